@@ -1,0 +1,15 @@
+"""Tiny probabilities of random walks and Markov additive processes, by importance sampling on JAX."""
+
+from jaxis._duality import adjustment_coefficient, cgf, eigenfunction, rate, tilt_for
+from jaxis._errors import JaxisError, JaxisWarning
+from jaxis._events import Crossing, Passage, Ruin, Tail
+from jaxis._models.autoregressive import Autoregressive
+from jaxis._models.base import Law, Model
+from jaxis._models.combinations import Compound, Independent, Mixture
+from jaxis._models.counts import Bernoulli, Binomial, Poisson
+from jaxis._models.discrete import Constant, Discrete
+from jaxis._models.gaussian import MultivariateNormal, Normal, NormalMoments
+from jaxis._models.markov import MarkovAdditive
+from jaxis._models.waiting import Exponential, Gamma, PhaseType
+from jaxis._simulation.paths import Paths, simulate
+from jaxis._version import __version__

@@ -1,0 +1,1 @@
+"""Searching an event and designing proposals for it."""

@@ -1,0 +1,1 @@
+"""Estimates, their checks, and what is built on them."""

@@ -1,0 +1,152 @@
+"""Events: first passages, and short ways to write the common ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxis._errors import JaxisError
+from jaxis._numerics.arguments import LARGEST_TIME, is_traced, real, whole
+from jaxis._numerics.pytree import Array, Pytree
+
+# (s, n) -> (value, threshold): the condition holds when value >= threshold.
+Condition = Callable[[Array, Array], tuple[Array, Array]]
+
+
+def _function(name: str, value: Any, example: str) -> Any:
+    if not callable(value):
+        raise JaxisError(f"{name} must be a function, such as {example}; got {value!r:.80}.")
+    return value
+
+
+def _threshold(name: str, value: Any, *, inwards: float = -1.0) -> Array:
+    """A float32 threshold is moved by its own rounding error, so that what it was meant to equal still reaches it."""
+    threshold = real(name, value)
+    if getattr(value, "dtype", None) == np.float32 and not is_traced(value) and threshold != float(f"{threshold:.6g}"):
+        return threshold + inwards * abs(threshold) * 2.0**-22
+    return threshold
+
+
+class Passage(Pytree):
+    """The event that `reach(S_n, n) >= 0` happens no later than `give_up(S_n, n) >= 0`.
+
+    Both are checked at every n from `n0` to `n1`, or at the times in `looks`; `n1=None` is no horizon. They see one
+    sum and an integer time, and are written in `jax.numpy`. A value that is 0 up to rounding counts as 0. They may
+    return a boolean, but a margin that grows towards the event lets jaxis find small regions.
+
+    >>> bounds = jnp.array([3.47, 2.45, 2.00])
+    >>> event = jx.Passage(lambda s, n: s / jnp.sqrt(n) - bounds[n - 1], n1=3)
+    """
+
+    static_fields = ("n0", "n1", "looks")
+
+    def __init__(
+        self, reach: Callable[..., Any], give_up: Callable[..., Any] | None = None,
+        n0: int = 1, n1: int | None = None, looks: Any = None,
+    ) -> None:  # fmt: skip
+        self.reach = _function("reach", reach, "lambda s, n: s - 10")
+        self.give_up = None if give_up is None else _function("give_up", give_up, "lambda s, n: -s - 5")
+        self._set_times(n0, n1, looks)
+
+    def _set_times(self, n0: Any, n1: Any, looks: Any, last_name: str = "n1") -> None:
+        self.n0 = whole("n0", n0, 1, LARGEST_TIME)
+        endless = n1 is None or (isinstance(n1, float) and n1 == np.inf)
+        self.n1 = None if endless else whole(last_name, n1, 1, LARGEST_TIME)
+        self.looks: tuple[int, ...] | None = None
+        if self.n1 is not None and self.n0 > self.n1:
+            raise JaxisError(f"n0={self.n0} is after n1={self.n1}; the first time must not exceed the last.")
+        if looks is not None:
+            times = real("looks", looks, (1,))
+            if np.any(times != np.floor(times)) or times[0] < 1 or times[-1] > LARGEST_TIME or np.any(np.diff(times) <= 0):
+                raise JaxisError(f"looks must be increasing whole numbers of at least 1; got {looks!r:.80}.")
+            if times[0] < self.n0 or times[-1] > (self.n1 or np.inf):
+                raise JaxisError("looks has times outside n0 to n1; give either looks or n0 and n1.")
+            self.looks = tuple(int(time) for time in times)
+            self.n0, self.n1 = self.looks[0], self.looks[-1]
+
+    def _conditions(self) -> dict[str, Condition]:
+        """The condition to reach and then, if there is one, that to give up, under the names that the user knows."""
+        given = {"reach": self.reach, "give_up": self.give_up}
+        return {name: _as_condition(function) for name, function in given.items() if function is not None}
+
+
+def _as_condition(function: Callable[..., Any]) -> Condition:
+    def condition(s: Array, n: Array) -> tuple[Array, Array]:
+        value = function(s, n)
+        return value, 0.5 if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_ else 0.0
+
+    return condition
+
+
+class Tail(Passage):
+    """The event g(S_n / n) >= b at one time n, equation (1.5).
+
+    >>> event = jx.Tail(lambda mu: mu @ mu, b=4.0, n=20)
+    """
+
+    def __init__(self, g: Callable[..., Any], b: Any, n: int) -> None:
+        self.g, self.b = _function("g", g, "lambda mu: mu"), _threshold("b", b)
+        self._set_times(whole("n", n, 1, LARGEST_TIME), n, None)
+
+    @property
+    def n(self) -> int:
+        return self.n0
+
+    def _conditions(self) -> dict[str, Condition]:
+        return {"g": lambda s, n: (self.g(s / n), self.b)}
+
+    def __repr__(self) -> str:
+        return super().__repr__().split(", n0=")[0] + f", n={self.n})"
+
+
+class Crossing(Passage):
+    """The event n g(S_n / n) >= c for some n from `n0` to `n1`, or in `looks`; equation (1.4).
+
+    >>> event = jx.Crossing(lambda mu: mu**2, c=2.555**2, looks=range(10, 101, 10))
+    """
+
+    def __init__(self, g: Callable[..., Any], c: Any, n0: int = 1, n1: int | None = None, looks: Any = None) -> None:
+        self.g, self.c = _function("g", g, "lambda mu: mu**2"), _threshold("c", c)
+        self._set_times(n0, n1, looks)
+
+    def _conditions(self) -> dict[str, Condition]:
+        return {"g": lambda s, n: (self.g(s / n), self.c / n)}
+
+
+class Ruin(Passage):
+    """The event that a scalar walk reaches S_n >= level before S_n <= lower, within `horizon` steps.
+
+    >>> event = jx.Ruin(40, lower=-3)
+    """
+
+    def __init__(self, level: Any, lower: Any = None, horizon: int | None = None) -> None:
+        self.level = _threshold("level", level)
+        bottomless = lower is None or (isinstance(lower, float) and lower == -np.inf)
+        self.lower = None if bottomless else _threshold("lower", lower, inwards=1.0)
+        if self.lower is not None and not is_traced(self.level, self.lower) and self.lower >= self.level:
+            raise JaxisError(f"lower={lower} must be below level={level}; it is a barrier on S_n, often negative.")
+        self._set_times(1, horizon, None, "horizon")
+
+    @property
+    def horizon(self) -> int | None:
+        return self.n1
+
+    def _conditions(self) -> dict[str, Condition]:
+        def scalar(s: Array) -> Array:
+            if s.size != 1:
+                raise JaxisError(f"Ruin needs a scalar model, not one of shape {s.shape}; use Crossing or Passage.")
+            return s.reshape(())
+
+        conditions: dict[str, Condition] = {"level": lambda s, n: (scalar(s), self.level)}
+        if (lower := self.lower) is not None:
+            conditions["lower"] = lambda s, n: (-scalar(s), -lower)
+        return conditions
+
+    def __repr__(self) -> str:
+        return super().__repr__().split(", n0=")[0] + f", horizon={self.horizon})"
+
+
+def check_event(event: Any) -> Passage:
+    if not isinstance(event, Passage):
+        raise JaxisError(f"event must be a Tail, Crossing, Ruin or Passage; got {event!r:.80}.")
+    return event

@@ -1,0 +1,1 @@
+"""Laws, their combinations and Markov additive processes."""

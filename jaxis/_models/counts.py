@@ -1,0 +1,122 @@
+"""Laws of counts."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._models.base import BuiltinLaw
+from jaxis._models.tilt import LawTilt
+from jaxis._numerics import variates
+from jaxis._numerics.arguments import broadcast, non_negative, real, require
+from jaxis._numerics.pytree import Array
+from jaxis._numerics.stream import Stream
+
+
+def _probability(p: Any) -> Array:
+    return require("p", real("p", p, (0, 1)), lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+
+
+def _trial_cgf(p: Array, theta: Array) -> Array:
+    """log(1 - p + p exp(θ)), without overflow, and without cancelling near θ = 0 or near the ends."""
+    flipped = (theta > 0) & (p > 0.5) | (theta > 30)
+    q, t = jnp.where(flipped, 1 - p, p), jnp.where(flipped, -theta, theta)
+    change = q * jnp.expm1(t)
+    near = change > -0.5
+    far = jnp.where(flipped, p, 1 - p) + q * jnp.exp(t)
+    value = jnp.where(near, jnp.log1p(jnp.where(near, change, 0)), jnp.log(jnp.where(near | (far == 0), 1, far)))
+    return jnp.where(flipped, theta, 0) + jnp.where(far == 0, t, value)
+
+
+def _odds(p: Array, theta: Array) -> Array:
+    return jnp.exp(jnp.log(p) - jnp.log1p(-p) + theta)
+
+
+class BernoulliTilt(LawTilt):
+    odds: Array
+
+    def draw(self, stream: Stream) -> Array:
+        u = stream.uniform(self.odds.shape[:-1])
+        return (u < self.odds * (1 - u)).astype(u.dtype)
+
+    def draw_sum(self, stream: Stream, count: Array) -> Array:
+        return variates.binomial(stream, count, self.odds)
+
+
+class Bernoulli(BuiltinLaw):
+    """1 with probability p, else 0. A vector gives independent coordinates."""
+
+    _broadcasts = True
+
+    def __init__(self, p: Any) -> None:
+        self.p = _probability(p)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.p.shape
+
+    def cgf(self, theta: Array) -> Array:
+        return jnp.sum(_trial_cgf(self.p, theta))
+
+    def _tilt(self, theta: Array) -> LawTilt:
+        return BernoulliTilt(_odds(self.p, theta))
+
+    def _tie_scale(self) -> Array | None:
+        return 1.0
+
+
+class BinomialTilt(LawTilt):
+    trials: Array
+    odds: Array
+
+    def draw(self, stream: Stream) -> Array:
+        return self.draw_sum(stream, 1)
+
+    def draw_sum(self, stream: Stream, count: Array) -> Array:
+        return variates.binomial(stream, count * self.trials, self.odds)
+
+
+class Binomial(Bernoulli):
+    """The number of successes in n trials. Vectors give independent coordinates."""
+
+    def __init__(self, n: Any, p: Any) -> None:
+        trials = require("n", non_negative("n", n, (0, 1)), lambda x: x == np.floor(x), "a whole number")
+        self.n, self.p = broadcast(n=trials, p=_probability(p))
+
+    def cgf(self, theta: Array) -> Array:
+        return jnp.sum(self.n * _trial_cgf(self.p, theta))
+
+    def _tilt(self, theta: Array) -> LawTilt:
+        return BinomialTilt(self.n, _odds(self.p, theta))
+
+
+class PoissonTilt(LawTilt):
+    rate: Array
+
+    def draw(self, stream: Stream) -> Array:
+        return self.draw_sum(stream, 1)
+
+    def draw_sum(self, stream: Stream, count: Array) -> Array:
+        return variates.poisson(stream, count * self.rate)
+
+
+class Poisson(BuiltinLaw):
+    """The Poisson law with mean `rate`. A vector gives independent coordinates."""
+
+    _broadcasts = True
+
+    def __init__(self, rate: Any) -> None:
+        self.rate = non_negative("rate", rate, (0, 1))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.rate.shape
+
+    def cgf(self, theta: Array) -> Array:
+        return jnp.sum(self.rate * jnp.expm1(theta))
+
+    def _tilt(self, theta: Array) -> LawTilt:
+        return PoissonTilt(self.rate * jnp.exp(theta))
+
+    def _tie_scale(self) -> Array | None:
+        return 1.0

@@ -1,0 +1,99 @@
+"""Reading and checking what users pass. Values are checked when they are known; shapes always."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._errors import JaxisError
+from jaxis._numerics.pytree import Array, Tree
+
+LARGEST_TIME = 2**31 - 2**16
+
+
+def is_traced(*trees: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def widen(value: Any) -> np.ndarray:
+    """As float64, reading a float32 as the decimal that it prints as: float32(0.36) becomes 0.36."""
+    array = np.asarray(value)
+    if array.dtype == np.float32:
+        return array.astype(str).astype(np.float64)
+    return array.astype(np.float64)
+
+
+def real(name: str, value: Any, ndim: tuple[int, ...] = (0,), *, infinite: bool = False) -> Array:
+    """A float64 NumPy copy, which keeps its digits whether or not x64 is on, or a tracer."""
+    if is_traced(value):
+        array = jnp.asarray(value) * 1.0
+    else:
+        try:
+            if isinstance(value, range) or not isinstance(value, list | tuple):
+                given = np.asarray(value)
+            else:
+                given = np.asarray(jax.tree.map(lambda x: widen(x) if hasattr(x, "dtype") else x, value))
+            if given.dtype.kind in "cSU" or value is None:
+                raise TypeError
+            array = widen(given)
+        except (TypeError, ValueError):
+            raise JaxisError(f"{name} must hold real numbers, in rows of equal length; got {value!r:.80}.") from None
+        if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
+            raise JaxisError(f"{name} holds NaN or infinity; give finite numbers.")
+    if array.ndim not in ndim or array.size == 0:
+        kinds = " or ".join(("a number", "a non-empty vector", "a matrix")[k] for k in ndim)
+        raise JaxisError(f"{name} must be {kinds}, but has shape {array.shape}.")
+    return array
+
+
+def require(name: str, value: Array, holds: Callable[[Array], Any], remedy: str) -> Array:
+    """`value`, if `holds` of every entry or if it is traced."""
+    if not is_traced(value) and not np.all(holds(value)):
+        raise JaxisError(f"{name} must be {remedy}; got {np.array2string(np.asarray(value), threshold=12)}.")
+    return value
+
+
+def positive(name: str, value: Any, ndim: tuple[int, ...] = (0,)) -> Array:
+    return require(name, real(name, value, ndim), lambda x: x > 0, "positive")
+
+
+def non_negative(name: str, value: Any, ndim: tuple[int, ...] = (0,)) -> Array:
+    return require(name, real(name, value, ndim), lambda x: x >= 0, "zero or more")
+
+
+def distribution(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """Probabilities that sum to 1 along the last axis."""
+    array = non_negative(name, value, (len(shape),))
+    if array.shape != shape:
+        raise JaxisError(f"{name} must have shape {shape}, one probability for each outcome, but has {array.shape}.")
+    if is_traced(array):
+        return array
+    sums = array.sum(-1, keepdims=True)
+    worst = int(np.argmax(np.abs(sums - 1)))
+    if abs(sums.flat[worst] - 1) > 2e-6:
+        part = f"row {worst} of {name}" if array.ndim == 2 else name
+        raise JaxisError(f"{part} sums to {sums.flat[worst]:.8g}, not 1; correct it or divide it by its sum.")
+    return array / sums
+
+
+def whole(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
+    """A Python integer; 1e6 counts as one."""
+    if is_traced(value):
+        raise JaxisError(f"{name} must be a plain integer, not a traced value; mark it static under jax.jit.")
+    number = value.item() if hasattr(value, "item") and np.ndim(value) == 0 else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or not least <= number <= most or number % 1:  # type: ignore[operator]
+        limit = f"from {least} to {most:,}" if most < 2**62 else f"of at least {least}"
+        raise JaxisError(f"{name} must be a whole number {limit}; got {value!r:.80}.")
+    return int(number)  # type: ignore[call-overload]
+
+
+def broadcast(**arrays: Array) -> list[Array]:
+    try:
+        shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shapes = " and ".join(f"{name} has shape {array.shape}" for name, array in arrays.items())
+        raise JaxisError(f"{shapes}; give them the same length, or make one a number.") from None
+    return [array + np.zeros(shape) if array.shape != shape else array for array in arrays.values()]

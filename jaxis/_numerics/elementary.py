@@ -1,0 +1,75 @@
+"""Elementary functions in forms that compile to short vector code and do not cancel."""
+
+import functools
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxis._numerics.pytree import Array
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Lowest order first, by Estrin's scheme, whose dependency chain is short."""
+    terms: list[Array] = [float(c) for c in coefficients]
+    while len(terms) > 1:
+        terms = [terms[i] + terms[i + 1] * x if i + 1 < len(terms) else terms[i] for i in range(0, len(terms), 2)]
+        x = x * x
+    return terms[0]
+
+
+def _atanh_tail(v: Array) -> Array:
+    """atanh(v) - v, to rounding for |v| < 0.172."""
+    terms = 4 if v.dtype == np.float32 else 10
+    return v * v * v * polynomial([1 / (2 * k + 3) for k in range(terms)], v * v)
+
+
+def log(x: Array) -> Array:
+    """The logarithm of a positive normal float. Without special cases it vectorises in both widths."""
+    integer, fraction = (np.int32, 23) if x.dtype == np.float32 else (np.int64, 52)
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.asarray(math.sqrt(0.5), x.dtype).view(integer)) >> fraction
+    mantissa = lax.bitcast_convert_type(bits - (exponent << fraction), x.dtype)
+    v = (mantissa - 1) / (mantissa + 1)
+    return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + 2 * (v + _atanh_tail(v))
+
+
+def deviance(k: Array, mean: Array) -> Array:
+    """k log(k / mean) + mean - k for positive k, without cancelling near k = mean."""
+    v = (k - mean) / (k + mean)
+    return jnp.where(jnp.abs(v) < 0.17, (k - mean) * v + 2 * k * _atanh_tail(v), k * log(k / mean) + mean - k)
+
+
+def stirling_error(k: Array) -> Array:
+    """log k! less Stirling's formula, for whole k >= 1."""
+    error = polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], 1 / (k * k)) / k
+    for small in (1, 2, 3):
+        exact = math.lgamma(small + 1) - small * math.log(small) + small - math.log(2 * math.pi * small) / 2
+        error = jnp.where(k == small, exact, error)
+    return error
+
+
+_ROOT_RANGE = (2.0, math.sqrt(4 + 31 * math.log(2)))
+
+
+@functools.cache
+def _quantile_coefficients(degree: int) -> list[float]:
+    def ratio(x: float) -> float:
+        root = np.interp(x, (-1, 1), _ROOT_RANGE)
+        inner = math.sqrt(-math.expm1(4 - root**2))
+        return -NormalDist().inv_cdf(math.exp(4 - root**2) / (1 + inner) / 2) / inner
+
+    return list(np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(np.vectorize(ratio), degree)))
+
+
+def half_normal_quantile(u: Array) -> Array:
+    """The z with P{|Z| > z} = u, for u >= 2^-32.
+
+    z / (1 - u) is smooth in sqrt(4 - log(u (2 - u))), so one interpolating polynomial serves the whole range.
+    """
+    low, high = _ROOT_RANGE
+    x = jnp.sqrt(4 - log(u * (2 - u))) * (2 / (high - low)) - (high + low) / (high - low)
+    return (1 - u) * polynomial(_quantile_coefficients(13 if u.dtype == np.float32 else 25), x)

@@ -1,0 +1,65 @@
+"""Choosing a float width for one call, without touching global JAX settings."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._errors import JaxisError
+from jaxis._numerics.arguments import is_traced
+from jaxis._numerics.pytree import Array, Tree
+
+_constant = jax.jit(lambda: np.int32(0))
+
+
+def ambient() -> np.dtype:
+    """The widest float that JAX allows here."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def using(dtype: Any) -> Any:
+    """A context, local to the thread, in which `dtype` is the widest float."""
+    return jax.enable_x64(bool(np.dtype(dtype) == np.float64))
+
+
+def read_dtype(dtype: Any) -> np.dtype:
+    try:
+        if np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    except TypeError:
+        pass
+    raise JaxisError(f"dtype must be 'float32', 'float64' or None for automatic; got {dtype!r}.")
+
+
+def under_trace(*trees: Tree) -> bool:
+    """Whether the caller is inside a JAX transformation, where changing the float width is unsafe."""
+    return is_traced(trees) or is_traced(_constant())
+
+
+def cast(tree: Tree, dtype: Any = None) -> Tree:
+    """Gives every float leaf the type `dtype`, by default the ambient one."""
+    dtype = ambient() if dtype is None else dtype
+
+    def one(leaf: Any) -> Any:
+        if isinstance(leaf, jax.core.Tracer):
+            return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        array = np.asarray(leaf)
+        with np.errstate(over="ignore"):
+            return array.astype(dtype, copy=False) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(one, tree)
+
+
+def precisely(function: Callable[..., Tree], *args: Tree) -> Tree:
+    """Calls `function` in float64 and returns NumPy values; under a transformation, just calls it."""
+    if under_trace(args):
+        return function(*cast(args))
+    with using(np.float64):
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(*cast(args)))
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product at full precision; accelerators default to fewer digits."""
+    return jnp.dot(a, b, precision="highest")

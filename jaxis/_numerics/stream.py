@@ -1,0 +1,147 @@
+"""Counter-based random numbers for many paths at once.
+
+A number is a function of the key, the path's 64-bit index, the step and its place within the step, so it does
+not depend on the lane, batch or device that runs the path. Paths lie along the last axis of every array.
+"""
+
+import hashlib
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxis._errors import JaxisError
+from jaxis._numerics.arguments import is_traced
+from jaxis._numerics.elementary import half_normal_quantile, log
+from jaxis._numerics.precision import ambient
+from jaxis._numerics.pytree import Array
+
+_U = np.uint32
+
+
+def philox(key: Sequence[Array], counter: Sequence[Array]) -> list[Array]:
+    """Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011): four words from a four-word counter."""
+    k0, k1 = (jnp.asarray(word, _U) for word in key)
+    a, b, c, d = jnp.broadcast_arrays(*(jnp.asarray(word, _U) for word in counter))
+    m0, m1 = _U(0xD2511F53), _U(0xCD9E8D57)
+    for _ in range(10):
+        high0, high1 = lax.mulhi(a, m0), lax.mulhi(c, m1)
+        a, b, c, d = lax.bitwise_xor(high1, b) ^ k0, lax.mul(c, m1), lax.bitwise_xor(high0, d) ^ k1, lax.mul(a, m0)
+        k0, k1 = lax.add(k0, _U(0x9E3779B9)), lax.add(k1, _U(0xBB67AE85))
+    return [a, b, c, d]
+
+
+@jax.jit
+def _block(key: Sequence[Array], counter: Sequence[Array]) -> Sequence[Array]:
+    # XLA on CPU would repeat all ten rounds for each of the four words. A variadic reduction is the one
+    # operation that it compiles to a single loop with several outputs, so the words pass through one.
+    words = philox(key, counter)
+    first = (np.arange(2) == 0).reshape((2,) + (1,) * words[0].ndim)
+    padded = [jnp.where(first, word, _U(0)) for word in words]
+    return lax.reduce(padded, [_U(0)] * 4, lambda x, y: [a | b for a, b in zip(x, y, strict=True)], (0,))
+
+
+def _uniform(word: Array) -> Array:
+    dtype = ambient()
+    u = ((word >> 1).astype(np.int32).astype(dtype) + 0.5) * 2.0**-31
+    return jnp.minimum(u, 1 - 2.0**-24) if dtype == np.float32 else u
+
+
+@jax.jit
+def _normal(word: Array) -> Array:
+    size = half_normal_quantile(_uniform(word))
+    return jnp.where(word & 1 == 0, size, -size)
+
+
+class Stream:
+    """Hands out the random words of one step, in the order in which they are asked for while tracing.
+
+    Both float widths read the same words, so they simulate the same paths up to rounding.
+    """
+
+    def __init__(self, key: Sequence[Array], path: Sequence[Array], step: Array) -> None:
+        self._key, self._path, self._step = (key[0], key[1]), path, jnp.asarray(step).astype(_U)
+        self._spare: list[Array] = []
+        self._blocks = 0
+        self.lanes: int = path[0].shape[-1]
+
+    @property
+    def used(self) -> int:
+        """How many words have been handed out."""
+        return 4 * self._blocks - len(self._spare)
+
+    def word(self) -> Array:
+        if not self._spare:
+            self._spare = list(_block(self._key, (*self._path, self._step, _U(self._blocks))))
+            self._blocks += 1
+        return self._spare.pop(0)
+
+    def _fill(self, transform: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+        size = math.prod(shape)
+        if not shape:
+            return transform(self.word())
+        if size <= 4:
+            return jnp.stack([transform(self.word()) for _ in range(size)]).reshape(*shape, self.lanes)
+        blocks = self._blocks + np.arange(-(-size // 4), dtype=_U)[:, None]
+        self._blocks += len(blocks)
+        words = jnp.concatenate(_block(self._key, (*self._path, self._step, blocks)))
+        return transform(words[:size]).reshape(*shape, self.lanes)
+
+    def uniform(self, shape: tuple[int, ...] = ()) -> Array:
+        """Strictly inside (0, 1), in steps of 2^-31."""
+        return self._fill(_uniform, shape)
+
+    def normal(self, shape: tuple[int, ...] = ()) -> Array:
+        """Standard normal, out to 6.3 on either side."""
+        return self._fill(_normal, shape)
+
+    def exponential(self, shape: tuple[int, ...] = ()) -> Array:
+        return -log(self.uniform(shape))
+
+    def branch(self) -> Callable[[Array], "Stream"]:
+        """Fresh streams for the turns of a loop, indexed by the turn."""
+        key = self.word(), self.word()
+        return lambda turn: Stream(key, self._path, turn)
+
+    def keys(self) -> Array:
+        """A JAX key for each path, of the kind that every `jax.random` function takes."""
+        return jax.random.wrap_key_data(jnp.stack([self.word(), self.word()], axis=-1), impl="threefry2x32")
+
+
+def key_words(key: Any) -> Array:
+    """Two 32-bit words from an integer or a JAX key. `7` and `jax.random.key(7)` give the same words."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        data = jax.random.key_data(key)
+        words = data if data.shape == (2,) else jax.random.bits(key, (2,), _U)
+        return words if is_traced(words) else np.asarray(words)
+    if dtype == _U and shape == (2,):
+        return key if is_traced(key) else np.asarray(key)
+    integer = isinstance(key, numbers.Integral) or (dtype is not None and jnp.issubdtype(dtype, jnp.integer))
+    if integer and shape == () and not isinstance(key, bool):
+        if is_traced(key):
+            return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
+        if -(2**63) <= int(key) < 2**64:
+            return split_index(int(key) % 2**64)[::-1].copy()
+    raise JaxisError(f"key must be one 64-bit integer or one JAX key, such as key=0; got {key!r:.80}.")
+
+
+def split_index(index: int) -> np.ndarray:
+    """The low and high words of a 64-bit integer."""
+    return np.array([index & 0xFFFFFFFF, index >> 32], _U)
+
+
+def derive(key: Array, *labels: object) -> np.ndarray:
+    """The key of an unrelated stream, named by `labels`."""
+    text = repr((np.asarray(key).tolist(), [str(label) for label in labels])).encode()
+    return np.frombuffer(hashlib.blake2b(text, digest_size=8).digest(), "<u4").astype(_U)
+
+
+def single_stream(key: Any) -> Stream:
+    """A stream of one path."""
+    return Stream(key_words(key), (jnp.zeros(1, _U), jnp.zeros(1, _U)), 0)

@@ -1,0 +1,105 @@
+"""Giving each lane its own row of a stacked pytree, and drawing from finite distributions.
+
+After `gather`, every array has lanes on its last axis. A short `Table` is copied into the lanes, so that a lookup
+inside the path loop is a few selects; a long one stays shared, and each lane keeps an offset into it.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxis._numerics.pytree import Array, Pytree, Tree
+
+_SHORT = 8
+
+
+class Shared(Pytree):
+    """A value that is the same in every row, and so is never copied into lanes."""
+
+    value: Tree
+
+
+class Table(Pytree):
+    """A pytree stacked along its first axis, to be indexed lane by lane after `gather`."""
+
+    static_fields = ("size", "short")
+
+    def __init__(self, rows: Tree) -> None:
+        self.rows = rows
+        self.offset: Array = None
+        self.size: int = jax.tree.leaves(rows)[0].shape[0]
+        inner = jax.tree.leaves(rows, is_leaf=_is_special)
+        self.short: bool = self.size <= _SHORT and all(node.short for node in inner if isinstance(node, Table))
+
+    def row(self, index: Array) -> Tree:
+        if self.short:
+            return jax.tree.map(lambda leaf: pick(leaf, index), self.rows)
+        return gather(self.rows, self.offset + index)
+
+
+def _is_special(node: Any) -> bool:
+    return isinstance(node, Table | Shared)
+
+
+def take(array: Array, index: Array) -> Array:
+    """Entries of the last axis."""
+    return jnp.take(array, index, axis=-1, mode="clip")
+
+
+def pick(rows: Array, index: Array) -> Array:
+    """Entries of the first axis, whose other axes broadcast against `index`. Long `rows` must be a vector."""
+    if len(rows) > _SHORT:
+        return take(rows, index)
+    chosen = jnp.broadcast_to(rows[0], jnp.broadcast_shapes(rows[0].shape, index.shape))
+    for k in range(1, len(rows)):
+        chosen = jnp.where(index == k, rows[k], chosen)
+    return chosen
+
+
+def gather(stack: Tree, index: Array) -> Tree:
+    """Row `index[lane]` of `stack` for each lane."""
+
+    def one(node: Any) -> Any:
+        if isinstance(node, Shared):
+            return jax.tree.map(lambda leaf: leaf[0], node)
+        if isinstance(node, Table) and not node.short:
+            rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), node.rows)
+            return node._replace(rows=rows, offset=index * node.size)
+        return jax.tree.map(lambda leaf: take(jnp.moveaxis(leaf, 0, -1), index), node)
+
+    return jax.tree.map(one, stack, is_leaf=_is_special)
+
+
+def one_lane(tree: Tree) -> Tree:
+    """`tree` as the only lane."""
+    return gather(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], tree), jnp.zeros(1, np.int32))
+
+
+class Categorical(Pytree):
+    """A finite distribution, as integer thresholds on 31 random bits. An outcome of weight 0 is never drawn."""
+
+    def __init__(self, weights: Array) -> None:
+        total = lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+        bounds = jnp.where(total < total[-1], jnp.round(total / total[-1] * 2.0**31), 2.0**31)
+        self.bounds = Table(bounds.astype(np.uint32))
+
+    def draw(self, word: Array) -> Array:
+        """After `gather`: an outcome for each lane."""
+        bits, bounds = word >> 1, self.bounds
+        if bounds.short:
+            return sum((bits >= bound for bound in bounds.rows[:-1]), jnp.zeros(word.shape, np.int32))
+        return count_at_most(bits, bounds.row, bounds.size)
+
+
+def count_at_most(value: Array, entry: Any, size: Array) -> Array:
+    """How many of the increasing entry(0), ..., entry(size - 2) are at most `value`, by bisection."""
+    depth = 32 - lax.clz(jnp.asarray(size - 1, np.int32))
+
+    def narrow(level: Array, count: Array) -> Array:
+        trial = jnp.minimum(count + (1 << (depth - 1 - level)), size - 1).astype(np.int32)
+        return jnp.where(entry(trial - 1) <= value, trial, count)
+
+    return lax.fori_loop(np.int32(0), depth, narrow, jnp.zeros(value.shape, np.int32))

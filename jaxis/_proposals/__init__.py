@@ -1,0 +1,1 @@
+"""Proposal measures: how each draws a tilt and evaluates its likelihood ratio."""

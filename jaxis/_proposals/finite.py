@@ -1,0 +1,185 @@
+"""Finite mixtures of tilts, and their likelihood ratio (2.3), (3.32), (3.34)."""
+
+import html
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxis._duality import check_solved, solve_dual
+from jaxis._errors import JaxisError
+from jaxis._models.base import Model, check_model
+from jaxis._models.tilt import Tilt
+from jaxis._numerics.arguments import is_traced, non_negative, real, require
+from jaxis._numerics.blocks import in_blocks, log_sum_exp, pad
+from jaxis._numerics.elementary import log
+from jaxis._numerics.precision import cast, dot, precisely, under_trace, using
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.stream import Stream
+from jaxis._numerics.tables import Categorical, count_at_most, gather, take
+from jaxis._proposals.base import Driver, Proposal
+
+_AT_ONCE = 8  # atoms in one pass of the log-sum-exp
+TABLE_BLOCK = 32
+_LARGEST_TABLE = 2**28
+
+
+def _tabulate(model: Model, thetas: Array) -> tuple[Array, Tilt]:
+    return jax.vmap(lambda theta: (model.cgf(theta), model._tilt(theta)))(thetas)
+
+
+tabulate_block = jax.jit(_tabulate)
+solve_duals = jax.jit(jax.vmap(solve_dual, in_axes=(None, 0)))
+
+
+def atom_capacity(model: Model, atoms: int = 1) -> int:
+    """The size to which tables are padded, so that mixtures of different sizes share compiled code."""
+    numbers = sum(np.size(leaf) for leaf in jax.tree.leaves(model))
+    capacity = TABLE_BLOCK if numbers > 2048 else 256
+    while capacity < atoms:
+        capacity *= 4
+    if capacity * numbers > _LARGEST_TABLE:
+        raise JaxisError(f"{atoms:,} atoms are too many for a model of {numbers:,} numbers; use proposals.auto.")
+    return capacity
+
+
+def eigen_terms(tilts: Tilt, start: Tree, state: Tree) -> Array:
+    """log r(X_n; θ) - log r(X_0; θ), atoms by paths; 0 for an i.i.d. law."""
+    if state is None or not jax.tree.leaves(state):
+        return 0.0
+    return jax.vmap(lambda tilt: tilt.log_r(state) - tilt.log_r_start(start))(tilts)
+
+
+def log_terms(thetas: Array, psis: Array, tilts: Tilt, s: Array, n: Array, start: Tree, state: Tree) -> Array:
+    """log dP_θ/dP, atoms by paths."""
+    thetas, s = thetas.reshape(len(thetas), -1), s.reshape(-1, s.shape[-1])
+    inner = dot(thetas, s) if len(s) > 16 else sum(thetas[:, k, None] * s[k] for k in range(len(s)))
+    return inner - psis[:, None] * n.astype(s.dtype) + eigen_terms(tilts, start, state)
+
+
+class AtomDriver(Driver):
+    atoms: Array  # how many rows are in use
+    bounds: Array
+    log_weights: Array
+    thetas: Array
+    psis: Array
+    tilts: Tilt
+
+    def choose(self, stream: Stream) -> Array:
+        return count_at_most(stream.word() >> 1, lambda k: take(self.bounds, k), self.atoms)
+
+    def tilt(self, choice: Array) -> Tilt:
+        return gather(self.tilts, choice)
+
+    def log_ratio(self, s: Array, n: Array, start: Tree, state: Tree) -> Array:
+        def add_block(block: Array, total: Array) -> Array:
+            cut = lambda leaf: lax.dynamic_slice_in_dim(leaf, block * _AT_ONCE, _AT_ONCE)
+            weights, *table = jax.tree.map(cut, (self.log_weights, self.thetas, self.psis, self.tilts))
+            terms = [total, *(weights[:, None] + log_terms(*table, s, n, start, state))]  # type: ignore[call-arg]
+            top = terms[0]
+            for term in terms[1:]:
+                top = jnp.where(term > top, term, top)
+            return top + log(sum(jnp.exp(term - top) for term in terms))
+
+        lowest = jnp.full(n.shape, jnp.finfo(s.dtype).min / 2, s.dtype)
+        return lax.fori_loop(np.int32(0), (self.atoms + _AT_ONCE - 1) // _AT_ONCE, add_block, lowest)
+
+
+class FiniteMixture(Proposal):
+    """A mixture of finitely many tilts, its atoms.
+
+    Attributes:
+        thetas: the tilt of each atom, along the first axis.
+        log_weights: their log weights, up to a constant.
+
+    Both are leaves that `jax.grad` reaches through `jaxis.log_second_moment`.
+    """
+
+    def __init__(self, thetas: Any, log_weights: Any) -> None:
+        self.thetas = real("thetas", thetas, (1, 2))
+        self.log_weights = real("log_weights", log_weights, (1,), infinite=True)
+        require("log_weights", self.log_weights, lambda x: np.isfinite(x.max()), "finite for some atom, and never +inf")
+        if len(self.thetas) != len(self.log_weights):
+            raise JaxisError(f"There are {len(self.thetas)} atoms and {len(self.log_weights)} weights; give one for each.")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.thetas.shape[1:]
+
+    @property
+    def weights(self) -> Array:
+        """The probability of each atom."""
+        return jax.nn.softmax(self.log_weights) if is_traced(self) else np.exp(self._normalised())
+
+    def means(self, model: Model) -> Array:
+        """The long-run mean of `model` under each atom."""
+        return precisely(jax.jit(jax.vmap(jax.grad(type(model).cgf, 1), (None, 0))), model, self.thetas)
+
+    def __len__(self) -> int:
+        return len(self.thetas)
+
+    def _normalised(self) -> np.ndarray:
+        log_weights = np.asarray(self.log_weights, float)
+        return log_weights - log_sum_exp(log_weights)
+
+    def _driver(self, model: Model) -> AtomDriver:
+        if under_trace(self, model):
+            thetas, log_weights = cast((self.thetas, self.log_weights))
+            extra = -len(self) % _AT_ONCE
+            thetas = jnp.concatenate([thetas, jnp.repeat(thetas[:1], extra, axis=0)])
+            log_weights = jnp.pad(jax.nn.log_softmax(log_weights), (0, extra), constant_values=-jnp.inf)
+            bounds = Categorical(jnp.exp(log_weights)).bounds.rows
+            return AtomDriver(np.int32(len(self)), bounds, log_weights, thetas, *_tabulate(cast(model), thetas))
+        capacity, thetas = atom_capacity(model, len(self)), np.asarray(self.thetas, float)
+        with using(np.float64):
+            psis, tilts = in_blocks(tabulate_block, TABLE_BLOCK, cast(model), thetas)
+        if not np.isfinite(psis).all():
+            raise JaxisError(
+                f"proposal has the tilt θ={thetas[~np.isfinite(psis)][0]}, at which the model's cgf is not finite; "
+                "build the proposal from this model."
+            )
+        log_weights = np.pad(self._normalised(), (0, capacity - len(self)), constant_values=-np.inf)
+        total = np.cumsum(np.exp(log_weights))
+        bounds = np.round(total / total[-1] * 2.0**31).astype(np.uint32)
+        return AtomDriver(np.int32(len(self)), bounds, log_weights, *pad((thetas, psis, tilts), capacity))
+
+    def _describe(self) -> str:
+        if is_traced(self) or len(self) > 1:
+            return f"mixture of {len(self):,} tilts"
+        return f"one tilt, θ = {np.array2string(np.asarray(self.thetas[0]), precision=6)}" if np.any(self.thetas) else "no tilt"
+
+    def _repr_html_(self) -> str:
+        heaviest = np.argsort(-self.weights)[:8]
+        cells = [(f"{self.weights[k]:.3g}", np.array2string(np.asarray(self.thetas[k]), precision=4)) for k in heaviest]
+        cells += [("…", "…")] * (len(self) > 8)
+        rows = "".join(f"<tr><td>{weight}</td><td>{html.escape(theta)}</td></tr>" for weight, theta in cells)
+        return f"<table><caption>{html.escape(self._describe())}</caption><tr><th>weight</th><th>θ</th></tr>{rows}</table>"
+
+
+def direct(model: Model) -> FiniteMixture:
+    """No tilt: plain Monte Carlo, for events that are not rare and for comparison."""
+    return FiniteMixture(np.zeros((1, *check_model(model).shape)), [0.0])
+
+
+def finite(model: Model, means: Any, weights: Any = None) -> FiniteMixture:
+    """The mixture of the tilts that have the given `means`. `weights` are equal by default, and scaled to sum to 1.
+
+    >>> jx.proposals.finite(jx.Normal(0.0, 2.0), [-1.0, 2.0], [3, 1]).thetas
+    array([-0.25,  0.5 ])
+    """
+    means = real("means", means, (0, 1, 2))
+    if means.shape[1:] != check_model(model).shape or means.ndim == 0:
+        raise JaxisError(f"means has shape {means.shape}; give a list of points, each of the model's shape {model.shape}.")
+    weights = np.ones(len(means)) if weights is None else non_negative("weights", weights, (1,))
+    require("weights", weights, lambda x: x.sum() > 0, "positive for some atom")
+    if under_trace(model, means):
+        thetas = solve_duals(cast(model), cast(means))[0]
+    else:
+        with using(np.float64):
+            thetas, _, statuses = in_blocks(solve_duals, TABLE_BLOCK, cast(model), means)
+        for k in np.flatnonzero(statuses):
+            check_solved(f"means[{k}]", means[k], statuses[k])
+    with np.errstate(divide="ignore"):
+        return FiniteMixture(thetas, jnp.log(weights) if is_traced(weights) else np.log(weights))

@@ -1,0 +1,1 @@
+"""The path kernel, and summaries of its output."""

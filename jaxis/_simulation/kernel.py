@@ -1,0 +1,147 @@
+"""The path kernel: pure functions of fixed shape that walk many tilted paths and weigh them.
+
+Paths are queued and run in a fixed number of lanes. Every few steps, lanes whose path has ended take the next ones
+from the queue. Each queued path runs to its end on its own random numbers, so the order cannot bias anything.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxis._models.tilt import Tilt, choose
+from jaxis._numerics.precision import ambient
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.stream import Stream
+from jaxis._numerics.tables import take
+from jaxis._proposals.base import Driver
+from jaxis._simulation.rule import RUNNING, UNDEFINED, Rule
+
+_BEFORE_THE_FIRST_STEP = np.uint32(2**32 - 1)
+
+
+class Position(NamedTuple):
+    state: Tree
+    sum: Array
+    time: Array
+    status: Array
+
+
+class Batch(NamedTuple):
+    """Paths along the last axis."""
+
+    index: tuple[Array, Array]  # the low and high words of each path's number
+    choice: Tree
+    start: Tree
+    position: Position
+    log_weight: Array
+
+
+def _begin(driver: Driver, key: Array, index: tuple[Array, Array]) -> Batch:
+    stream = Stream(key, index, _BEFORE_THE_FIRST_STEP)
+    choice = driver.choose(stream)
+    tilt = driver.tilt(choice)
+    state = tilt.start(stream)
+    zeros = jnp.zeros(stream.lanes, np.int32)
+    total = jnp.zeros(tilt.measure(Stream(key, index, 0), state)[0].shape, ambient())
+    return Batch(index, choice, state, Position(state, total, zeros, zeros), jnp.zeros(stream.lanes, ambient()))
+
+
+def _move(rule: Rule, at: Position, state: Tree, increment: Array, time: Array) -> Position:
+    running = at.status == RUNNING
+    state, total, time = choose(running, (state, at.sum + increment, time), (at.state, at.sum, at.time))
+    return Position(state, total, time, jnp.where(running, rule.judge(total, time), at.status))
+
+
+def _leap(tilt: Tilt, rule: Rule, stream: Stream, at: Position) -> Position:
+    """To the next look, in one draw where the law of the sum is known."""
+    time = rule.next_look(at.time)
+    count = jnp.where(at.status == RUNNING, time - at.time, 0)
+    return _move(rule, at, *tilt.advance(stream, at.state, count), time)
+
+
+def _stride(driver: Driver, rule: Rule, key: Array, batch: Batch, steps: Array) -> Position:
+    """Takes every lane one look further, or about `steps` steps if every step is a look."""
+    tilt = driver.tilt(batch.choice)
+    stream_at = lambda at: Stream(key, batch.index, at.time)
+    if rule.leaps:
+        return _leap(tilt, rule, stream_at(batch.position), batch.position)
+    per_block = tilt.measure(stream_at(batch.position), batch.position.state)[1]
+
+    def spend_block(_: Array, at: Position) -> Position:
+        stream = stream_at(at)
+        for _ in range(per_block):
+            at = _move(rule, at, *tilt.step(stream, at.state), at.time + 1)
+        return at
+
+    return lax.fori_loop(np.int32(0), (steps + per_block - 1) // per_block, spend_block, batch.position)
+
+
+def _weigh(driver: Driver, batch: Batch) -> Batch:
+    at = batch.position
+    log_weight = -driver.log_ratio(at.sum, at.time, batch.start, at.state)
+    status = jnp.where(jnp.isfinite(log_weight), at.status, UNDEFINED)
+    return batch._replace(position=at._replace(status=status), log_weight=log_weight)
+
+
+def _by_block(update: Callable[[Batch], Batch], batch: Batch, count: Array, lanes: int) -> Batch:
+    def one(block: Array, batch: Batch) -> Batch:
+        old = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, block * lanes, lanes, -1), batch)
+        put = lambda leaf, a, b: leaf if a is b else lax.dynamic_update_slice_in_dim(leaf, b, block * lanes, -1)
+        return jax.tree.map(put, batch, old, update(old))
+
+    return lax.fori_loop(np.int32(0), (count + lanes - 1) // lanes, one, batch)
+
+
+def resume(driver: Driver, rule: Rule, key: Array, batch: Batch, count: Array, steps: Array, *, lanes: int) -> Batch:
+    """Runs the first `count` paths of `batch` from where they are to their ends, and weighs them."""
+
+    def stride_and_refill(carry: tuple[Position, Array, Array]) -> tuple[Position, Array, Array]:
+        positions, seats, queued = carry
+        seated = jax.tree.map(lambda leaf: take(leaf, seats), batch._replace(position=positions))
+        status = jnp.where(seats < count, np.int32(RUNNING), np.int32(UNDEFINED))
+        at = _stride(driver, rule, key, seated._replace(position=seated.position._replace(status=status)), steps)
+        target = jnp.where(seats < count, seats, len(batch.log_weight))
+        positions = jax.tree.map(lambda whole, part: whole.at[..., target].set(part, mode="drop"), positions, at)
+        ended = (at.status != RUNNING) & (seats < count)
+        rank = jnp.cumsum(ended, dtype=np.int32)
+        return positions, jnp.where(ended, queued + rank - 1, seats), queued + rank[-1]
+
+    start = (batch.position, jnp.arange(lanes, dtype=np.int32), np.int32(lanes))
+    positions = lax.while_loop(lambda carry: jnp.any(carry[1] < count), stride_and_refill, start)[0]
+    return _by_block(lambda block: _weigh(driver, block), batch._replace(position=positions), count, lanes)
+
+
+def run(
+    driver: Driver, rule: Rule, key: Array, first: Array, count: Array, steps: Array, *, lanes: int, capacity: int
+) -> Batch:
+    """Simulates the `count` paths numbered from `first` (two words). Entries from `count` on mean nothing."""
+    low = first[0] + jnp.arange(capacity, dtype=np.uint32)
+    index = (low, first[1] + (low < first[0]).astype(np.uint32))
+    shapes = jax.eval_shape(lambda: _begin(driver, key, (index[0][:lanes], index[1][:lanes])))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], capacity), leaf.dtype), shapes)._replace(index=index)
+
+    def begin(block: Batch) -> Batch:
+        block = _begin(driver, key, block.index)
+        return _weigh(driver, block._replace(position=_stride(driver, rule, key, block, steps))) if rule.once else block
+
+    batch = _by_block(begin, empty, count, lanes)
+    return batch if rule.once else resume(driver, rule, key, batch, count, steps, lanes=lanes)
+
+
+def trajectories(driver: Driver, rule: Rule, key: Array, *, lanes: int, steps: int, gap: int) -> Position:
+    """The positions of `lanes` paths at `steps` times, at most `gap` apart and including every look."""
+    batch = _begin(driver, key, (jnp.arange(lanes, dtype=np.uint32), jnp.zeros(lanes, np.uint32)))
+    tilt = driver.tilt(batch.choice)
+
+    def record(at: Position, _: None) -> tuple[Position, Position]:
+        look = rule.next_look(at.time)
+        time = jnp.minimum(look, at.time + gap)
+        moved = _move(rule, at, *tilt.advance(Stream(key, batch.index, at.time), at.state, time - at.time), time)
+        moved = moved._replace(status=jnp.where(time == look, moved.status, at.status))
+        return moved, moved
+
+    return lax.scan(record, batch.position, length=steps)[1]

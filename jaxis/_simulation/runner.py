@@ -1,0 +1,168 @@
+"""Runs the kernel on this process's devices, for any range of path numbers."""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._errors import JaxisError
+from jaxis._events import Passage
+from jaxis._models.base import Model
+from jaxis._numerics.blocks import pad
+from jaxis._numerics.precision import cast, using
+from jaxis._numerics.pytree import Array
+from jaxis._numerics.stream import split_index
+from jaxis._proposals.base import Driver, Proposal
+from jaxis._simulation import kernel
+from jaxis._simulation.rule import UNDEFINED, Rule
+from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks
+
+_BLOCKS_PER_CALL = 64
+
+# On CPU each core runs calls of its own, in lanes that fit its cache. XLA's splitting of single operations over
+# threads, and its hand-off of small reductions to a library, only cost time at that size.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+def lane_count(platform: str) -> int:
+    return 2048 if platform == "cpu" else 2**17
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_cores(), "jaxis")
+
+
+@functools.cache
+def _compiler_options(platform: str) -> dict[str, Any]:
+    if platform != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: np.int32(0), compiler_options=_CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:  # another version of XLA, with other options
+        return {}
+    return _CPU_OPTIONS
+
+
+def _run_and_reduce(driver: Driver, rule: Rule, key: Array, steps: Array, first: Array, count: Array, lanes: int) -> Any:
+    capacity = lanes * _BLOCKS_PER_CALL
+    batch = kernel.run(driver, rule, key, first[0], count[0], steps, lanes=lanes, capacity=capacity)
+    columns = batch.log_weight, batch.position.status, batch.position.time, jnp.arange(capacity) < count[0]
+    return reduce_blocks(*(column.reshape(-1, lanes) for column in columns)), batch
+
+
+@functools.cache
+def _compiled(devices: tuple[Any, ...]) -> Callable[..., Any]:
+    """One call runs a range of paths on each of `devices`."""
+    function: Callable[..., Any] = functools.partial(_run_and_reduce, lanes=lane_count(devices[0].platform))
+    if len(devices) > 1:
+        whole, split = jax.P(), jax.P("paths")
+        function = jax.shard_map(
+            lambda *args, each=function: each(*args)[0], mesh=jax.sharding.Mesh(np.array(devices), "paths"),
+            in_specs=(whole, whole, whole, whole, split, split), out_specs=split, check_vma=False,
+        )  # fmt: skip
+    return jax.jit(function, compiler_options=_compiler_options(devices[0].platform))
+
+
+@functools.cache
+def _compiled_resume(platform: str) -> Callable[..., Any]:
+    function = functools.partial(kernel.resume, lanes=lane_count(platform))
+    return jax.jit(function, compiler_options=_compiler_options(platform))
+
+
+class Runner:
+    """A model, an event and a proposal, ready to simulate in the float width `dtype`."""
+
+    def __init__(
+        self, model: Model, event: Passage, proposal: Proposal, dtype: np.dtype, last: int | None, rule: Rule | None = None
+    ) -> None:
+        self.event, self.dtype = event, dtype
+        self.devices = tuple(jax.local_devices())
+        self.lanes = lane_count(self.devices[0].platform)
+        self.capacity = self.lanes * _BLOCKS_PER_CALL
+        self.driver = cast(proposal._driver(model), dtype)
+        with using(dtype):
+            self.rule = Rule(event, model, last) if rule is None else rule
+        self._stride = 16  # steps between refills of the lanes; it affects speed only
+
+    @property
+    def workers(self) -> int:
+        """How many ranges of paths run at once."""
+        return _cores() if len(self.devices) == 1 and self.devices[0].platform == "cpu" else len(self.devices)
+
+    def _call(self, devices: tuple[Any, ...], key: Array, ranges: list[tuple[int, int]]) -> Any:
+        ranges = ranges + [(0, 0)] * (len(devices) - len(ranges))
+        firsts = np.stack([split_index(first) for first, _ in ranges])
+        counts = np.array([count for _, count in ranges], np.int32)
+        with using(self.dtype):
+            result = _compiled(devices)(self.driver, self.rule, key, np.int32(self._stride), firsts, counts)
+            return jax.block_until_ready(result)
+
+    def _ranges(self, first: int, count: int, parts: int) -> list[tuple[int, int]]:
+        size = min(self.capacity, self.lanes * math.ceil(count / parts / self.lanes))
+        return [(at, min(size, first + count - at)) for at in range(first, first + count, size)]
+
+    def summaries(self, key: Array, first: int, count: int) -> list[Summary]:
+        """Of paths `first` to `first + count - 1`, one for each block of lanes, in order."""
+        ranges, devices = self._ranges(first, count, self.workers), self.devices
+        if len(devices) > 1:
+            rows = [self._call(devices, key, ranges[k : k + len(devices)]) for k in range(0, len(ranges), len(devices))]
+        else:
+            mapper = map if len(ranges) == 1 else _threads().map
+            rows = list(mapper(lambda part: self._call(devices, key, [part])[0], ranges))
+        blocks = from_blocks(np.concatenate([np.asarray(part) for part in rows]))
+        for k, block in enumerate(blocks):
+            if block.undefined:
+                self.batch(key, first + k * self.lanes, block.paths)  # raises, showing the point
+        # Balances the cost of a refill against the steps that lanes idle while waiting for one.
+        self._stride = int(min(2.5 * math.sqrt(sum(block.steps for block in blocks) / count) + 1, 1024))
+        return blocks
+
+    def batch(self, key: Array, first: int, count: int) -> kernel.Batch:
+        """The same paths themselves, on the host."""
+        parts = [
+            _head(self._call(self.devices[:1], key, [part])[1], part[1]) for part in self._ranges(first, count, 1)
+        ]
+        return self._checked(jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts))
+
+    def resume(self, key: Array, batch: kernel.Batch) -> kernel.Batch:
+        """Carries at most `capacity` paths on, from where another event stopped them until this one does."""
+        count = len(batch.log_weight)
+        with using(self.dtype):
+            where = np.int32(count), np.int32(4)
+            resumed = _compiled_resume(self.devices[0].platform)(
+                self.driver, self.rule, key, pad(batch, self.capacity // 4, axis=-1), *where
+            )
+        return self._checked(_head(resumed, count))
+
+    def _checked(self, batch: kernel.Batch) -> kernel.Batch:
+        for k in np.flatnonzero(batch.position.status == UNDEFINED)[:1]:
+            self._refuse(batch.position.sum[..., k], int(batch.position.time[k]), batch.log_weight[k])
+        return batch
+
+    def _refuse(self, s: np.ndarray, n: int, log_weight: float) -> NoReturn:
+        point = f"n={n}, S_n={np.array2string(s, precision=8)}"
+        if not (np.isfinite(s).all() and np.isfinite(log_weight)):
+            raise JaxisError(
+                f"The model gave NaN or infinity on a simulated path ({point}). Check that a custom sampler and "
+                "eigenfunction are finite at every tilt, and that the count of a Compound is a whole number."
+            )
+        raise JaxisError(
+            f"{' or '.join(self.event._conditions())} returned NaN on a simulated path, at {point}, "
+            f"S_n/n={np.array2string(s / n, precision=8)}. Define it there, for example with jnp.where or xlogy, "
+            "or start looking at a later n0."
+        )
+
+
+def _head(batch: kernel.Batch, count: int) -> kernel.Batch:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., :count], batch)
