@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from statistics import NormalDist
 
 import jax.numpy as jnp
@@ -27,14 +27,26 @@ def _atanh_tail(v: Array) -> Array:
     return v * v * v * polynomial([1 / (2 * k + 3) for k in range(terms)], v * v)
 
 
+@functools.cache
+def _interpolant(function: Callable[[float], float], low: float, high: float, degree: int) -> list[float]:
+    """The coefficients of the polynomial that matches `function` at the Chebyshev points of an interval."""
+    fit = np.polynomial.Chebyshev.interpolate(np.vectorize(function), degree, (low, high))
+    return list(fit.convert(kind=np.polynomial.Polynomial).coef)
+
+
+def _log1p_ratio(y: float) -> float:
+    return math.log1p(y) / y
+
+
 def log(x: Array) -> Array:
     """The logarithm of a positive normal float. Without special cases it vectorises in both widths."""
     integer, fraction = (np.int32, 23) if x.dtype == np.float32 else (np.int64, 52)
     bits = lax.bitcast_convert_type(x, integer)
     exponent = (bits - np.asarray(math.sqrt(0.5), x.dtype).view(integer)) >> fraction
     mantissa = lax.bitcast_convert_type(bits - (exponent << fraction), x.dtype)
-    v = (mantissa - 1) / (mantissa + 1)
-    return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + 2 * (v + _atanh_tail(v))
+    y = mantissa - 1  # XLA would split a fused loop at a division, so there is none
+    ratio = _interpolant(_log1p_ratio, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 8 if x.dtype == np.float32 else 19)
+    return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + y * polynomial(ratio, y)
 
 
 def deviance(k: Array, mean: Array) -> Array:
@@ -55,14 +67,10 @@ def stirling_error(k: Array) -> Array:
 _ROOT_RANGE = (2.0, math.sqrt(4 + 31 * math.log(2)))
 
 
-@functools.cache
-def _quantile_coefficients(degree: int) -> list[float]:
-    def ratio(x: float) -> float:
-        root = np.interp(x, (-1, 1), _ROOT_RANGE)
-        inner = math.sqrt(-math.expm1(4 - root**2))
-        return -NormalDist().inv_cdf(math.exp(4 - root**2) / (1 + inner) / 2) / inner
-
-    return list(np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(np.vectorize(ratio), degree)))
+def _quantile_ratio(x: float) -> float:
+    root = np.interp(x, (-1, 1), _ROOT_RANGE)
+    inner = math.sqrt(-math.expm1(4 - root**2))
+    return -NormalDist().inv_cdf(math.exp(4 - root**2) / (1 + inner) / 2) / inner
 
 
 def half_normal_quantile(u: Array) -> Array:
@@ -72,4 +80,4 @@ def half_normal_quantile(u: Array) -> Array:
     """
     low, high = _ROOT_RANGE
     x = jnp.sqrt(4 - log(u * (2 - u))) * (2 / (high - low)) - (high + low) / (high - low)
-    return (1 - u) * polynomial(_quantile_coefficients(13 if u.dtype == np.float32 else 25), x)
+    return (1 - u) * polynomial(_interpolant(_quantile_ratio, -1, 1, 13 if u.dtype == np.float32 else 25), x)

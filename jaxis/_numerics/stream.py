@@ -27,12 +27,13 @@ _U = np.uint32
 def philox(key: Sequence[Array], counter: Sequence[Array]) -> list[Array]:
     """Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011): four words from a four-word counter."""
     k0, k1 = (jnp.asarray(word, _U) for word in key)
+    rounds = np.arange(10, dtype=_U).reshape(-1, *[1] * k0.ndim)
+    k0, k1 = k0 + rounds * _U(0x9E3779B9), k1 + rounds * _U(0xBB67AE85)
     a, b, c, d = jnp.broadcast_arrays(*(jnp.asarray(word, _U) for word in counter))
     m0, m1 = _U(0xD2511F53), _U(0xCD9E8D57)
-    for _ in range(10):
+    for turn in range(10):
         high0, high1 = lax.mulhi(a, m0), lax.mulhi(c, m1)
-        a, b, c, d = lax.bitwise_xor(high1, b) ^ k0, lax.mul(c, m1), lax.bitwise_xor(high0, d) ^ k1, lax.mul(a, m0)
-        k0, k1 = lax.add(k0, _U(0x9E3779B9)), lax.add(k1, _U(0xBB67AE85))
+        a, b, c, d = high1 ^ b ^ k0[turn], c * m1, high0 ^ d ^ k1[turn], a * m0
     return [a, b, c, d]
 
 

@@ -45,8 +45,19 @@ def _is_special(node: Any) -> bool:
 
 
 def take(array: Array, index: Array) -> Array:
-    """Entries of the last axis."""
-    return jnp.take(array, index, axis=-1, mode="clip")
+    """Entries of the last axis. Indexing the flat array spares XLA a transposition."""
+    return jnp.ravel(array).at[_flat(array, index)].get(mode="clip", wrap_negative_indices=False)
+
+
+def put(array: Array, index: Array, values: Array) -> Array:
+    """The inverse of `take`, for indices within range."""
+    flat = jnp.ravel(array).at[_flat(array, index)]
+    return flat.set(values, mode="promise_in_bounds", wrap_negative_indices=False).reshape(array.shape)
+
+
+def _flat(array: Array, index: Array) -> Array:
+    rows = np.arange(0, array.size, array.shape[-1], dtype=np.int32).reshape(*array.shape[:-1], 1)
+    return index + rows if array.ndim > 1 else index
 
 
 def pick(rows: Array, index: Array) -> Array:

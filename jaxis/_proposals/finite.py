@@ -21,7 +21,7 @@ from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, count_at_most, gather, take
 from jaxis._proposals.base import Driver, Proposal
 
-_AT_ONCE = 8  # atoms in one pass of the log-sum-exp
+_AT_ONCE = 4  # atoms in one pass of the log-sum-exp
 TABLE_BLOCK = 32
 _LARGEST_TABLE = 2**28
 
@@ -74,17 +74,20 @@ class AtomDriver(Driver):
         return gather(self.tilts, choice)
 
     def log_ratio(self, s: Array, n: Array, start: Tree, state: Tree) -> Array:
-        def add_block(block: Array, total: Array) -> Array:
+        def terms_of(block: Array) -> Array:
             cut = lambda leaf: lax.dynamic_slice_in_dim(leaf, block * _AT_ONCE, _AT_ONCE)
-            weights, *table = jax.tree.map(cut, (self.log_weights, self.thetas, self.psis, self.tilts))
-            terms = [total, *(weights[:, None] + log_terms(*table, s, n, start, state))]  # type: ignore[call-arg]
-            top = terms[0]
-            for term in terms[1:]:
-                top = jnp.where(term > top, term, top)
-            return top + log(sum(jnp.exp(term - top) for term in terms))
+            weights, thetas, psis, tilts = jax.tree.map(cut, (self.log_weights, self.thetas, self.psis, self.tilts))
+            return weights[:, None] + log_terms(thetas, psis, tilts, s, n, start, state)
 
-        lowest = jnp.full(n.shape, jnp.finfo(s.dtype).min / 2, s.dtype)
-        return lax.fori_loop(np.int32(0), (self.atoms + _AT_ONCE - 1) // _AT_ONCE, add_block, lowest)
+        # Each turn sums the terms that the last one computed. XLA would otherwise fuse both into scalar code.
+        def add_block(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            total, terms = carry
+            top = jnp.maximum(total, jnp.max(terms, axis=0))
+            return top + log(jnp.exp(total - top) + jnp.sum(jnp.exp(terms - top), axis=0)), terms_of(block + 1)
+
+        nothing = jnp.full(n.shape, jnp.finfo(s.dtype).min / 2, s.dtype)
+        blocks = (self.atoms + _AT_ONCE - 1) // _AT_ONCE
+        return lax.fori_loop(np.int32(0), blocks, add_block, (nothing, terms_of(np.int32(0))))[0]
 
 
 class FiniteMixture(Proposal):

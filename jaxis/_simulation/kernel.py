@@ -16,7 +16,7 @@ from jaxis._models.tilt import Tilt, choose
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
-from jaxis._numerics.tables import take
+from jaxis._numerics.tables import put, take
 from jaxis._proposals.base import Driver
 from jaxis._simulation.rule import RUNNING, UNDEFINED, Rule
 
@@ -97,15 +97,18 @@ def _by_block(update: Callable[[Batch], Batch], batch: Batch, count: Array, lane
 
 
 def resume(driver: Driver, rule: Rule, key: Array, batch: Batch, count: Array, steps: Array, *, lanes: int) -> Batch:
-    """Runs the first `count` paths of `batch` from where they are to their ends, and weighs them."""
+    """Runs the first `count` paths of `batch` from where they are to their ends, and weighs them.
+
+    The batch is longer than `count`: idle lanes write to its last entry.
+    """
 
     def stride_and_refill(carry: tuple[Position, Array, Array]) -> tuple[Position, Array, Array]:
         positions, seats, queued = carry
-        seated = jax.tree.map(lambda leaf: take(leaf, seats), batch._replace(position=positions))
+        rows = jnp.where(seats < count, seats, len(batch.log_weight) - 1)
+        seated = jax.tree.map(lambda leaf: take(leaf, rows), batch._replace(position=positions))
         status = jnp.where(seats < count, np.int32(RUNNING), np.int32(UNDEFINED))
         at = _stride(driver, rule, key, seated._replace(position=seated.position._replace(status=status)), steps)
-        target = jnp.where(seats < count, seats, len(batch.log_weight))
-        positions = jax.tree.map(lambda whole, part: whole.at[..., target].set(part, mode="drop"), positions, at)
+        positions = jax.tree.map(lambda whole, part: put(whole, rows, part), positions, at)
         ended = (at.status != RUNNING) & (seats < count)
         rank = jnp.cumsum(ended, dtype=np.int32)
         return positions, jnp.where(ended, queued + rank - 1, seats), queued + rank[-1]
@@ -119,10 +122,10 @@ def run(
     driver: Driver, rule: Rule, key: Array, first: Array, count: Array, steps: Array, *, lanes: int, capacity: int
 ) -> Batch:
     """Simulates the `count` paths numbered from `first` (two words). Entries from `count` on mean nothing."""
-    low = first[0] + jnp.arange(capacity, dtype=np.uint32)
+    low = first[0] + jnp.arange(capacity + 1, dtype=np.uint32)
     index = (low, first[1] + (low < first[0]).astype(np.uint32))
     shapes = jax.eval_shape(lambda: _begin(driver, key, (index[0][:lanes], index[1][:lanes])))
-    empty = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], capacity), leaf.dtype), shapes)._replace(index=index)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], capacity + 1), leaf.dtype), shapes)._replace(index=index)
 
     def begin(block: Batch) -> Batch:
         block = _begin(driver, key, block.index)

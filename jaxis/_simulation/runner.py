@@ -23,7 +23,7 @@ from jaxis._simulation import kernel
 from jaxis._simulation.rule import UNDEFINED, Rule
 from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks
 
-_BLOCKS_PER_CALL = 64
+_BLOCKS_PER_CALL = 32
 
 # On CPU each core runs calls of its own, in lanes that fit its cache. XLA's splitting of single operations over
 # threads, and its hand-off of small reductions to a library, only cost time at that size.
@@ -31,7 +31,8 @@ _CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu
 
 
 def lane_count(platform: str) -> int:
-    return 2048 if platform == "cpu" else 2**17
+    # Not a power of two: arrays that far apart would compete for the same cache lines.
+    return 4080 if platform == "cpu" else 2**17
 
 
 def _cores() -> int:
@@ -54,30 +55,29 @@ def _compiler_options(platform: str) -> dict[str, Any]:
     return _CPU_OPTIONS
 
 
-def _run_and_reduce(driver: Driver, rule: Rule, key: Array, steps: Array, first: Array, count: Array, lanes: int) -> Any:
-    capacity = lanes * _BLOCKS_PER_CALL
-    batch = kernel.run(driver, rule, key, first[0], count[0], steps, lanes=lanes, capacity=capacity)
-    columns = batch.log_weight, batch.position.status, batch.position.time, jnp.arange(capacity) < count[0]
-    return reduce_blocks(*(column.reshape(-1, lanes) for column in columns)), batch
+def _reduce(batch: kernel.Batch, count: Array, blocks: int, lanes: int, xp: Any) -> Array:
+    size = blocks * lanes
+    columns = (xp.asarray(column)[:size] for column in (batch.log_weight, batch.position.status, batch.position.time))
+    return reduce_blocks(*(column.reshape(-1, lanes) for column in (*columns, xp.arange(size) < count)), xp=xp)
+
+
+def _paths(driver: Driver, rule: Rule, key: Array, steps: Array, first: Array, count: Array, lanes: int) -> kernel.Batch:
+    return kernel.run(driver, rule, key, first[0], count[0], steps, lanes=lanes, capacity=lanes * _BLOCKS_PER_CALL)
+
+
+def _sums(*args: Any, lanes: int) -> Array:
+    return _reduce(_paths(*args, lanes=lanes), args[-1][0], _BLOCKS_PER_CALL, lanes, jnp)  # type: ignore[misc]
 
 
 @functools.cache
-def _compiled(devices: tuple[Any, ...]) -> Callable[..., Any]:
-    """One call runs a range of paths on each of `devices`."""
-    function: Callable[..., Any] = functools.partial(_run_and_reduce, lanes=lane_count(devices[0].platform))
+def _compiled(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callable[..., Any]:
+    """With several `devices`, one call runs a range of paths on each."""
+    function = functools.partial(function, lanes=lane_count(devices[0].platform))
     if len(devices) > 1:
         whole, split = jax.P(), jax.P("paths")
-        function = jax.shard_map(
-            lambda *args, each=function: each(*args)[0], mesh=jax.sharding.Mesh(np.array(devices), "paths"),
-            in_specs=(whole, whole, whole, whole, split, split), out_specs=split, check_vma=False,
-        )  # fmt: skip
+        mesh = jax.sharding.Mesh(np.array(devices), "paths")
+        function = jax.shard_map(function, mesh=mesh, in_specs=(*[whole] * 4, split, split), out_specs=split, check_vma=False)
     return jax.jit(function, compiler_options=_compiler_options(devices[0].platform))
-
-
-@functools.cache
-def _compiled_resume(platform: str) -> Callable[..., Any]:
-    function = functools.partial(kernel.resume, lanes=lane_count(platform))
-    return jax.jit(function, compiler_options=_compiler_options(platform))
 
 
 class Runner:
@@ -93,19 +93,24 @@ class Runner:
         self.driver = cast(proposal._driver(model), dtype)
         with using(dtype):
             self.rule = Rule(event, model, last) if rule is None else rule
+        self._compiled = False
         self._stride = 16  # steps between refills of the lanes; it affects speed only
 
     @property
     def workers(self) -> int:
         """How many ranges of paths run at once."""
-        return _cores() if len(self.devices) == 1 and self.devices[0].platform == "cpu" else len(self.devices)
+        return _cores() if self._on_host else len(self.devices)
 
-    def _call(self, devices: tuple[Any, ...], key: Array, ranges: list[tuple[int, int]]) -> Any:
+    @property
+    def _on_host(self) -> bool:
+        return len(self.devices) == 1 and self.devices[0].platform == "cpu"
+
+    def _call(self, function: Callable[..., Any], devices: tuple[Any, ...], key: Array, ranges: list[tuple[int, int]]) -> Any:
         ranges = ranges + [(0, 0)] * (len(devices) - len(ranges))
         firsts = np.stack([split_index(first) for first, _ in ranges])
         counts = np.array([count for _, count in ranges], np.int32)
         with using(self.dtype):
-            result = _compiled(devices)(self.driver, self.rule, key, np.int32(self._stride), firsts, counts)
+            result = _compiled(function, devices)(self.driver, self.rule, key, np.int32(self._stride), firsts, counts)
             return jax.block_until_ready(result)
 
     def _ranges(self, first: int, count: int, parts: int) -> list[tuple[int, int]]:
@@ -115,11 +120,18 @@ class Runner:
     def summaries(self, key: Array, first: int, count: int) -> list[Summary]:
         """Of paths `first` to `first + count - 1`, one for each block of lanes, in order."""
         ranges, devices = self._ranges(first, count, self.workers), self.devices
-        if len(devices) > 1:
-            rows = [self._call(devices, key, ranges[k : k + len(devices)]) for k in range(0, len(ranges), len(devices))]
+
+        def on_host(part: tuple[int, int]) -> Array:
+            # The paths are in host memory already, and NumPy sums them with no compilation.
+            return _reduce(self._call(_paths, devices, key, [part]), part[1], -(-part[1] // self.lanes), self.lanes, np)
+
+        if self._on_host:
+            if not self._compiled:  # once, not in every thread
+                self._compiled = self._call(_paths, devices, key, []) is not None
+            rows = list(_threads().map(on_host, ranges))
         else:
-            mapper = map if len(ranges) == 1 else _threads().map
-            rows = list(mapper(lambda part: self._call(devices, key, [part])[0], ranges))
+            groups = (ranges[k : k + len(devices)] for k in range(0, len(ranges), len(devices)))
+            rows = [self._call(_sums, devices, key, group) for group in groups]
         blocks = from_blocks(np.concatenate([np.asarray(part) for part in rows]))
         for k, block in enumerate(blocks):
             if block.undefined:
@@ -131,17 +143,17 @@ class Runner:
     def batch(self, key: Array, first: int, count: int) -> kernel.Batch:
         """The same paths themselves, on the host."""
         parts = [
-            _head(self._call(self.devices[:1], key, [part])[1], part[1]) for part in self._ranges(first, count, 1)
+            _head(self._call(_paths, self.devices[:1], key, [part]), part[1]) for part in self._ranges(first, count, 1)
         ]
         return self._checked(jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts))
 
     def resume(self, key: Array, batch: kernel.Batch) -> kernel.Batch:
-        """Carries at most `capacity` paths on, from where another event stopped them until this one does."""
+        """Carries at most `capacity / 4` paths on, from where another event stopped them until this one does."""
         count = len(batch.log_weight)
         with using(self.dtype):
             where = np.int32(count), np.int32(4)
-            resumed = _compiled_resume(self.devices[0].platform)(
-                self.driver, self.rule, key, pad(batch, self.capacity // 4, axis=-1), *where
+            resumed = _compiled(kernel.resume, self.devices[:1])(
+                self.driver, self.rule, key, pad(batch, self.capacity // 4 + 1, axis=-1), *where
             )
         return self._checked(_head(resumed, count))
 
