@@ -2,6 +2,8 @@
 
 from jaxis._duality import adjustment_coefficient, cgf, eigenfunction, rate, tilt_for
 from jaxis._errors import JaxisError, JaxisWarning
+from jaxis._estimation.estimate import estimate
+from jaxis._estimation.result import Estimate
 from jaxis._events import Crossing, Passage, Ruin, Tail
 from jaxis._models.autoregressive import Autoregressive
 from jaxis._models.base import Law, Model

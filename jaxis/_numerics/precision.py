@@ -1,6 +1,7 @@
 """Choosing a float width for one call, without touching global JAX settings."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -22,6 +23,17 @@ def ambient() -> np.dtype:
 def using(dtype: Any) -> Any:
     """A context, local to the thread, in which `dtype` is the widest float."""
     return jax.enable_x64(bool(np.dtype(dtype) == np.float64))
+
+
+@contextlib.contextmanager
+def on_host() -> Iterator[None]:
+    """Float64 on the CPU, where JAX has one: for small computations whose results NumPy needs at once."""
+    try:
+        device = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        device = None
+    with using(np.float64), jax.default_device(device):
+        yield
 
 
 def read_dtype(dtype: Any) -> np.dtype:

@@ -51,9 +51,13 @@ class Proposal(Pytree):
     def _describe(self) -> str:
         raise NotImplementedError
 
-    def _has_free_ratio(self) -> bool:
-        """Whether dQ/dP follows from where a path ends, and so can be evaluated on the paths of other proposals."""
+    def _weighs_ends(self) -> bool:
+        """Whether dQ/dP follows from where a path ends."""
         return True
+
+    def _stand_in(self) -> "Proposal":
+        """A proposal with about the same weights, whose ratio is cheap to evaluate on the paths of others."""
+        return self
 
     def _ratio_error(self) -> float:
         """A bound on the relative error of the likelihood ratio, beyond rounding."""

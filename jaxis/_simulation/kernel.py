@@ -121,9 +121,13 @@ def resume(driver: Driver, rule: Rule, key: Array, batch: Batch, count: Array, s
 def run(
     driver: Driver, rule: Rule, key: Array, first: Array, count: Array, steps: Array, *, lanes: int, capacity: int
 ) -> Batch:
-    """Simulates the `count` paths numbered from `first` (two words). Entries from `count` on mean nothing."""
-    low = first[0] + jnp.arange(capacity + 1, dtype=np.uint32)
-    index = (low, first[1] + (low < first[0]).astype(np.uint32))
+    """Simulates `count` paths. Entries from `count` on mean nothing.
+
+    `first` holds the low and high words of the first path's number, and the gap between numbers.
+    """
+    offsets = jnp.arange(capacity + 1, dtype=np.uint32)
+    low = first[0] + offsets * first[2]
+    index = (low, first[1] + lax.mulhi(offsets, first[2]) + (low < first[0]).astype(np.uint32))
     shapes = jax.eval_shape(lambda: _begin(driver, key, (index[0][:lanes], index[1][:lanes])))
     empty = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], capacity + 1), leaf.dtype), shapes)._replace(index=index)
 

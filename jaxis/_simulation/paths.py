@@ -87,7 +87,7 @@ def simulate(
     lanes = min(count, lane_count(jax.default_backend()))
     driver = cast(proposal._driver(model), dtype)
     with using(dtype):
-        where = np.zeros(2, np.uint32), np.int32(count), np.int32(16)
+        where = np.array([0, 0, 1], np.uint32), np.int32(count), np.int32(16)
         rule = Rule(cast(event), cast(model), last)
         batch = _run(driver, rule, key, *where, lanes=lanes, capacity=-(-count // lanes) * lanes)
         return as_paths(jax.tree.map(lambda leaf: leaf[..., :count], batch), driver, last is not None)

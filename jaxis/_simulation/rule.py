@@ -93,10 +93,11 @@ class _Strict(np.ndarray):
 class Rule(Pytree):
     """Built in the ambient precision. Every number is a leaf, so another threshold or horizon compiles nothing."""
 
-    static_fields = ("leaps", "once")
+    static_fields = ("leaps", "once", "dtype")
 
     def __init__(self, event: Passage, model: Model, last: int | None = None) -> None:
         self.margins = [_margin(name, condition, model) for name, condition in event._conditions().items()]
+        self.dtype = ambient()
         self.first = np.int32(event.n0)
         self.last = np.int32(min(event.n1 or LARGEST_TIME, last or LARGEST_TIME))
         self.once: bool = event.n0 == event.n1

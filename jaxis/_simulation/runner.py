@@ -93,7 +93,7 @@ class Runner:
         self.driver = cast(proposal._driver(model), dtype)
         with using(dtype):
             self.rule = Rule(event, model, last) if rule is None else rule
-        self._compiled = False
+        self.shard = (0, 1)  # (i, n): this runner's path k is path i + n k of the whole job
         self._stride = 16  # steps between refills of the lanes; it affects speed only
 
     @property
@@ -107,7 +107,8 @@ class Runner:
 
     def _call(self, function: Callable[..., Any], devices: tuple[Any, ...], key: Array, ranges: list[tuple[int, int]]) -> Any:
         ranges = ranges + [(0, 0)] * (len(devices) - len(ranges))
-        firsts = np.stack([split_index(first) for first, _ in ranges])
+        offset, gap = self.shard
+        firsts = np.array([[*split_index(offset + gap * first), gap] for first, _ in ranges], np.uint32)
         counts = np.array([count for _, count in ranges], np.int32)
         with using(self.dtype):
             result = _compiled(function, devices)(self.driver, self.rule, key, np.int32(self._stride), firsts, counts)
@@ -126,8 +127,6 @@ class Runner:
             return _reduce(self._call(_paths, devices, key, [part]), part[1], -(-part[1] // self.lanes), self.lanes, np)
 
         if self._on_host:
-            if not self._compiled:  # once, not in every thread
-                self._compiled = self._call(_paths, devices, key, []) is not None
             rows = list(_threads().map(on_host, ranges))
         else:
             groups = (ranges[k : k + len(devices)] for k in range(0, len(ranges), len(devices)))
@@ -142,9 +141,8 @@ class Runner:
 
     def batch(self, key: Array, first: int, count: int) -> kernel.Batch:
         """The same paths themselves, on the host."""
-        parts = [
-            _head(self._call(_paths, self.devices[:1], key, [part]), part[1]) for part in self._ranges(first, count, 1)
-        ]
+        one = lambda part: _head(self._call(_paths, self.devices[:1], key, [part]), part[1])
+        parts = list(_threads().map(one, self._ranges(first, count, self.workers if self._on_host else 1)))
         return self._checked(jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts))
 
     def resume(self, key: Array, batch: kernel.Batch) -> kernel.Batch:

@@ -1,0 +1,92 @@
+"""Looking for the failure of Glasserman and Wang, (1.7) and (1.10), which the sample itself cannot show.
+
+The search names the points at which a proposal's weight is large. A probe then simulates under their own tilts,
+and measures what the paths there add to the probability and to the proposal's second moment.
+"""
+
+import math
+
+import numpy as np
+
+from jaxis._design.cover import suspects
+from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of, run_pilot, state_terms
+from jaxis._design.problem import Problem
+from jaxis._design.terrain import join
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.pytree import Array
+from jaxis._numerics.stream import derive
+from jaxis._numerics.text import from_log
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.finite import FiniteMixture
+from jaxis._simulation.summary import Summary
+
+_HEAVY = math.log(30)  # a weight this far above a typical one
+
+
+def place(problem: Problem, mean: np.ndarray, time: float) -> str:
+    point = np.array2string(mean.reshape(problem.model.shape), precision=3, threshold=8, separator=", ", suppress_small=True)
+    return f"S_n/n = {' '.join(point.split())} at n = {round(time)}"
+
+
+def uncovered(problem: Problem, proposal: Proposal, summary: Summary, key: Array) -> str | None:
+    """A warning that says where, if part of the event is out of the proposal's reach."""
+    found = problem.survey
+    points = suspects(problem, proposal, join([found.points, found.held_out]), summary.typical)
+    if not points.size:
+        return None
+    probe = run_pilot(problem, mixture_of(problem, points.theta, np.zeros(points.size)), derive(key, "probe"))
+    hits = probe.hits
+    log_weight = -log_ratio(problem, proposal, hits.ends)
+    heavy = log_weight > summary.typical + _HEAVY
+    if not heavy.any():
+        return None
+    masses = hits.log_weight[heavy] - math.log(len(probe.hit))
+    moments = masses + log_weight[heavy]
+    # One probe path with a weight of its own far above the others' is no evidence.
+    log_mass, log_moment = (log_sum_exp(np.sort(logs)[:-2]) for logs in (masses, moments))
+    explodes = log_moment > summary.log_mean + summary.typical + math.log(10)
+    log_error = summary.log_mean + math.log(summary.rel_error)
+    misleads = log_moment > 2 * log_error + math.log(2 * summary.paths) and log_mass > log_error - math.log(4)
+    if not (explodes or misleads):
+        return None
+    worst = np.flatnonzero(heavy)[np.argsort(moments)[-3:][0]]
+    where = place(problem, hits.ends.sum[worst] / hits.ends.time[worst], hits.ends.time[worst])
+    return (
+        f"The proposal does not cover the part of the event near {where}. Such parts have a probability of at least "
+        f"{from_log(log_mass, 2)} and raise the relative variance of a path to {from_log(log_moment - 2 * summary.log_mean, 2)} "
+        "or more, so the estimate and its error bar may both be too small. Add a tilt there, or use proposals.auto; "
+        "if this is the automatic proposal, the event has more parts than a mixture can cover, so run many more paths."
+    )
+
+
+def log_weight_bound(problem: Problem, proposal: Proposal) -> float:
+    """About the largest log weight on the event; exact if some paths are not tilted, `inf` if nothing is known."""
+    bound, points = math.inf, problem.survey.points
+    if isinstance(proposal, FiniteMixture):
+        bound = -float(log_sum_exp(proposal._normalised()[~flat(proposal).any(axis=1)]))
+    if points.size and bound == math.inf:
+        bound = float(-log_ratio(problem, proposal, Ends.of(points)).min())
+    return bound
+
+
+def sampler_mismatch(problem: Problem, key: Array) -> str | None:
+    """Tests a user's sampler against the user's cgf: under P_θ the derivative of the log ratio in θ has mean 0."""
+    landscape, points = problem.landscape, problem.survey.relevant(3)
+    if not (landscape.rank and points.size):
+        return None
+    theta = points.theta[:1]
+    ends = run_pilot(problem, mixture_of(problem, theta, np.zeros(1)), derive(key, "sampler"), 32640).ends
+    scores = (ends.sum - ends.time[:, None] * points.mean[0]) @ landscape.basis
+    if ends.pair is not None:
+        nudge = 100 * landscape.nudges(theta)[0]
+        terms = state_terms(problem, np.vstack([theta, theta + nudge * landscape.basis.T]), ends)[:, ends.pair]
+        scores += (terms[1:] - terms[0]).T / nudge
+    spread = np.maximum(scores.var(0), ends.time.mean() * np.diag(landscape.curvature(theta)[0]))
+    errors = np.abs(scores.mean(0)) / np.sqrt(spread / len(scores) + 1e-12 * (points.mean[0] @ landscape.basis) ** 2 + 1e-18)
+    if not errors.max() > 6:
+        return None
+    return (
+        f"The model's sampler disagrees with its cgf by {errors.max():.0f} standard errors at the tilt "
+        f"θ = {np.array2string(theta.reshape(problem.model.shape), precision=4)}, so the estimate is biased. "
+        "It must draw from the law tilted by θ; check its formulas."
+    )

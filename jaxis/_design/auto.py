@@ -1,0 +1,127 @@
+"""The automatic proposal: cover what the search found, then let pilots improve it for as long as that pays."""
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis._design.conjugate import design_conjugate
+from jaxis._design.cover import cover, patch, suspects
+from jaxis._design.fit import fit, grow, thin
+from jaxis._design.pilot import PILOT, Forecast, Pilot, blend, forecast, mixture_of, run_pilot
+from jaxis._design.problem import Problem
+from jaxis._design.search import directions, radii
+from jaxis._numerics.pytree import Array
+from jaxis._numerics.stream import derive
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.finite import FiniteMixture, atom_capacity, direct
+from jaxis._proposals.gaussian import is_gaussian
+
+_ROUNDS = 9
+_SUPPORT = 25  # the fewest effective paths on which a forecast is believed
+_FIT_COST = 6  # nanoseconds for an atom, a path and a turn
+
+
+class Demand(NamedTuple):
+    """The run that a proposal is for, which decides how much design repays."""
+
+    rel_error: float | None = 0.001
+    paths: int | None = None
+    seconds: float | None = None
+    deadline: float = math.inf  # on the monotonic clock
+
+    def nanoseconds(self, expected: Forecast) -> float:
+        paths = min(self.paths or math.inf, expected.relative_variance / self.rel_error**2 if self.rel_error else math.inf)
+        return min(paths * expected.cost, (self.seconds or math.inf) * 1e9)
+
+
+def ladder(problem: Problem) -> FiniteMixture:
+    """No tilt for half of the paths, and tilts of all sizes for the rest: for an event that the search cannot place."""
+    landscape, times, rng = problem.landscape, problem.terrain.times, np.random.default_rng(0)
+    if not landscape.rank:
+        return direct(problem.model)
+    rays = directions(landscape, rng, with_axes=True)
+    rays = rays[rng.permutation(len(rays))[: atom_capacity(problem.model) // 16]]
+    rates = (0.5 / min(problem.horizon.last or times.last, 2**20), 300 / times.first)
+    thetas = (radii(landscape, rays, rates, rng.random(len(rays)), 7)[:, 1:, None] * rays[:, None]) @ landscape.basis.T
+    thetas = thetas.reshape(-1, landscape.dimension)
+    thetas = np.vstack([thetas[landscape.moments(thetas)[2] < np.inf], np.zeros(landscape.dimension)])
+    return blend((0.5, direct(problem.model)), (0.5, mixture_of(problem, thetas, np.zeros(len(thetas)))))
+
+
+def first_cover(problem: Problem) -> tuple[FiniteMixture, FiniteMixture]:
+    """Atoms with the weights exp(-cost), and the same with flatter weights, for exploring."""
+    found = problem.survey
+    if not found.points.size:
+        return ladder(problem), ladder(problem)
+    limit = atom_capacity(problem.model) // 3 + (found.held_out.size == 0) * 2 * problem.landscape.rank
+    chosen = cover(found.points, found.floor, limit)
+    thetas, depths = found.points.theta[chosen], found.levels[chosen] - found.floor
+    return mixture_of(problem, thetas, -depths), mixture_of(problem, thetas, -np.log1p(depths**2 / 9))
+
+
+def explore(problem: Problem, parts: list[FiniteMixture], scouts: FiniteMixture, typical: float | None) -> FiniteMixture:
+    """What to run a pilot under: the candidates, and a share for whatever they might miss."""
+    shares = [(0.8 / len(parts), part) for part in parts] + [(0.12, scouts)]
+    if typical is not None and (points := suspects(problem, parts[-1], problem.survey.points, typical)).size:
+        shares.append((0.08, mixture_of(problem, points.theta, np.zeros(points.size))))
+    return blend(*shares)
+
+
+def refit(problem: Problem, mixture: FiniteMixture, pilot: Pilot, turns: int) -> FiniteMixture:
+    fitted = fit(problem, mixture, pilot.hits, turns)
+    return patch(problem, fitted, forecast(problem, fitted, pilot, len(fitted)).typical)
+
+
+def refine(
+    problem: Problem, start: FiniteMixture, scouts: FiniteMixture, key: Array, demand: Demand, rounds: int = _ROUNDS
+) -> tuple[FiniteMixture, Forecast | None]:
+    """Every candidate is judged on a pilot that it was not fitted to."""
+    candidates, paths, typical, rng = [start], PILOT, None, np.random.default_rng(key)
+    best, expected = start, None
+    for turn in range(rounds):
+        pilot = run_pilot(problem, explore(problem, candidates, scouts, typical), derive(key, "pilot", turn), paths)
+        if not pilot.hit.any():
+            if paths > PILOT or time.monotonic() > demand.deadline:
+                break
+            scouts = blend((0.5, scouts), (0.5, ladder(problem)))
+            candidates, paths = [scouts], PILOT * (2 if pilot.ends.time.mean() > 1e3 and not problem.rule.leaps else 16)
+            best = blend((0.5, direct(problem.model)), (0.5, scouts)) if expected is None else best
+            continue
+        forecasts = [forecast(problem, candidate, pilot, len(candidate)) for candidate in candidates]
+        winner = int(np.argmin([item.work * (1.03 if k else 1) for k, item in enumerate(forecasts)]))
+        gain = 1 - forecasts[winner].work / forecasts[0].work
+        best, expected = candidates[winner], forecasts[winner]
+        typical, believed = expected.typical, expected.support >= _SUPPORT
+        atoms, turns = min(4 * len(best) + 4, 1024 if expected.relative_variance > 20 else 64), 12
+        larger = int(min(max(100 * atoms * problem.landscape.rank / pilot.hit.mean(), 2 * PILOT), 8 * PILOT))
+        effort = larger * (expected.cost + 60) + (_FIT_COST * atoms * pilot.hit.sum() + 3e6) * turns
+        stalled = turn > 0 and gain < 0.1 and (believed or paths == 8 * PILOT)
+        if stalled or (believed and demand.nanoseconds(expected) < 3 * effort) or time.monotonic() > demand.deadline:
+            break
+        candidates = [best, refit(problem, best, pilot, turns)]
+        if problem.landscape.rank and atoms > len(best) and pilot.hit.sum() > 200 and expected.relative_variance > 0.1:
+            added = min(atoms - len(best), int(pilot.hit.sum()) // (10 * problem.landscape.rank))
+            if added and atoms <= 4 * atom_capacity(problem.model) and demand.nanoseconds(expected) > 3 * effort:
+                candidates.append(refit(problem, grow(problem, candidates[-1], pilot.hits, added), pilot, turns))
+        if problem.path_cost(0, len(best)) > 0.6 * expected.cost and len(best) >= 8:
+            candidates.append(refit(problem, thin(problem, candidates[1], len(best) // 3, rng), pilot, turns))
+        paths = larger // PILOT * PILOT if believed else min(2 * paths, 8 * PILOT)
+    return (best if expected is None else patch(problem, best, expected.typical)), expected
+
+
+def design(problem: Problem, key: Array, demand: Demand) -> Proposal:
+    found = problem.survey
+    start, scouts = first_cover(problem)
+    may_smear = is_gaussian(problem.model) and problem.landscape.rank > 2 and len(start) > 8 and found.points.size > 0
+    if not may_smear:
+        return refine(problem, start, scouts, key, demand)[0]
+    smeared, smeared_forecast = design_conjugate(problem, key)
+    believed = smeared_forecast is not None and smeared_forecast.support >= _SUPPORT
+    if believed and found.held_out.size:
+        return smeared
+    atoms, expected = refine(problem, start, scouts, key, demand, 4 if believed else _ROUNDS)
+    if smeared_forecast is not None and believed:
+        return atoms if expected and expected.support >= _SUPPORT and expected.work < smeared_forecast.work else smeared
+    return atoms

@@ -1,0 +1,96 @@
+"""Designing a normal mixing density for Gaussian steps, which covers manifolds of any dimension."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis._design.cover import patches
+from jaxis._design.pilot import PILOT, Forecast, Pilot, forecast, run_pilot
+from jaxis._design.problem import Problem
+from jaxis._design.terrain import join
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.pytree import Array
+from jaxis._numerics.stream import derive
+from jaxis._proposals.gaussian import COMPONENTS, GaussianMixture
+
+
+class _Shape(NamedTuple):
+    """Components with diagonal covariances in one basis, in which a step has unit covariance."""
+
+    basis: np.ndarray
+    centres: np.ndarray
+    variances: np.ndarray
+    log_weights: np.ndarray
+
+    def proposal(self, problem: Problem) -> GaussianMixture:
+        centres = (self.centres @ self.basis.T).reshape(-1, *problem.model.shape)
+        return GaussianMixture(centres, self.basis * np.sqrt(self.variances)[:, None], self.log_weights)
+
+
+def _from_survey(problem: Problem) -> _Shape:
+    """For each scale of time, a round component and one shaped like the cheap points."""
+    found, landscape = problem.survey, problem.landscape
+    points = join([found.relevant(5), found.held_out.at(found.held_out.cost < found.floor + 5)])
+    weights = np.exp(found.floor - points.cost)
+    u = points.theta @ landscape.axes
+    scaled = u * np.sqrt(weights * points.time)[:, None]
+    turn = np.linalg.eigh(scaled.T @ scaled)[1]
+    octaves = np.log2(points.time / points.time.min())
+    scales = (octaves / max(1.5, octaves.max() / 5.9)).astype(int)
+    centres, variances, masses = [], [], []
+    for scale in np.unique(scales):
+        v, w = (u @ turn)[scales == scale], weights[scales == scale]
+        centre, second = np.average(v, 0, w), np.average(v**2, 0, w)
+        centres += [centre, 0 * centre]
+        variances += [np.maximum(second - centre**2, 0), np.full(len(centre), second.mean())]
+        masses += [w.max()] * 2
+    return _Shape(landscape.basis @ turn, np.array(centres), np.array(variances), np.log(masses / np.sum(masses)))
+
+
+def _fit(problem: Problem, shape: _Shape, hits: Pilot) -> _Shape:
+    """Expectation-maximisation of the likelihood of the event's paths, with θ as a random effect."""
+    n = hits.ends.time[:, None].astype(float)
+    x = (hits.ends.sum - n * problem.landscape.mean) @ shape.basis
+    weights = np.exp(hits.log_weight - hits.log_weight.max())
+    weights = np.minimum(weights, np.sort(weights)[-min(len(weights), 10)] + 1e-300)
+    centres, variances, log_weights = shape.centres.copy(), shape.variances.copy(), shape.log_weights
+    for _ in range(6):
+        terms = log_weights[:, None] - 0.5 * np.array(
+            [((x - n * m) ** 2 / (n + n * n * v) + np.log1p(n * v)).sum(1) for m, v in zip(centres, variances, strict=True)]
+        )
+        credit = np.exp(terms - log_sum_exp(terms, axis=0)) * weights / weights.sum() + 1e-300
+        for k, share in enumerate(credit):
+            if (support := share.sum() ** 2 / (share**2).sum()) > 20:
+                trust, precision = support / (support + 20), n / (1 + n * variances[k])
+                centres[k] += trust * (share @ (precision * (x / n - centres[k]))) / (share @ precision)
+                spread = share @ (precision**2 * ((x / n - centres[k]) ** 2 - 1 / n)) / (share @ precision**2)
+                variances[k] += trust * (np.maximum(spread, 0) - variances[k])
+        log_weights = np.log(0.97 * credit.sum(1) + 0.03 * np.exp(shape.log_weights))
+    return _Shape(shape.basis, centres, variances, log_weights)
+
+
+def ratio_cost(problem: Problem, mixture: GaussianMixture) -> float:
+    """In atoms of a finite mixture."""
+    return 2 * len(mixture) * problem.landscape.rank
+
+
+def design_conjugate(problem: Problem, key: Array) -> tuple[GaussianMixture, Forecast | None]:
+    """The mixture, and its forecast if a pilot reached the event."""
+    shape, expected = _from_survey(problem), None
+    mixture = shape.proposal(problem)
+    for turn in range(3):
+        pilot = run_pilot(problem, mixture, derive(key, "conjugate", turn), PILOT * (1 + turn))
+        if not pilot.hit.any():
+            break
+        expected = forecast(problem, mixture, pilot, ratio_cost(problem, mixture))
+        if turn < 2:
+            shape = _fit(problem, shape, pilot.hits)
+            mixture = shape.proposal(problem)
+    if expected is not None:
+        thetas, log_weights = patches(problem, mixture, expected.typical, COMPONENTS - len(mixture))
+        mixture = GaussianMixture(
+            np.concatenate([mixture.centres, thetas.reshape(-1, *problem.model.shape)]),
+            np.concatenate([mixture.factors, np.zeros((len(thetas), *shape.basis.shape))]),
+            np.append(mixture.log_weights, log_weights),
+        )
+    return mixture, expected

@@ -1,0 +1,73 @@
+"""Choosing atoms so that no part of an event is left with a large weight: Corollaries 3 and 4, done greedily."""
+
+import numpy as np
+
+from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of
+from jaxis._design.problem import Problem
+from jaxis._design.terrain import Points
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.finite import FiniteMixture
+
+
+def greedy(points: Points, have: np.ndarray, need: np.ndarray, offer: np.ndarray, limit: int) -> np.ndarray:
+    """In order, the points whose own tilts, with log weights `offer`, raise log dQ/dP from `have` to `need`."""
+    need = np.minimum(need, offer + points.cost - 0.5)  # all that a point's own tilt can do for it
+    chosen: list[int] = []
+    while len(chosen) < limit and (short := have < need).any():
+        k = int(np.argmax(short))
+        chosen.append(k)
+        have = np.logaddexp(have, offer[k] + points.exponents(points.theta[k : k + 1], points.psi[k : k + 1])[0])
+        have[k] = np.inf
+    return np.array(chosen, int)
+
+
+def cover(points: Points, floor: float, limit: int) -> np.ndarray:
+    """Atoms of weight exp(-cost) under which no point's weight is far above the cheapest's, for its probability."""
+    levels = np.maximum(points.cost, floor)
+    for slack in (1.5, 2.5, 4.0):
+        chosen = greedy(points, np.full(points.size, -np.inf), -slack - 0.7 * (levels - floor), -levels, limit)
+        if len(chosen) < limit:
+            break
+    return chosen
+
+
+def exposure(problem: Problem, proposal: Proposal, points: Points, typical: float) -> tuple[np.ndarray, np.ndarray]:
+    """The log of each point's weight over a typical one, and of its part in the second moment over the rest."""
+    excess = -log_ratio(problem, proposal, Ends.of(points)) - typical
+    return excess, excess - np.maximum(points.cost + typical, 0)
+
+
+def patches(problem: Problem, proposal: Proposal, typical: float, limit: int) -> tuple[np.ndarray, np.ndarray]:
+    """Tilts and log weights that keep every point's part in the second moment small, for a tenth of the paths."""
+    points = problem.survey.points
+    have = log_ratio(problem, proposal, Ends.of(points))
+    need = -typical - np.maximum(3.0, points.cost + typical - 3.5)
+    offer = np.minimum(need + 1.5 - points.cost, np.log(0.02))
+    chosen = greedy(points, have, need, offer, limit)
+    return points.theta[chosen], offer[chosen] - max(log_sum_exp(offer[chosen]) - np.log(0.1), 0)
+
+
+def patch(problem: Problem, mixture: FiniteMixture, typical: float, limit: int = 48) -> FiniteMixture:
+    thetas, log_weights = patches(problem, mixture, typical, limit)
+    return mixture_of(problem, np.vstack([flat(mixture), thetas]), np.append(mixture._normalised(), log_weights))
+
+
+def spaced(points: Points, limit: int) -> np.ndarray:
+    """In order, points of which none is within about two standard deviations of an earlier one."""
+    chosen: list[int] = []
+    open_ = np.ones(points.size, bool)
+    while len(chosen) < limit and open_.any():
+        k = int(np.argmax(open_))
+        chosen.append(k)
+        open_ &= points.cost - points.exponents(points.theta[k : k + 1], points.psi[k : k + 1])[0] > 2
+        open_[k] = False
+    return np.array(chosen, int)
+
+
+def suspects(problem: Problem, proposal: Proposal, points: Points, typical: float) -> Points:
+    """The distinct points at which the weight may be large enough to matter, worst first."""
+    excess, part = exposure(problem, proposal, points, typical)
+    order = np.argsort(-part)
+    points = points.at(order[((excess > 3) & (part > -4))[order]])
+    return points.at(spaced(points, 32))

@@ -1,0 +1,161 @@
+"""A global search for the parts of an event that matter, from rays in all directions at all scales and times."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis._design.descent import descend
+from jaxis._design.landscape import Landscape
+from jaxis._design.terrain import Points, Terrain, join
+from jaxis._numerics.blocks import log_sum_exp
+
+_DEAREST = 1e7  # the largest cost searched
+_ROUNDS = 6
+_KEPT = 1500  # points of one round, beside the ends of its searches
+
+
+class Survey(NamedTuple):
+    """What the search found. The points only suggest where the probability lies; simulation confirms it."""
+
+    points: Points  # cheapest first; `heeds` is False where no straight path gets there
+    minima: Points  # those at which a local search ended
+    floor: float  # the least cost, so that p is about exp(-floor)
+    held_out: Points  # kept from the design, to test it, if the last round still found new regions
+
+    @property
+    def levels(self) -> np.ndarray:
+        return np.maximum(self.points.cost, self.floor)
+
+    def relevant(self, depth: float) -> Points:
+        """The points with at least exp(-depth) of the probability of the cheapest."""
+        straight = self.points.heeds | ~self.points.heeds.any()
+        return self.points.at(straight & (self.points.cost <= self.floor + depth))
+
+
+def unit_rows(rows: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return (rows / np.where(lengths > 0, lengths, 1))[lengths[:, 0] > 0]
+
+
+def directions(landscape: Landscape, rng: np.random.Generator, with_axes: bool) -> np.ndarray:
+    """Random ones, and those that a function of one coordinate or of all alike would single out."""
+    if landscape.rank == 1:
+        return np.tile([[1.0], [-1.0]], (12, 1))
+    random = rng.normal(size=(48 if landscape.rank == 2 else 96, landscape.rank))
+    special = [landscape.axes, np.ones((1, landscape.rank)), landscape.axes.sum(0, keepdims=True)]
+    rays = unit_rows(np.vstack([random, *special * with_axes]))
+    return np.vstack([rays, -rays])
+
+
+@np.errstate(all="ignore")
+def radii(landscape: Landscape, rays: np.ndarray, rates: tuple[float, float], jitter: np.ndarray, count: int) -> np.ndarray:
+    """0 and `count` more along each ray, about evenly in the log of the rate, and closing in on an edge of Θ."""
+    edge = landscape.reach(rays, rates[1])[:, None]
+    radius = lambda t: 1 / (np.exp(-t) + 1 / edge)
+    start = np.log(np.minimum(np.sqrt(rates[0]), edge / 100))
+    knots = start + (np.log(edge) + 15 - start) * np.linspace(0, 1, 16)
+    thetas = (radius(knots)[..., None] * rays[:, None]) @ landscape.basis.T
+    rate = landscape.moments(thetas.reshape(-1, landscape.dimension))[2].reshape(knots.shape)
+    progress = np.maximum.accumulate(np.log(np.clip(rate, *rates)), axis=1) + 0.03 * knots
+    levels = progress[:, :1] + (progress[:, -1:] - progress[:, :1]) * (np.arange(count) + jitter[:, None]) / (count - 1)
+    chosen = np.array([np.interp(*row) for row in zip(levels, progress, knots, strict=True)])
+    return np.hstack([np.zeros((len(rays), 1)), radius(chosen)])
+
+
+def _scatter(
+    terrain: Terrain, rays: np.ndarray, costs: tuple[float, float], last: int, rng: np.random.Generator
+) -> tuple[Points, Points, np.ndarray]:
+    """Where rays enter the event, where the margin peaks outside it, and the ray of each entry."""
+    landscape, count = terrain.landscape, 40
+    radius = radii(landscape, rays, (costs[0] / last, costs[1] / terrain.times.first), rng.random(len(rays)), count)
+    thetas = ((radius[..., None] * rays[:, None]) @ landscape.basis.T).reshape(-1, landscape.dimension)
+    psi, mean, rate = landscape.moments(thetas)
+    heeds = np.repeat(rng.random(len(rays)) < (0.6 if terrain.gives_up else 1), count + 1)
+    entries, sources, peaks = [], [], []
+    for times in terrain.times.spread(rng.random(len(rays)), 64 if landscape.rank == 1 else 14, last).T:
+        time = np.repeat(times, count + 1)
+        margin = np.where(rate < np.inf, terrain.margin(mean, time, heeds), -np.inf)
+        points = Points(thetas, psi, mean, time, time * rate, margin, heeds)
+        padded = np.pad(margin.reshape(radius.shape), ((0, 0), (1, 1)), constant_values=-np.inf)
+        before, after = padded[:, :-2].ravel(), padded[:, 2:].ravel()
+        entering = np.flatnonzero((margin >= 0) & (before < 0))
+        entries.append(points.at(entering))
+        sources.append(entering // (count + 1))
+        peaks.append(points.at((margin < 0) & (margin > before) & (margin >= after)))
+    return join(entries), join(peaks), np.concatenate(sources)
+
+
+def _cheapest_of_each(points: Points, groups: np.ndarray) -> Points:
+    order = np.argsort(points.cost, kind="stable")
+    return points.at(order[np.unique(groups[order], return_index=True)[1]])
+
+
+def _sample(points: Points, count: int, rng: np.random.Generator, logits: np.ndarray | float = 0.0) -> Points:
+    return points.at(np.argsort(-(logits + rng.gumbel(size=points.size)))[:count])
+
+
+def _round(
+    terrain: Terrain, costs: tuple[float, float], last: int, rng: np.random.Generator, with_axes: bool
+) -> tuple[Points, Points]:
+    """The ends of the local searches, and other points of the event."""
+    rays = directions(terrain.landscape, rng, with_axes)
+    entries, peaks, sources = _scatter(terrain, rays, costs, last, rng)
+    free = _cheapest_of_each(entries, sources)
+    octaves = np.floor(np.log2(entries.time) * (1 if last > 2**16 else 2)).astype(int)
+    pinned = _cheapest_of_each(entries, 2 * octaves + entries.heeds).at(slice(64 * (terrain.times.count > 1)))
+    # Interior peaks first: they are the trace of a region that lies between the rays.
+    promise = 3.0 * (peaks.cost > 0) - np.maximum(np.log1p(peaks.cost) - np.log1p(free.cost.min(initial=30)), 0)
+    outside = _sample(peaks, max(16, min(2 * len(rays), 230 - free.size - pinned.size)), rng, promise)
+    starts = join([pinned, free, outside])
+    is_pinned = np.arange(starts.size) < pinned.size
+    ends, trail = descend(terrain, starts, is_pinned, rng, 0.02, 42 + min(2 * terrain.landscape.rank, 60))
+    passed = join([entries, *trail])
+    passed = _sample(passed, _KEPT, rng, -np.log1p(np.maximum(passed.cost - ends.cost.min(initial=0), 0)))
+    return _reachable(terrain, ends.at(~is_pinned)), _reachable(terrain, join([ends.at(is_pinned), passed]))
+
+
+def _reachable(terrain: Terrain, points: Points) -> Points:
+    """Marks what straight paths reach, and drops the points that are not even close to the event."""
+    outside = points.at(points.margin < 0)
+    slopes = np.abs(terrain.neighbours(outside, np.ones(outside.size))).max(axis=(0, 1), initial=0)
+    points = join([points.at(points.margin >= 0), outside.at((-outside.margin < slopes / 2) & (outside.cost < np.inf))])
+    return points._replace(heeds=terrain.margin(points.mean, points.time, True) >= 0)
+
+
+def _least_cost(points: Points) -> float:
+    return float(np.min(points.cost, where=points.heeds | ~points.heeds.any(), initial=np.inf))
+
+
+def _novelty(new: Points, old: Points, floor: float) -> float:
+    """The share of the relevant new points that the tilts of the old ones would seldom visit."""
+    new, old = new.at(new.heeds & (new.cost < floor + 10)), old.at(old.cost < floor + 14)
+    known = log_sum_exp(new.exponents(old.theta, old.psi) - old.cost[:, None], axis=0)
+    return float(np.sum(known < -3) / max(new.size, 1))
+
+
+def _in_order(points: Points) -> Points:
+    return points.at(np.argsort(points.cost, kind="stable"))
+
+
+def survey(terrain: Terrain) -> Survey:
+    """Searches at every scale, then near the cost found, until a round of fresh rays finds nothing new."""
+    rng, times, landscape = np.random.default_rng(0), terrain.times, terrain.landscape
+    steady = np.unique(times.spread(np.linspace(0, 1, 8), 64))
+    steady = terrain.visit(np.zeros((len(steady), landscape.dimension)), steady, np.ones(len(steady), bool))
+    points = steady.at(steady.margin >= 0)
+    minima, held_out = points.at(slice(1)), points.at(slice(0))
+    costs, last = (0.02, _DEAREST), times.last
+    for count in range(1, _ROUNDS + 1 if landscape.rank else 0):
+        ends, others = _round(terrain, costs, last, rng, with_axes=count <= 2)
+        everything = join([points, ends, others])
+        floor = _least_cost(everything)
+        novelty = _novelty(ends, points, floor)
+        if novelty and (count == _ROUNDS or (count == 3 and novelty > 0.9)):
+            held_out = ends
+            break
+        points, minima = everything, join([minima, ends])
+        if count > 1 and not novelty:
+            break
+        costs = (max(floor / 50, 0.02), 3 * floor + 60) if floor < np.inf else (0.5, 300.0)
+        last = min(4 * int(np.max(points.time, where=points.cost < floor + 30, initial=0) or 256 * times.first), times.last)
+    return Survey(_in_order(points), _in_order(minima), _least_cost(points), held_out)

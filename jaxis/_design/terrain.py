@@ -1,0 +1,141 @@
+"""An event as seen by straight paths: under the tilt θ the walk follows the line nμ, at a cost of nφ(μ)."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxis._design.landscape import Landscape
+from jaxis._events import Passage
+from jaxis._numerics.blocks import in_blocks
+from jaxis._numerics.precision import cast, on_host, using
+from jaxis._numerics.pytree import Array
+from jaxis._simulation.rule import Rule
+
+ENDLESS = 2**30  # the last time searched when there is no horizon
+_BLOCK = 1024
+
+
+class Points(NamedTuple):
+    """Ends of straight paths, along the first axis."""
+
+    theta: np.ndarray
+    psi: np.ndarray
+    mean: np.ndarray
+    time: np.ndarray
+    cost: np.ndarray
+    margin: np.ndarray  # at least 0 in the event; -inf where undefined
+    heeds: np.ndarray  # whether `margin` also requires that the line has not given up on its way
+
+    @property
+    def size(self) -> int:
+        return len(self.time)
+
+    def at(self, index: Any) -> "Points":
+        return Points(*(field[index] for field in self))
+
+    def updated(self, index: np.ndarray, new: "Points") -> "Points":
+        fields = [field.copy() for field in self]
+        for field, values in zip(fields, new, strict=True):
+            field[index] = values
+        return Points(*fields)
+
+    def exponents(self, thetas: np.ndarray, psis: np.ndarray) -> np.ndarray:
+        """log dP_θ/dP without r, tilts by points."""
+        return (thetas @ self.mean.T - psis[:, None]) * self.time
+
+
+def join(groups: Sequence[Points]) -> Points:
+    return Points(*map(np.concatenate, zip(*groups, strict=True)))
+
+
+class Times:
+    """The times at which an event looks."""
+
+    def __init__(self, event: Passage) -> None:
+        self.first, self.last = event.n0, event.n1 or max(ENDLESS, event.n0)
+        self.looks = None if event.looks is None else np.array(event.looks)
+        self.count = self.last - self.first + 1 if self.looks is None else len(self.looks)
+
+    def snap(self, times: np.ndarray, shift: Any = 0) -> np.ndarray:
+        """The look nearest to each time, or the one `shift` looks later."""
+        if self.looks is None:
+            return np.clip(np.round(times) + shift, self.first, self.last).astype(np.int64)
+        nearest = np.searchsorted((self.looks[1:] + self.looks[:-1]) / 2, times)
+        return self.looks[np.clip(nearest + shift, 0, self.count - 1)]
+
+    def spread(self, jitter: np.ndarray, count: int, last: int | None = None) -> np.ndarray:
+        """For each jitter in [0, 1), at most `count` increasing times, evenly in log time and with both ends."""
+        if self.count <= count:
+            return np.tile(np.arange(self.first, self.last + 1) if self.looks is None else self.looks, (len(jitter), 1))
+        shares = np.clip((np.arange(count) - 1 + jitter[:, None]) / (count - 2), 0, 1)
+        return self.snap(self.first * (min(last or self.last, self.last) / self.first) ** shares)
+
+
+@jax.jit
+def _evaluate(rule: Rule, s: Array, n: Array) -> list[Array]:
+    return rule.evaluate(s, n)
+
+
+class Terrain:
+    def __init__(self, landscape: Landscape, event: Passage, rule: Rule) -> None:
+        self.landscape, self.times = landscape, Times(event)
+        self.gives_up = len(rule.margins) > 1 and not rule.once
+        with on_host():
+            self._rule = jax.device_put(rule)
+
+    def margins(self, sums: np.ndarray, times: np.ndarray, rule: Rule | None = None) -> list[np.ndarray]:
+        """To reach and to give up, for rows of sums; with `rule`, those of another rule."""
+        if not len(times):
+            return [np.zeros(0)] * 2
+        columns = sums.T.reshape(*self.landscape.model.shape, -1)
+        rule = self._rule if rule is None else rule
+        with on_host(), using(rule.dtype):
+            return in_blocks(_evaluate, _BLOCK, rule, cast(columns), times.astype(np.int32), axis=-1)
+
+    def sums(self, means: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return times[:, None] * means + self.landscape.model._transient(means, times)
+
+    def margin(self, means: np.ndarray, times: np.ndarray, heeds: Any) -> np.ndarray:
+        margin = self.margins(self.sums(means, times), times)[0]
+        rows = np.flatnonzero(self.gives_up & heeds & (times > self.times.first))
+        if len(rows):
+            before = self.times.snap(times[rows], -1)
+            earlier = self.times.snap(self.times.first + np.outer([0, 0.1, 0.35, 0.7, 1], before - self.times.first))
+            sums = self.sums(np.tile(means[rows], (len(earlier), 1)), earlier.ravel())
+            quitting = np.fmax.reduce(self.margins(sums, earlier.ravel())[1].reshape(earlier.shape), axis=0)
+            margin[rows] = np.where(quitting >= 0, np.minimum(margin[rows], -quitting - 1e-300), margin[rows])
+        return np.where(np.isnan(margin), -np.inf, margin)
+
+    def visit(self, thetas: np.ndarray, times: np.ndarray, heeds: np.ndarray) -> Points:
+        psi, mean, rate = self.landscape.moments(thetas)
+        margin = np.where(rate < np.inf, self.margin(mean, times, heeds), -np.inf)
+        return Points(thetas, psi, mean, times, times * rate, margin, heeds)
+
+    @np.errstate(all="ignore")
+    def neighbours(self, points: Points, distance: np.ndarray) -> np.ndarray:
+        """The change in margin on moving `distance` standard deviations of S_n either way along each axis."""
+        axes, size = self.landscape.axes.T, points.size
+        moves = np.stack([axes, -axes])[:, :, None] * (distance / np.sqrt(points.time))[:, None]
+        means = (points.mean + moves).reshape(-1, self.landscape.dimension)
+        copies = 2 * len(axes)
+        margins = self.margin(means, np.tile(points.time, copies), np.tile(points.heeds, copies))
+        return np.nan_to_num(margins.reshape(2, len(axes), size) - points.margin, posinf=0, neginf=0)
+
+    @np.errstate(all="ignore")
+    def arrival(self, means: np.ndarray, last: int) -> np.ndarray:
+        """The time, interpolated between steps, at which each line first reaches the event by `last`; else `inf`."""
+        low, high = np.full(len(means), self.times.first), np.full(len(means), -1)
+        for time in np.unique(self.times.spread(np.array([0.5]), 48, last)):
+            rows = np.flatnonzero(high < 0)
+            inside = self.margin(means[rows], np.full(len(rows), time), False) >= 0
+            high[rows[inside]], low[rows[~inside]] = time, time
+        while len(rows := np.flatnonzero((high > 0) & (self.times.snap(low, 1) < high))):
+            middle = np.clip(self.times.snap((low + high) / 2), self.times.snap(low, 1), self.times.snap(high, -1))[rows]
+            inside = self.margin(means[rows], middle, False) >= 0
+            high[rows[inside]], low[rows[~inside]] = middle[inside], middle[~inside]
+        arrival, rows = np.where(high > 0, high, np.inf), np.flatnonzero(high == low + 1)
+        before, after = (self.margin(means[rows], time[rows], False) for time in (low, high))
+        arrival[rows] -= np.nan_to_num(after / (after - before))
+        return arrival
