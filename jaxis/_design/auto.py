@@ -121,7 +121,7 @@ def design(problem: Problem, key: Array, demand: Demand) -> Proposal:
     believed = smeared_forecast is not None and smeared_forecast.support >= _SUPPORT
     if believed and found.held_out.size:
         return smeared
-    atoms, expected = refine(problem, start, scouts, key, demand, 4 if believed else _ROUNDS)
+    atoms, expected = refine(problem, start, scouts, key, demand, 2 if believed else _ROUNDS)
     if smeared_forecast is not None and believed:
         return atoms if expected and expected.support >= _SUPPORT and expected.work < smeared_forecast.work else smeared
     return atoms

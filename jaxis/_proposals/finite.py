@@ -15,7 +15,7 @@ from jaxis._models.tilt import Tilt
 from jaxis._numerics.arguments import is_traced, non_negative, real, require
 from jaxis._numerics.blocks import in_blocks, log_sum_exp, pad
 from jaxis._numerics.elementary import log
-from jaxis._numerics.precision import cast, dot, precisely, under_trace, using
+from jaxis._numerics.precision import cast, dot, on_host, precisely, under_trace, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, count_at_most, gather, take
@@ -26,12 +26,33 @@ TABLE_BLOCK = 32
 _LARGEST_TABLE = 2**28
 
 
-def _tabulate(model: Model, thetas: Array) -> tuple[Array, Tilt]:
+def tabulate_traced(model: Model, thetas: Array) -> tuple[Array, Tilt]:
     return jax.vmap(lambda theta: (model.cgf(theta), model._tilt(theta)))(thetas)
 
 
-tabulate_block = jax.jit(_tabulate)
+tabulate_block = jax.jit(tabulate_traced)
 solve_duals = jax.jit(jax.vmap(solve_dual, in_axes=(None, 0)))
+
+
+def tabulate(model: Model, thetas: Array) -> tuple[Array, Tilt]:
+    """ψ and the sampler of each tilt; in float64, and checked, unless the caller is traced."""
+    if under_trace(model, thetas):
+        return tabulate_traced(cast(model), cast(thetas))
+    thetas = np.asarray(thetas, float)
+    with on_host():
+        psis, tilts = in_blocks(tabulate_block, TABLE_BLOCK, cast(model), thetas)
+    if not np.isfinite(psis).all():
+        raise JaxisError(
+            f"proposal has the tilt θ={thetas[~np.isfinite(psis)][0]}, at which the model's cgf is not finite; "
+            "build the proposal from this model."
+        )
+    return psis, tilts
+
+
+def draw_bounds(log_weights: np.ndarray) -> np.ndarray:
+    """The thresholds on 31 random bits that draw each index with its weight."""
+    total = np.cumsum(np.exp(log_weights - log_weights.max()))
+    return np.round(total / total[-1] * 2.0**31).astype(np.uint32)
 
 
 def atom_capacity(model: Model, atoms: int = 1) -> int:
@@ -134,19 +155,11 @@ class FiniteMixture(Proposal):
             thetas = jnp.concatenate([thetas, jnp.repeat(thetas[:1], extra, axis=0)])
             log_weights = jnp.pad(jax.nn.log_softmax(log_weights), (0, extra), constant_values=-jnp.inf)
             bounds = Categorical(jnp.exp(log_weights)).bounds.rows
-            return AtomDriver(np.int32(len(self)), bounds, log_weights, thetas, *_tabulate(cast(model), thetas))
-        capacity, thetas = atom_capacity(model, len(self)), np.asarray(self.thetas, float)
-        with using(np.float64):
-            psis, tilts = in_blocks(tabulate_block, TABLE_BLOCK, cast(model), thetas)
-        if not np.isfinite(psis).all():
-            raise JaxisError(
-                f"proposal has the tilt θ={thetas[~np.isfinite(psis)][0]}, at which the model's cgf is not finite; "
-                "build the proposal from this model."
-            )
+            return AtomDriver(np.int32(len(self)), bounds, log_weights, thetas, *tabulate(model, thetas))
+        capacity = atom_capacity(model, len(self))
         log_weights = np.pad(self._normalised(), (0, capacity - len(self)), constant_values=-np.inf)
-        total = np.cumsum(np.exp(log_weights))
-        bounds = np.round(total / total[-1] * 2.0**31).astype(np.uint32)
-        return AtomDriver(np.int32(len(self)), bounds, log_weights, *pad((thetas, psis, tilts), capacity))
+        table = pad((np.asarray(self.thetas, float), *tabulate(model, self.thetas)), capacity)
+        return AtomDriver(np.int32(len(self)), draw_bounds(log_weights), log_weights, *table)
 
     def _describe(self) -> str:
         if is_traced(self) or len(self) > 1:

@@ -1,0 +1,118 @@
+"""The dominating points of an event, found to full precision, and the proposals that are built on them."""
+
+import numpy as np
+
+from jaxis._design.cover import cover
+from jaxis._design.descent import descend, slide
+from jaxis._design.pilot import mixture_of
+from jaxis._design.problem import Problem
+from jaxis._design.search import unit_rows
+from jaxis._design.terrain import Points, join
+from jaxis._errors import JaxisError
+from jaxis._events import Ruin
+from jaxis._proposals.finite import FiniteMixture
+
+_MOST = 200
+
+
+def require_points(problem: Problem, name: str) -> None:
+    if not problem.survey.points.size:
+        raise JaxisError(f"{name} found no mean of the model that lies in the event; check the event, or use proposals.auto.")
+
+
+def _distinct(points: Points, distance: float) -> Points:
+    """Drops each point that is within a divergence of `distance` of a cheaper one."""
+    points = points.at(np.argsort(points.cost, kind="stable"))
+    kept: list[int] = []
+    for k in range(points.size):
+        one = points.at(slice(k, k + 1))
+        if np.all(one.cost - one.exponents(points.theta[kept], points.psi[kept])[:, 0] > distance):
+            kept.append(k)
+    return points.at(np.array(kept, int))
+
+
+def _is_timeless(problem: Problem, points: Points) -> np.ndarray:
+    """Whether the boundary near each point stands still, with no horizon: then the optimal tilt has ψ = 0."""
+    sums, terrain = problem.terrain.sums(points.mean, points.time), problem.terrain
+    later = np.minimum(3 * points.time + 1, 2**30)
+    still = [(terrain.margins(k * sums, later)[0] >= 0) == inside for k, inside in ((1.0001, True), (0.9999, False))]
+    return (problem.event.n1 is None) & ((still[0] & still[1]) | isinstance(problem.event, Ruin)) & (points.cost > 0)
+
+
+def _on_level_zero(problem: Problem, points: Points) -> Points:
+    """Scales each tilt to the root of ψ along its ray, where there is one: θ* of Corollaries 1 and 2."""
+    landscape, low, high = problem.landscape, np.zeros(points.size), np.full(points.size, 64.0)
+    for _ in range(64):
+        middle = (low + high) / 2
+        psi, _, rate = landscape.moments(middle[:, None] * points.theta)
+        low, high = np.where((psi <= 0) & (rate < np.inf), (middle, high), (low, middle))
+    found = _is_timeless(problem, points) & (low > 0.01) & (high < 63) & (points.theta @ landscape.mean < 0)
+    thetas = (low[:, None] * points.theta)[found]
+    psi, mean, _ = landscape.moments(thetas)
+    cost = (thetas * problem.terrain.sums(points.mean, points.time)[found]).sum(1)
+    moved = points.at(found)._replace(theta=thetas, psi=psi, mean=mean, time=cost / (thetas * mean).sum(1), cost=cost)
+    return points._replace(time=points.time.astype(float)).updated(found, moved)
+
+
+def dominating_points(problem: Problem) -> tuple[Points, bool]:
+    """The local minima of the cost, cheapest first, and whether the cheapest are isolated."""
+    found, terrain = problem.survey, problem.terrain
+    points = found.minima.at(found.minima.heeds | ~found.minima.heeds.any())
+    points = join([found.relevant(0).at(slice(1)), points.at(points.margin >= 0)])
+    points = _distinct(points, 0.02).at(slice(_MOST))
+    for _ in range(2):
+        points = descend(terrain, points, np.zeros(points.size, bool), np.random.default_rng(0), 1e-9, 90)[0]
+    ones = np.ones(points.size)
+    points = slide(terrain, points, 0 * points.theta, points.theta, ones, 1e-6 * ones, points.time, trials=30)
+    level = _distinct(points.at(points.cost < points.cost.min() + 0.01), 0.02)
+    crowded = level.size > 2 and _distinct(level, 2.0).size < level.size and problem.landscape.rank > 1
+    return _distinct(_on_level_zero(problem, _distinct(points, 0.3)), 0.3), not (crowded or found.held_out.size)
+
+
+def dominating(problem: Problem) -> FiniteMixture:
+    require_points(problem, "proposals.dominating")
+    minima, isolated = dominating_points(problem)
+    points = join([minima, problem.survey.points])
+    chosen = cover(points, minima.cost[0], _MOST)
+    if not isolated or len(chosen) == _MOST:
+        raise JaxisError(
+            "The event's dominating points are not isolated, so no short list of tilts covers it; "
+            "use proposals.auto, or proposals.conjugate for Gaussian steps."
+        )
+    if minima.size == 2 and problem.event.n0 == problem.event.n1 and problem.landscape.rank == 1:
+        chosen = np.union1d(chosen, [0, 1])  # both sides, as in (4.9), however unequal
+    return mixture_of(problem, points.theta[chosen], -np.maximum(points.cost[chosen], minima.cost[0]))
+
+
+def _even_rays(rank: int) -> np.ndarray:
+    if rank == 1:
+        return np.array([[1.0], [-1.0]])
+    if rank == 2:
+        angle = np.arange(256) * (2 * np.pi / 256)
+        return np.column_stack([np.cos(angle), np.sin(angle)])
+    height, angle = np.linspace(-1, 1, 4097)[1::2], np.arange(2048) * np.pi * (3 - np.sqrt(5))
+    return unit_rows(np.column_stack([height, *(np.sqrt(1 - height**2) * f(angle) for f in (np.cos, np.sin))]))
+
+
+def universal(problem: Problem) -> FiniteMixture:
+    """`problem` is a tail at n = 1, so that the mixture cannot depend on n."""
+    landscape, terrain = problem.landscape, problem.terrain
+    if not 1 <= landscape.rank <= 3:
+        raise JaxisError("proposals.universal needs one to three dimensions; use proposals.auto or proposals.conjugate.")
+    rays = _even_rays(landscape.rank)
+    edges = landscape.reach(rays, 1e4)[:, None] * rays @ landscape.basis.T
+    inside = lambda thetas: terrain.visit(thetas, np.ones(len(thetas), int), np.zeros(len(thetas), bool)).margin >= 0
+    if inside(np.zeros((1, landscape.dimension)))[0]:
+        raise JaxisError("proposals.universal needs b above g at the model's mean; use proposals.direct or proposals.auto.")
+    low, high = np.zeros(len(rays)), np.full(len(rays), np.inf)
+    for share in 1 / (1 + np.exp(-np.linspace(-18, 12, 120))):
+        rows = np.flatnonzero(high == np.inf)
+        entered = inside(share * edges[rows])
+        high[rows[entered]], low[rows[~entered]] = share, share
+    edges, low, high = (array[high < np.inf] for array in (edges, low, high))
+    if not len(edges):
+        raise JaxisError("proposals.universal found no point with g = b along its rays; use proposals.auto.")
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = np.where(inside(middle[:, None] * edges), (low, middle), (middle, high))
+    return mixture_of(problem, high[:, None] * edges, np.zeros(len(edges)))

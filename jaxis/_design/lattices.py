@@ -1,0 +1,144 @@
+"""The paper's mixing densities on a lattice: as atoms, (4.4) and (4.10), or spread out, (2.1) and (2.13).
+
+All weight a mean μ by n^(d/2) exp(-n φ(μ)), where n is the first time at which the line nμ reaches the event. For a
+crossing that time is c / g(μ), or n0, which gives (2.1); for a tail it gives (2.13).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxis._design.cover import patch
+from jaxis._design.dominating import require_points
+from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of, run_pilot
+from jaxis._design.problem import Problem
+from jaxis._design.terrain import Points
+from jaxis._errors import JaxisError
+from jaxis._numerics.arguments import positive
+from jaxis._numerics.blocks import in_blocks, log_sum_exp
+from jaxis._numerics.precision import cast, on_host
+from jaxis._numerics.stream import derive
+from jaxis._proposals.continuous import ContinuousMixture
+from jaxis._proposals.finite import FiniteMixture, solve_duals
+
+MOST_POINTS = 2**21
+_DEPTH = 14  # points are kept down to exp(-_DEPTH) of the heaviest
+_RATIO_ERROR = 2e-5
+_KEY = derive(np.zeros(2), "lattice")
+
+
+def _resolution(problem: Problem, name: str) -> tuple[Points, np.ndarray, np.ndarray]:
+    """The points to enclose, and spacings in μ and in θ of at most a standard deviation, as the paper's c^(-1/2) is."""
+    landscape, found = problem.landscape, problem.survey
+    require_points(problem, name)
+    if landscape.rank < landscape.dimension or found.held_out.size:
+        raise JaxisError(
+            f"{name} needs a few dimensions and a covariance that is not singular; "
+            "use proposals.auto, or proposals.conjugate for Gaussian steps."
+        )
+    main = found.relevant(2).at(slice(512))
+    curvature = landscape.curvature(main.theta) * main.time[:, None, None]
+    precision = np.einsum("ia,kab,ib->ki", landscape.basis, np.linalg.inv(curvature), landscape.basis)
+    information = np.einsum("ia,kab,ib->ki", landscape.axes, curvature, landscape.axes)
+    # A tail's density falls off within 1 / sqrt(2 cost) standard deviations of the boundary.
+    fineness = min(1, 1.5 / math.sqrt(2 * found.floor + 1e-9)) if problem.rule.once and landscape.rank < 3 else 1
+    in_mean = np.quantile(1 / np.sqrt(precision) / main.time[:, None], 0.1, axis=0)
+    return found.relevant(_DEPTH), fineness * in_mean, fineness / np.sqrt(np.quantile(information, 0.9, axis=0))
+
+
+def _lattice(name: str, around: np.ndarray, border: np.ndarray, spacing: np.ndarray) -> np.ndarray:
+    """The multiples of `spacing` in a box that holds `around`."""
+    with np.errstate(over="ignore"):
+        low, high = np.floor((around.min(0) - border) / spacing), np.ceil((around.max(0) + border) / spacing)
+        size = np.prod(high - low + 1)
+    if not size <= MOST_POINTS:
+        raise JaxisError(
+            f"{name} would need {size:.3g} points, more than its limit of {MOST_POINTS:,}; "
+            "use a wider spacing, proposals.auto, or proposals.conjugate for Gaussian steps."
+        )
+    shape = tuple((high - low + 1).astype(int))
+    return (low + np.indices(shape).reshape(len(shape), -1).T) * spacing
+
+
+def _arrival(problem: Problem, means: np.ndarray) -> np.ndarray:
+    return problem.terrain.arrival(means, problem.horizon.last or problem.terrain.times.last)
+
+
+def _typical(problem: Problem, mixture: FiniteMixture) -> float:
+    logs = run_pilot(problem, mixture, _KEY, 1024).hits.log_weight
+    return float(np.average(logs, weights=np.exp(logs - logs.max()))) if len(logs) else -problem.survey.floor
+
+
+def _heavy(name: str, log_weights: np.ndarray) -> np.ndarray:
+    if not np.isfinite(log_weights).any():
+        raise JaxisError(f"No point of {name} lies in the event; use a finer spacing, or proposals.auto.")
+    return log_weights > log_weights.max() - _DEPTH
+
+
+def grid(problem: Problem, spacing: Any) -> FiniteMixture:
+    name, landscape = "proposals.grid", problem.landscape
+    points, natural, _ = _resolution(problem, name)
+    spacing = natural if spacing is None else positive("spacing", spacing, (0, 1))
+    if spacing.shape not in ((), natural.shape):
+        raise JaxisError(f"spacing must be a number, or one for each of the {landscape.dimension} coordinates.")
+    depth = 3 * natural if not problem.rule.once else 12 * natural / math.sqrt(landscape.rank) ** 3
+    means = _lattice(name, points.mean, depth + spacing, spacing)
+    time = _arrival(problem, means)
+    means, time = means[time < np.inf], time[time < np.inf]
+    _heavy(name, time)
+    with on_host():
+        thetas, rates, status = in_blocks(solve_duals, 256, cast(problem.model), means.reshape(-1, *problem.model.shape))
+    log_weights = np.where(status == 0, landscape.dimension / 2 * np.log(time) - time * rates, -np.inf)
+    kept = _heavy(name, log_weights)
+    mixture = mixture_of(problem, thetas[kept], log_weights[kept])
+    return patch(problem, mixture, _typical(problem, mixture))  # for parts of the event that fall between the points
+
+
+def continuous(problem: Problem) -> ContinuousMixture:
+    name, landscape = "proposals.continuous", problem.landscape
+    if landscape.dimension > 3:
+        raise JaxisError(f"{name} works in at most three dimensions; use proposals.auto or proposals.conjugate.")
+    points, _, spacing = _resolution(problem, name)
+    thetas = _lattice(name, points.theta, (3 if not problem.rule.once else 12 / landscape.rank**1.5) * spacing, spacing)
+    _, means, rates = landscape.moments(thetas)
+    time = np.full(len(thetas), np.inf)
+    time[rates < np.inf] = _arrival(problem, means[rates < np.inf])
+    thetas, rates, time = (array[time < np.inf] for array in (thetas, rates, time))
+    log_weights = landscape.dimension / 2 * np.log(time) - time * rates
+    kept = _heavy(name, log_weights)
+    log_weights = log_weights[kept] + np.linalg.slogdet(landscape.curvature(thetas[kept]))[1]  # dμ = |∇²ψ| dθ
+    atoms = mixture_of(problem, thetas[kept], log_weights)
+    atoms = patch(problem, atoms, _typical(problem, atoms))
+    cells, log_weights = np.round(flat(atoms) / spacing).astype(np.int64), atoms.log_weights
+    corners = 4 * np.indices((2,) * landscape.dimension).reshape(landscape.dimension, -1).T - 2
+    inside = np.all([landscape.moments((cells + corner) * spacing)[2] < np.inf for corner in corners], axis=0)
+    _heavy(name, np.where(inside, log_weights, -np.inf))
+    mixture = ContinuousMixture(
+        cells[inside], log_weights[inside], spacing.reshape(problem.model.shape), 1, 0.0, _constants(problem)
+    )
+    return _control_error(problem, mixture, mixture_of(problem, flat(atoms)[inside], log_weights[inside]))
+
+
+def _constants(problem: Problem) -> dict[str, float]:
+    """r, δ and a of (A1), or r of (B1)."""
+    event, floor = problem.event, problem.survey.floor
+    if hasattr(event, "c") and floor > 0 and event.c > 0:
+        return {"r": float(event.c) / floor, "delta": event.n0 / float(event.c), "a": (event.n1 or np.inf) / float(event.c)}
+    return {"r": float(event.b) * event.n0 / floor} if hasattr(event, "b") and floor > 0 else {}
+
+
+def _control_error(problem: Problem, mixture: ContinuousMixture, atoms: FiniteMixture) -> ContinuousMixture:
+    """Halves the step of the quadrature until that no longer moves the weights of a pilot, or the nodes run out."""
+    hits = run_pilot(problem, atoms, _KEY, 1024).hits
+    ends = Ends(hits.ends.sum[:256], hits.ends.time[:256])
+    shares = np.exp(hits.log_weight[:256] - log_sum_exp(hits.log_weight[:256]))
+    ratio = log_ratio(problem, mixture._nodes(), ends)
+    while True:
+        finer = mixture._replace(refinement=2 * mixture.refinement)
+        nodes = finer._nodes()
+        ratio, coarse = log_ratio(problem, nodes, ends), ratio
+        mixture = mixture._replace(error=float(shares @ np.abs(np.expm1(coarse - ratio))))
+        if mixture.error < _RATIO_ERROR or len(nodes) > 2**16:
+            return mixture
+        mixture = finer

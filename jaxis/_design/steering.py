@@ -1,0 +1,40 @@
+"""The tables of the dynamic tilt."""
+
+import numpy as np
+
+from jaxis._design.cover import cover
+from jaxis._design.dominating import dominating_points, require_points
+from jaxis._design.problem import Problem
+from jaxis._design.terrain import join
+from jaxis._errors import JaxisError
+from jaxis._proposals.dynamic import DynamicTilting, check_dynamic
+
+_MOST = 64
+_RUNGS = 96
+
+
+def dynamic(problem: Problem) -> DynamicTilting:
+    check_dynamic(problem.model)
+    if not problem.rule.once:
+        raise JaxisError("proposals.dynamic is for an event at one time, such as a Tail; use proposals.auto or dominating.")
+    require_points(problem, "proposals.dynamic")
+    landscape, minima = problem.landscape, dominating_points(problem)[0]
+    points = join([minima, problem.survey.points])
+    points = points.at(cover(points, minima.cost[0], _MOST))
+    if points.size == _MOST or problem.survey.held_out.size:
+        raise JaxisError(f"The event needs over {_MOST} half-spaces; use proposals.auto, or conjugate for Gaussian steps.")
+    if points.cost[0] < 1e-6:
+        raise JaxisError("The model's own mean lies in the event, so there is nothing to steer to; use proposals.direct.")
+    # Tilts go up to twice the static one, but no more than half of the way from it to the edge of Θ.
+    u = points.theta @ landscape.axes
+    top = np.minimum(2, (1 + landscape.reach(u, 1e9)) / 2)
+    knots = top[:, None] * np.linspace(0, 1, 256)
+    means = landscape.moments((knots[..., None] * points.theta[:, None]).reshape(-1, landscape.dimension))[1]
+    along = np.maximum.accumulate(np.einsum("jkd,jd->jk", means.reshape(*knots.shape, -1), points.theta), axis=1)
+    gaps = (along[:, -1] - along[:, 0]) / (_RUNGS - 1)
+    rungs = along[:, :1] + gaps[:, None] * np.arange(_RUNGS)
+    multiples = np.array([np.interp(*row) for row in zip(rungs, along, knots, strict=True)])
+    return DynamicTilting(
+        points.theta.reshape(-1, *problem.model.shape), (points.theta * points.mean).sum(1), -points.cost, multiples,
+        along[:, 0], gaps, np.float64(problem.event.n0),
+    )  # fmt: skip

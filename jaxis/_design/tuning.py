@@ -1,0 +1,208 @@
+"""Tuning a finite mixture by gradient, and compressing a large one."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import log_softmax, logsumexp
+
+from jaxis._design.auto import explore, first_cover
+from jaxis._design.cover import greedy, patch
+from jaxis._design.fit import fit, thin
+from jaxis._design.pilot import PILOT, Ends, Pilot, flat, forecast, log_ratio, mixture_of, run_pilot
+from jaxis._design.problem import Problem
+from jaxis._errors import JaxisError
+from jaxis._events import Passage
+from jaxis._models.base import Model
+from jaxis._numerics.arguments import whole
+from jaxis._numerics.blocks import pad
+from jaxis._numerics.precision import precisely, using
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.stream import derive, key_words
+from jaxis._proposals.base import Proposal, check_proposal
+from jaxis._proposals.finite import FiniteMixture, log_terms, tabulate_traced
+from jaxis._simulation.paths import Paths
+
+_MOST_ATOMS = 256
+_FLOOR = 0.01  # the ε of (4.1)
+_STAGES = 3  # each has a pilot of its own
+
+
+def _finite(proposal: Any, model: Model) -> FiniteMixture:
+    if not isinstance(check_proposal(proposal, model), FiniteMixture):
+        raise JaxisError(
+            "proposal must be a finite mixture, as from proposals.finite, grid or dominating; "
+            "proposals.compress turns any other into one."
+        )
+    return proposal
+
+
+def _objective(model: Model, proposal: FiniteMixture, pilot: Paths) -> Array:
+    columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (pilot.sum, pilot.time, pilot.start, pilot.state))
+    terms = log_terms(proposal.thetas, *tabulate_traced(model, proposal.thetas), *columns)
+    ratio = logsumexp(log_softmax(proposal.log_weights)[:, None] + terms, axis=0)
+    return logsumexp(jnp.where(pilot.hit, pilot.log_weight - ratio, -jnp.inf)) - math.log(len(pilot.hit))
+
+
+def log_second_moment(model: Model, proposal: Proposal, pilot: Paths) -> Array:
+    """log E_Q[L² 1_A] of (1.2) for the finite mixture Q, from `pilot` paths simulated under any proposal.
+
+    It is the log of the mean of hit · (dP/dQ_pilot) · (dP/dQ): the pilot is reweighted, never differentiated
+    through. It is pure, and differentiable in the proposal. It knows only the regions that the pilot visited.
+
+    >>> model, event = jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, b=1.0, n=25)
+    >>> proposal = jx.proposals.finite(model, [0.7])
+    >>> pilot = jx.simulate(model, event, proposal, key=0, paths=10_000)
+    >>> bool(jax.grad(jx.log_second_moment, argnums=1)(model, proposal, pilot).thetas[0] < 0)
+    True
+    """
+    if not isinstance(pilot, Paths):
+        raise JaxisError(f"pilot must be the paths that jaxis.simulate returns; got {pilot!r:.80}.")
+    return precisely(_objective, model, _finite(proposal, model), pilot)
+
+
+def _place(parameters: Tree, start: FiniteMixture, scales: Array) -> FiniteMixture:
+    """Parameters have no units: a move of 1 shifts an atom's S_n by a standard deviation."""
+    floor = math.log(_FLOOR) + start.log_weights
+    log_weights = jnp.logaddexp(math.log(1 - _FLOOR) + log_softmax(parameters["logits"]), floor)
+    moves = jnp.sum(scales * parameters["moves"][:, None], axis=-1) if "moves" in parameters else 0 * scales[..., 0]
+    return start._replace(thetas=start.thetas + moves.reshape(start.thetas.shape), log_weights=log_weights)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(optimizer: Any, parameters: Tree, state: Tree, model: Model, frame: Tree, pilot: Paths) -> tuple[Array, Tree, Tree]:
+    loss = lambda parameters: _objective(model, _place(parameters, *frame), pilot)
+    value, grad = jax.value_and_grad(loss)(parameters)
+    updates, state = optimizer.update(grad, state, parameters, value=value, grad=grad, value_fn=loss)
+    return value, jax.tree.map(jnp.add, parameters, updates), state
+
+
+@functools.lru_cache(8)
+def _optimizer(given: Any, steps: int) -> Any:
+    import optax  # slow to import, and needed only here
+
+    if given is None:
+        return optax.with_extra_args_support(optax.adam(optax.cosine_decay_schedule(0.2, steps, 0.05), b2=0.9))
+    return optax.with_extra_args_support(given)
+
+
+def _as_paths(problem: Problem, hits: Pilot, size: int) -> Paths:
+    """At one size, so that every stage shares a compilation."""
+    rows, ends = pad(np.arange(min(len(hits.hit), size)), size), hits.ends
+    states = jax.tree.map(lambda leaf: np.moveaxis(leaf[..., ends.pair[rows]], -1, 0), ends.states) or ((), ())  # type: ignore[index]
+    sums, used = ends.sum[rows].reshape(size, *problem.model.shape), np.arange(size) < len(hits.hit)
+    return Paths(used, ends.time[rows], sums, states[1], hits.log_weight[rows], states[0], ~used)
+
+
+def _scales(problem: Problem, mixture: FiniteMixture, time: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(problem.landscape.curvature(flat(mixture)))
+    return problem.landscape.basis @ (vectors / np.sqrt(time * np.maximum(values, 1e-4))[:, None])
+
+
+def _keep_floor(problem: Problem, tuned: FiniteMixture, start: FiniteMixture, time: float) -> FiniteMixture:
+    """Restores, at a small weight, each starting atom at whose mean the tuned density fell below its floor (4.1)."""
+    anchors = problem.terrain.visit(flat(start), np.full(len(start), round(time)), np.zeros(len(start), bool))
+    have, had = (log_ratio(problem, mixture, Ends.of(anchors)) for mixture in (tuned, start))
+    offer = math.log(_FLOOR) + start._normalised()
+    chosen = greedy(anchors, have, had + math.log(_FLOOR), offer, len(start))
+    return mixture_of(problem, np.vstack([flat(tuned), anchors.theta[chosen]]), np.append(tuned._normalised(), offer[chosen]))
+
+
+def _pilot(problem: Problem, parts: list[FiniteMixture], key: Array, paths: int) -> Pilot:
+    pilot = run_pilot(problem, explore(problem, parts, first_cover(problem)[1], None), key, paths)
+    if not pilot.hit.any():
+        raise JaxisError("No pilot path hit the event, so there is nothing to tune on; check the event with estimate.")
+    return pilot
+
+
+def _least_work(problem: Problem, candidates: list[FiniteMixture], key: Array) -> FiniteMixture:
+    pilot = _pilot(problem, candidates, key, 4 * PILOT)
+    return min(candidates, key=lambda mixture: forecast(problem, mixture, pilot, len(mixture)).work)
+
+
+def compress(problem: Problem, proposal: Any, key: Array, atoms: Any, *, locations: bool = True) -> FiniteMixture:
+    large = check_proposal(proposal, problem.model)._stand_in()
+    large = large if isinstance(large, FiniteMixture) else first_cover(problem)[0]
+    counts = [4, 16, 64, _MOST_ATOMS] if atoms is None else [whole("atoms", atoms, 1, 4096)]
+    rng, candidates = np.random.default_rng(key), []
+    pilot = _pilot(problem, [thin(problem, large, max(_MOST_ATOMS - 90, counts[0]), rng)], derive(key, "compress"), 4 * PILOT)
+    for count in counts:
+        for kept in dict.fromkeys([count, count - count // 8, count // 2 or 1]):  # leaves room for patches if need be
+            small = fit(problem, thin(problem, large, kept, rng), pilot.hits, 15, locations=locations)
+            patched = patch(problem, small, forecast(problem, small, pilot, len(small)).typical) if locations else small
+            if len(patched) <= count or (atoms is None and count < _MOST_ATOMS):
+                break
+        candidates.append(patched if atoms is None else thin(problem, patched, count, rng))
+        if count >= len(large):
+            break
+    return _least_work(problem, candidates, derive(key, "choose")) if len(candidates) > 1 else candidates[0]
+
+
+def tune(
+    model: Model, event: Passage, proposal: Proposal, key: Any,
+    *, optimizer: Any = None, steps: int | None = None, locations: bool = True,
+) -> tuple[FiniteMixture, np.ndarray]:  # fmt: skip
+    """Minimises `log_second_moment` over a finite mixture's weights, and its locations unless `locations=False`.
+
+    A mixture of over 256 atoms is compressed first. Every starting atom keeps a hundredth of its weight, as (4.1) and
+    (4.8) ask, and with `locations` small atoms are added for any region that was left uncovered. The result is
+    judged on fresh paths, and the starting proposal is returned if it is better. Tuning draws paths of its own,
+    so `estimate` never reuses them, even with the same key.
+
+    Args:
+        optimizer: any optax optimiser; by default Adam at a rate that falls from 0.2. It sees logits, and locations
+            in standard deviations of S_n.
+        steps: of the optimiser; 150 by default.
+
+    Returns:
+        The proposal, and the relative variance of one path on the pilot at each step.
+    """
+    problem, key = Problem(model, event), derive(key_words(key), "tune")
+    given, steps = _finite(proposal, model), 150 if steps is None else whole("steps", steps)
+    if optimizer is not None and not (isinstance(optimizer, tuple) and hasattr(optimizer, "update")):
+        raise JaxisError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r:.80}.")
+    optimizer = _optimizer(optimizer, steps)
+    start = given if len(given) <= _MOST_ATOMS else compress(problem, given, key, None, locations=locations)
+    start = mixture_of(problem, flat(start), np.maximum(start._normalised(), -1e4))
+    size = PILOT * int(np.clip(256 // len(start), 2, 4))
+    parameters: Tree = {"logits": np.maximum(start.log_weights, -12)}
+    parameters |= {"moves": np.zeros((len(start), problem.landscape.rank))} if locations else {}
+    tuned, history, frame = start, [], None
+    for stage, count in enumerate(map(len, np.array_split(range(steps), min(_STAGES, steps)))):
+        hits = (pilot := _pilot(problem, [tuned], derive(key, stage), 2 * size)).hits
+        time = float(np.average(hits.ends.time, weights=np.exp(hits.log_weight - hits.log_weight.max())))
+        paths, offset = _as_paths(problem, hits, size), math.log(size / min(len(hits.hit), size) * pilot.hit.mean())
+        with using(np.float64):
+            if frame is None:
+                frame, state = (start, _scales(problem, start, time)), optimizer.init(parameters)
+            parameters, state, values = _descend(optimizer, parameters, state, (model, frame, jax.device_put(paths)), count)
+            tuned = jax.tree.map(np.asarray, jax.jit(_place)(parameters, *frame))
+        history += [math.expm1(min(value + offset - 2 * pilot.log_mean, 700)) for value in values]
+    if locations:
+        tuned = _keep_floor(problem, patch(problem, tuned, forecast(problem, tuned, pilot, 0).typical), start, time)
+    judge = _pilot(problem, [start, tuned], derive(key, "judge"), PILOT * (8 if len(given) < 2000 else 1))
+    variance = lambda mixture: forecast(problem, mixture, judge, 0).relative_variance
+    return min([given, tuned], key=variance), np.array(history)
+
+
+def _descend(optimizer: Any, parameters: Tree, state: Tree, data: Tree, steps: int) -> tuple[Tree, Tree, list[float]]:
+    """The best parameters met. A step that leaves Θ is halved until it stays inside."""
+    best = last = parameters
+    values: list[float] = []
+    for _ in range(steps):
+        for _ in range(30):
+            value, following, new_state = _step(optimizer, parameters, state, *data)
+            if finite := bool(np.isfinite(value)):
+                break
+            parameters = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), (new + old) / 2, old), parameters, last)
+        if not finite:
+            values.append(values[-1] if values else math.inf)
+            parameters = best
+            continue
+        best = parameters if float(value) <= min(values, default=math.inf) else best
+        values.append(float(value))
+        last, parameters, state = parameters, following, new_state
+    return best, state, values

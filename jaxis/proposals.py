@@ -1,0 +1,99 @@
+"""Importance sampling measures. `estimate` uses `auto` when given none; the rest are the paper's, for comparison.
+
+Every one gives an unbiased estimate. They differ in variance, in cost and in the problems that they suit, and one
+that is asked for a problem that it does not suit raises a `JaxisError` that names another.
+"""
+
+from typing import Any
+
+from jaxis._design import auto as _auto
+from jaxis._design import conjugate as _conjugate
+from jaxis._design import dominating as _dominating
+from jaxis._design import lattices as _lattices
+from jaxis._design import steering as _steering
+from jaxis._design import tuning as _tuning
+from jaxis._design.problem import Problem as _Problem
+from jaxis._errors import JaxisError
+from jaxis._events import Passage, Tail
+from jaxis._models.base import Model
+from jaxis._numerics import arguments as _arguments
+from jaxis._numerics import stream as _stream
+from jaxis._proposals import gaussian as _gaussian
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.finite import FiniteMixture, direct, finite
+from jaxis._proposals.storage import load, save
+
+__all__ = [
+    "FiniteMixture", "Proposal", "auto", "compress", "conjugate", "continuous", "direct", "dominating", "dynamic",
+    "finite", "grid", "load", "save", "universal",
+]  # fmt: skip
+
+
+def auto(model: Model, event: Passage, key: Any, *, rel_error: float = 0.001) -> Proposal:
+    """Searches the event for every region that matters, covers them, and fits the mixture to pilot runs.
+
+    It spends on fitting only what a run to `rel_error` would repay.
+
+    >>> len(jx.proposals.auto(jx.Normal(0.0, 1.0), jx.Tail(jnp.abs, b=1.0, n=25), key=0))
+    2
+    """
+    demand = _auto.Demand(float(_arguments.positive("rel_error", rel_error)))
+    return _auto.design(_Problem(model, event), _stream.derive(_stream.key_words(key), "design"), demand)
+
+
+def dominating(model: Model, event: Passage) -> FiniteMixture:
+    """Corollaries 1 to 4: θ* of Siegmund or of Collamore, or the minimum rate points with the weights (4.9).
+
+    Further tilts are added where those points alone do not cover the event. A manifold of them is refused.
+
+    >>> jx.proposals.dominating(jx.Exponential(5.0) - jx.Exponential(3.0), jx.Ruin(10.0))
+    <proposal: one tilt, θ = 2.>
+    """
+    return _dominating.dominating(_Problem(model, event))
+
+
+def grid(model: Model, event: Passage, spacing: Any = None) -> FiniteMixture:
+    """Tilts whose means lie on a lattice, with the weights (4.4) and (4.10), or (2.13) for a tail.
+
+    `spacing` is a number or one for each coordinate; the paper's is c^(-1/2), and the default is at most a standard
+    deviation of S_n / n. A lattice of more than 2,097,152 points is refused before it is built.
+    """
+    return _lattices.grid(_Problem(model, event), spacing)
+
+
+def continuous(model: Model, event: Passage) -> Proposal:
+    """The mixing densities (2.1) and (2.13), in up to three dimensions.
+
+    The result's `constants` holds r, δ and a as found from the problem, and its `error` is the relative error of
+    the integral in the likelihood ratio; `estimate` warns unless that is far below the standard error.
+    """
+    return _lattices.continuous(_Problem(model, event))
+
+
+def conjugate(model: Model, event: Passage) -> Proposal:
+    """For i.i.d. Gaussian steps, normal laws of θ, whose ratio (4.2) has a closed form in any dimension."""
+    problem = _Problem(model, event)
+    if not _gaussian.is_gaussian(model) or not problem.landscape.rank:
+        raise JaxisError("proposals.conjugate needs i.i.d. Gaussian steps; use proposals.auto for this model.")
+    _dominating.require_points(problem, "proposals.conjugate")
+    return _conjugate.design_conjugate(problem, _stream.key_words(0))[0]
+
+
+def universal(model: Model, event: Passage) -> FiniteMixture:
+    """Bucklew, Nitinawarat and Wierer's mixing (Section 2.2): equal weights on {g = b}, whatever n is."""
+    if not isinstance(event, Tail):
+        raise JaxisError("proposals.universal is for a Tail; use proposals.auto, or proposals.grid for a Crossing.")
+    return _dominating.universal(_Problem(model, Tail(event.g, event.b, 1)))
+
+
+def dynamic(model: Model, event: Passage) -> Proposal:
+    """Dupuis and Wang's tilt (Section 3.4), chosen afresh at each step, for tails of laws and of finite chains."""
+    return _steering.dynamic(_Problem(model, event))
+
+
+def compress(model: Model, event: Passage, proposal: Proposal, key: Any, *, atoms: int | None = None) -> FiniteMixture:
+    """A mixture of at most `atoms` tilts, fitted to do the work of a large one.
+
+    By default the count, up to 256, is the one with the least variance times cost on fresh paths.
+    """
+    return _tuning.compress(_Problem(model, event), proposal, _stream.key_words(key), atoms)
