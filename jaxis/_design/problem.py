@@ -90,11 +90,13 @@ class Problem:
         safe = self.model._tie_scale() is None and self.float32_error < _SAFE_IN_FLOAT32
         return np.dtype(np.float32 if safe else np.float64)
 
-    def runner(self, proposal: Proposal) -> Runner:
-        rule = self._rule32 if self.dtype == np.float32 else self.rule
-        if self.horizon.last is not None:
-            rule = rule._replace(last=np.int32(self.horizon.last))
-        return Runner(self.model, self.event, proposal, self.dtype, self.horizon.last, rule)
+    def runner(self, proposal: Proposal, event: Passage | None = None, model: Model | None = None) -> Runner:
+        """With `event` or `model`, for a neighbour of this problem that shares its float width and its last step."""
+        rule = None
+        if event is None:
+            rule = self._rule32 if self.dtype == np.float32 else self.rule
+            rule = rule._replace(last=np.int32(self.horizon.last or rule.last))
+        return Runner(model or self.model, event or self.event, proposal, self.dtype, self.horizon.last, rule)
 
     def path_cost(self, steps: float, atoms: float) -> float:
         """Roughly the nanoseconds that a path takes on two cores. No clock is read, so a key fixes the design."""

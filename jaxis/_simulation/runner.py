@@ -14,7 +14,7 @@ import numpy as np
 from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._models.base import Model
-from jaxis._numerics.blocks import pad
+from jaxis._numerics.blocks import in_blocks, pad
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import split_index
@@ -24,6 +24,7 @@ from jaxis._simulation.rule import UNDEFINED, Rule
 from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks
 
 _BLOCKS_PER_CALL = 32
+_judge = jax.jit(Rule.judge)
 
 # On CPU each core runs calls of its own, in lanes that fit its cache. XLA's splitting of single operations over
 # threads, and its hand-off of small reductions to a library, only cost time at that size.
@@ -144,6 +145,11 @@ class Runner:
         one = lambda part: _head(self._call(_paths, self.devices[:1], key, [part]), part[1])
         parts = list(_threads().map(one, self._ranges(first, count, self.workers if self._on_host else 1)))
         return self._checked(jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts))
+
+    def judge(self, at: kernel.Position) -> np.ndarray:
+        """The status that this event gives to paths where they stand."""
+        with using(self.dtype):
+            return in_blocks(_judge, self.capacity // 4, self.rule, at.sum, at.time, axis=-1)
 
     def resume(self, key: Array, batch: kernel.Batch) -> kernel.Batch:
         """Carries at most `capacity / 4` paths on, from where another event stopped them until this one does."""
