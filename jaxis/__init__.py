@@ -1,9 +1,14 @@
 """Tiny probabilities of random walks and Markov additive processes, by importance sampling on JAX."""
 
+from jaxis import proposals
+from jaxis._design.tuning import log_second_moment, tune
 from jaxis._duality import adjustment_coefficient, cgf, eigenfunction, rate, tilt_for
 from jaxis._errors import JaxisError, JaxisWarning
+from jaxis._estimation.calibrate import Calibration, calibrate
+from jaxis._estimation.curve import curve
 from jaxis._estimation.estimate import estimate
 from jaxis._estimation.result import Estimate
+from jaxis._estimation.sensitivity import Sensitivity, sensitivity
 from jaxis._events import Crossing, Passage, Ruin, Tail
 from jaxis._models.autoregressive import Autoregressive
 from jaxis._models.base import Law, Model

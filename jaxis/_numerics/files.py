@@ -1,28 +1,64 @@
 """Versioned JSON files that are written whole or not at all."""
 
+import contextlib
+import errno
 import hashlib
 import json
 import os
 import secrets
+import shutil
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from jaxis._errors import JaxisError
 
 
-def write_atomically(path: Path, data: bytes) -> None:
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+def _draft_for(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.tmp")
+
+
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[None]:
     try:
-        with open(draft, "xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
+        yield
     except OSError as error:
-        raise JaxisError(f"Cannot write {path}: {error.strerror}. Free some space or choose another place.") from None
-    finally:
-        if draft.exists():
+        remedy = "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "Check the path"
+        raise JaxisError(f"Cannot write {path}: {error.strerror}. {remedy}, or choose another place.") from None
+
+
+def _is_stream(path: Path) -> bool:
+    return path.exists() and not path.is_file() and not path.is_dir()
+
+
+def check_writable(path: Path) -> None:
+    """Raises now what `write_atomically` would raise later, and changes nothing."""
+    with _writing(path):
+        if path.is_dir() or (path.exists() and not os.access(path, os.W_OK)):
+            code = errno.EISDIR if path.is_dir() else errno.EACCES
+            raise OSError(code, os.strerror(code))
+        if not _is_stream(path):
+            (draft := _draft_for(path.resolve())).touch(exist_ok=False)
             draft.unlink()
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """A link is followed and a file keeps its permissions; a pipe or a device is written to, never replaced."""
+    with _writing(path):
+        if _is_stream(path):
+            path.write_bytes(data)
+            return
+        draft = _draft_for(target := path.resolve())
+        try:
+            with open(draft, "xb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                shutil.copymode(target, draft)
+            os.replace(draft, target)
+        finally:
+            draft.unlink(missing_ok=True)
 
 
 def _checksum(content: Any) -> str:

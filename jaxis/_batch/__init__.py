@@ -1,0 +1,1 @@
+"""Long jobs: checkpoints, shards, several hosts, sweeps and the command line."""

@@ -1,0 +1,89 @@
+"""The state of a run, in a directory that one process at a time may write."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+
+from jaxis._errors import JaxisError
+from jaxis._estimation.diagnostics import Findings
+from jaxis._estimation.limits import Limits
+from jaxis._estimation.sampling import Tally
+from jaxis._numerics.files import from_plain, read_document, to_plain, write_document
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.storage import decode, encode
+from jaxis._simulation.summary import Summary
+
+FILE_NAME = "checkpoint.json"
+_VERSION = 1  # the names of the fields of State, Limits, Summary and Findings are the format
+
+
+class State(NamedTuple):
+    problem: dict[str, Any]  # its fingerprint
+    key: int
+    shard: tuple[int, int]
+    dtype: str
+    max_steps: int | None
+    labels: dict[str, Any]  # the job, its parameters and the device, for the record
+    limits: Limits  # of the whole job
+    proposal: Proposal
+    tally: Tally = Tally()
+    findings: Findings | None = None  # None until the run has once come to a stop
+    stop_reason: str | None = None  # None while it runs
+    seconds: float = 0.0
+
+    def plain(self) -> dict[str, Any]:
+        tally = self.tally._asdict() | {"summary": self.tally.summary._asdict()}
+        findings = self.findings and self.findings._asdict()
+        parts = {"limits": self.limits._asdict(), "proposal": encode(self.proposal), "tally": tally}
+        return to_plain(self._asdict() | parts | {"findings": findings})
+
+    @classmethod
+    def of(cls, plain: dict[str, Any]) -> "State":
+        tally, findings = from_plain(plain["tally"]), from_plain(plain["findings"])
+        parts = {
+            "shard": tuple(plain["shard"]),
+            "limits": Limits(**plain["limits"]),
+            "proposal": decode(plain["proposal"]),
+            "tally": Tally(Summary(**tally["summary"]), tally["target"], tuple(map(tuple, tally["trace"]))),
+            "findings": findings and Findings(**findings | {"sentences": tuple(findings["sentences"])}),
+        }
+        return cls(**plain | parts)
+
+
+def read_directory(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise JaxisError(f"{name} must name a directory; got {value!r:.80}.")
+    return Path(value).expanduser()
+
+
+def read_state(directory: Path) -> State | None:
+    path = directory / FILE_NAME
+    return State.of(read_document(path, "checkpoint", _VERSION)) if path.exists() else None
+
+
+def write_state(directory: Path, state: State) -> None:
+    write_document(directory / FILE_NAME, "checkpoint", _VERSION, state.plain())
+    for draft in directory.glob(f".{FILE_NAME}.*.tmp"):  # left by a writer that was killed
+        draft.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def locked(directory: Path) -> Iterator[None]:
+    """The operating system holds the lock, so it ends with its process, however that ends."""
+    lock = filelock.FileLock(directory / ".lock", timeout=0)
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise JaxisError(f"Another run is writing to {directory}; wait for it, or give each run its own directory.") from None
+    except (OSError, NotImplementedError) as error:
+        reason = getattr(error, "strerror", None) or "its file system has no locks"
+        raise JaxisError(f"Cannot keep a checkpoint in {directory}: {reason}. Choose another directory.") from None
+    try:
+        yield
+    finally:
+        lock.release()

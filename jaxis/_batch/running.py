@@ -1,0 +1,193 @@
+"""`run`: `estimate` with a checkpoint, as one shard of a job, or shared among processes."""
+
+import contextlib
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxis._batch.checkpoint import State, locked, read_directory, read_state, write_state
+from jaxis._batch.fingerprint import fingerprint, same_problem
+from jaxis._batch.team import Team
+from jaxis._design.problem import Problem
+from jaxis._errors import JaxisError
+from jaxis._estimation.estimate import choose_proposal, complete
+from jaxis._estimation.limits import Limits
+from jaxis._estimation.result import Estimate
+from jaxis._estimation.sampling import Sampler, Tally, read_progress
+from jaxis._events import Passage
+from jaxis._models.base import Model
+from jaxis._numerics.arguments import whole
+from jaxis._numerics.precision import read_dtype
+from jaxis._numerics.stream import derive, key_words
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.storage import encode
+from jaxis._simulation.runner import Runner
+from jaxis._simulation.summary import Summary
+
+
+class Options(NamedTuple):
+    """The arguments of a run that do not depend on its problem, checked."""
+
+    key: int
+    limits: Limits
+    proposal: Proposal | None
+    checkpoint: Path | None
+    shard: tuple[int, int]
+    team: Team
+    progress: bool | None
+    dtype: Any
+    max_steps: int | None
+
+    @classmethod
+    def read(
+        cls, key: Any, *, proposal: Any = None, paths: Any = None, rel_error: Any = None, max_seconds: Any = None,
+        checkpoint: Any = None, shard: Any = None, distributed: bool = False, progress: Any = None,
+        dtype: Any = None, max_steps: Any = None,
+    ) -> "Options":  # fmt: skip
+        limits, (high, low) = Limits.read(paths, rel_error, max_seconds), key_words(key).tolist()
+        if shard is not None:
+            if not isinstance(shard, tuple | list) or len(shard) != 2:
+                raise JaxisError(f"shard must be a pair (I, N), with I from 0 to N - 1; got {shard!r:.80}.")
+            count = whole("the count of shards", shard[1], 1, 2**20)
+            shard = whole("the shard's number", shard[0], 0, count - 1), count
+            if checkpoint is None:
+                raise JaxisError("A shard is merged from its checkpoint; give each shard a checkpoint directory.")
+            if limits.paths is not None and limits.paths < 2 * count:
+                raise JaxisError(f"{limits.paths} paths are too few for {count} shards; paths counts the whole job.")
+        return cls(
+            high << 32 | low, limits, proposal, None if checkpoint is None else read_directory("checkpoint", checkpoint),
+            shard or (0, 1), Team(distributed), read_progress(progress), None if dtype is None else read_dtype(dtype),
+            None if max_steps is None else whole("max_steps", max_steps),
+        )  # fmt: skip
+
+    @property
+    def own_limits(self) -> Limits:
+        """This shard's part: every Nth path, or the precision that merging N shards turns into the one wanted."""
+        (index, count), (paths, rel_error, seconds) = self.shard, self.limits
+        return Limits(paths and -((index - paths) // count), rel_error and rel_error * math.sqrt(count), seconds)
+
+    @contextlib.contextmanager
+    def holding_checkpoint(self) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            if (directory := self.checkpoint) is not None:
+                self.team.lead(lambda: stack.enter_context(locked(directory)))
+            yield
+
+
+def device_name(team: Team) -> str:
+    devices = jax.devices() if team.size > 1 else jax.local_devices()
+    return devices[0].device_kind + f" x {len(devices)}" * (len(devices) > 1)
+
+
+class _Worker(Sampler):
+    """Shares each slice of paths among the team, and saves the tally as it grows."""
+
+    def __init__(self, runner: Runner, options: Options, state: State, began: float) -> None:
+        super().__init__(runner, derive(key_words(options.key), "paths"))
+        runner.shard, self.grain = options.shard, self.grain * options.team.size
+        self.options, self.state, self.signalled = options, state, False
+        self._began, self._earlier, self._due = began, state.seconds, 0.0
+
+    def draw(self, first: int, count: int) -> list[Summary]:
+        team = self.options.team
+        if team.size == 1:
+            return super().draw(first, count)
+        start, end = (first + count * rank // team.size for rank in (team.rank, team.rank + 1))
+        mine = lambda: Tally().add(self.runner.summaries(self.key, start, end - start) if end > start else []).summary
+        return [Summary(*part) for part in team.each(mine)]
+
+    def agree(self, count: int, stop: str | None) -> tuple[int, str | None]:
+        signalled = self.signalled and self.state.tally.summary.paths > 0
+        counts, stops = zip(*self.options.team.gather([count, "interrupted" if signalled else stop]), strict=True)
+        return min(counts), next(filter(None, stops), None)
+
+    def record(self, tally: Tally) -> None:
+        self.state = self.state._replace(tally=tally, seconds=self._earlier + time.monotonic() - self._began)
+        self.options.team.lead(lambda: self.save() if time.monotonic() >= self._due else None)
+
+    def save(self) -> None:
+        """A kill loses at most a twentieth of the run or 30 seconds, and saving takes at most a twentieth."""
+        if self.options.checkpoint is not None:
+            before = time.monotonic()
+            write_state(self.options.checkpoint, self.state)
+            self._due = before + max(20 * (time.monotonic() - before), min((before - self._began) / 20, 30))
+
+
+@contextlib.contextmanager
+def _deferring_signals(worker: _Worker) -> Iterator[None]:
+    """SIGTERM and SIGINT end the run after the current slice. A second one has its usual effect."""
+    numbers = [signal.SIGINT, signal.SIGTERM] if threading.current_thread() is threading.main_thread() else []
+    before = {number: signal.getsignal(number) or signal.SIG_DFL for number in numbers}
+
+    def note(number: Any, _frame: Any) -> None:
+        worker.signalled = True
+        signal.signal(number, before[number])
+
+    try:
+        for number in numbers:
+            signal.signal(number, note)
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _resumed(state: State, problem: Problem, options: Options) -> State:
+    differences = {
+        "another problem, or one that has since been edited": not same_problem(
+            state.problem, fingerprint(problem, state.problem["probes"])
+        ),
+        f"the key {state.key}": state.key != options.key,
+        "shard {}/{}".format(*state.shard): state.shard != options.shard,
+        "another proposal": options.proposal is not None and encode(options.proposal) != encode(state.proposal),
+        f"dtype={state.dtype}": options.dtype is not None and options.dtype.name != state.dtype,
+        f"max_steps={state.max_steps}": state.max_steps != options.max_steps,
+    }
+    for name in filter(differences.get, differences):
+        raise JaxisError(f"The checkpoint in {options.checkpoint} is for {name}; use a new directory for this run.")
+    target = state.tally.target if state.limits[:2] == options.limits[:2] else 0
+    return state._replace(limits=options.limits, tally=state.tally._replace(target=target), stop_reason=None)
+
+
+def _open(problem: Problem, options: Options, labels: dict[str, Any], began: float) -> State:
+    if options.checkpoint is not None and (state := read_state(options.checkpoint)) is not None:
+        return _resumed(state, problem, options)
+    proposal = choose_proposal(problem, options.proposal, key_words(options.key), options.limits, began)
+    identity = fingerprint(problem) if options.checkpoint is not None or options.team.size > 1 else {}
+    settings = options.key, options.shard, problem.dtype.name, options.max_steps
+    return State(identity, *settings, labels | {"device": device_name(options.team)}, options.limits, proposal)
+
+
+def _check_agreement(state: State, problem: Problem, options: Options) -> None:
+    same = (state.key, state.shard, state.limits, state.max_steps) == (options.key, options.shard, options.limits, options.max_steps)
+    if not (same and same_problem(state.problem, fingerprint(problem, state.problem["probes"]))):
+        raise JaxisError(f"Process {options.team.rank} has another problem or other options; run one command in all.")
+
+
+def run(model: Model, event: Passage, options: Options, labels: dict[str, Any]) -> Estimate:
+    began, team = time.monotonic(), options.team
+    problem = Problem(model, event, dtype=options.dtype, max_steps=options.max_steps)
+    with options.holding_checkpoint():
+        state = State.of(team.lead(lambda: _open(problem, options, labels, began).plain()))
+        if team.size > 1:
+            team.each(lambda: _check_agreement(state, problem, options))
+        problem.dtype = read_dtype(state.dtype)
+        worker = _Worker(problem.runner(state.proposal), options, state, began)
+        with _deferring_signals(worker):
+            team.lead(worker.save)
+            progress = options.progress if team.rank == 0 else False
+            result = complete(problem, state.proposal, worker, options.own_limits, state.tally, began, progress)
+            result.seconds += state.seconds
+            worker.state = state._replace(
+                tally=result._tally, findings=result._findings, stop_reason=result.stop_reason, seconds=result.seconds
+            )
+            team.lead(worker.save)
+    if any(team.gather(worker.signalled)) and result.stop_reason != "interrupted":
+        raise KeyboardInterrupt  # it came too late to stop this run, but must still stop the program
+    return result

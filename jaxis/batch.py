@@ -1,0 +1,104 @@
+"""Long jobs from Python: all that `jaxis run` and `jaxis merge` do."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxis._batch import merging as _merging
+from jaxis._batch import records as _records
+from jaxis._batch import running as _running
+from jaxis._batch import sweeping as _sweeping
+from jaxis._batch.jobs import Job as _Job
+from jaxis._batch.records import Point
+from jaxis._batch.team import connect
+from jaxis._errors import JaxisError
+from jaxis._estimation.estimate import warn as _warn
+from jaxis._estimation.result import Estimate
+from jaxis._events import Passage
+from jaxis._models.base import Model
+from jaxis._proposals.base import Proposal
+
+__all__ = ["Point", "connect", "merge", "merge_sweep", "run", "sweep", "write"]
+
+
+def run(
+    model: Model, event: Passage, key: Any, *, proposal: Proposal | None = None, paths: int | None = None,
+    rel_error: float | None = None, max_seconds: float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+    shard: tuple[int, int] | None = None, distributed: bool = False, progress: bool | None = None,
+    dtype: Any = None, max_steps: int | None = None,
+) -> Estimate:  # fmt: skip
+    """`jaxis.estimate`, with the same answer up to rounding, for a run that may be killed or is shared.
+
+    SIGTERM and Ctrl-C save, and return the estimate so far with the `stop_reason` "interrupted".
+
+    Args:
+        checkpoint: a directory. The same call resumes from it, and one with tighter limits extends it.
+        shard: `(i, n)` runs every nth path from path i on; `paths` and `rel_error` are those of the merged result.
+        distributed: shares the run among the processes that have called `connect`. All make the same call.
+    """
+    options = _running.Options.read(
+        key, proposal=proposal, paths=paths, rel_error=rel_error, max_seconds=max_seconds, checkpoint=checkpoint,
+        shard=shard, distributed=distributed, progress=progress, dtype=dtype, max_steps=max_steps,
+    )  # fmt: skip
+    result = _running.run(model, event, options, {})
+    _warn(result.warnings)
+    return result
+
+
+def _sentences(point: Point) -> tuple[str, ...]:
+    own = (str(point.error),) if point.estimate is None else point.estimate.warnings
+    return tuple(f"At {_records.label(point._swept)}: {sentence}" if point._swept else sentence for sentence in own)
+
+
+def sweep(
+    problem: Callable[..., tuple[Model, Passage]], over: Mapping[str, Any], key: Any,
+    *, fixed: Mapping[str, Any] | None = None, **options: Any,
+) -> list[Point]:  # fmt: skip
+    """Runs `problem(**fixed, **values)` for every combination of the values in `over`, with the `options` of `run`.
+
+    A point that fails has an `error` and gives a warning, and the others still run. An interrupt returns the points
+    so far. Every point has the same key, so it equals a run on its own.
+
+    >>> points = jx.batch.sweep(jx.examples.ruin, {"capital": [10, 100]}, key=0)
+    >>> [f"{point.estimate.probability:.0e}" for point in points]
+    ['1e-01', '2e-09']
+    """
+    points: list[Point] = []
+    try:
+        for point in _sweeping.sweep(_Job(problem), over, fixed or {}, _running.Options.read(key, **options)):
+            points.append(point)
+    except KeyboardInterrupt:
+        if not points:
+            raise
+    _warn(tuple(sentence for point in points for sentence in _sentences(point)))
+    return points
+
+
+def _as_list(directories: Any) -> list[Any]:
+    return [directories] if isinstance(directories, str | os.PathLike) else list(directories)
+
+
+def merge(directories: Any) -> Estimate:
+    """The estimate from the checkpoints of shards, given as a list or by their parent. Missing ones are warned of."""
+    point, *others = _merging.merge_points(_as_list(directories))
+    if others:
+        raise JaxisError("These checkpoints hold several points of a sweep; use merge_sweep.")
+    if point.estimate is None:
+        raise JaxisError(point.error)
+    _warn(point.estimate.warnings)
+    return point.estimate
+
+
+def merge_sweep(directories: Any) -> list[Point]:
+    """`merge` for shards that each ran a sweep."""
+    points = _merging.merge_points(_as_list(directories))
+    _warn(tuple(sentence for point in points for sentence in _sentences(point)))
+    return points
+
+
+def write(points: Sequence[Point], path: str | os.PathLike[str]) -> None:
+    """Writes CSV to a `.csv`, JSON lines to a `.json` or `.jsonl`, and a table to any other name."""
+    if not isinstance(points, list | tuple) or not points or not all(isinstance(point, Point) for point in points):
+        raise JaxisError(f"points must be the list that sweep or merge_sweep returns; got {points!r:.80}.")
+    _records.write(points, Path(path).expanduser())

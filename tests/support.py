@@ -1,0 +1,37 @@
+"""What several test files share."""
+
+import contextlib
+import math
+
+import jax
+
+SIGMAS = 4  # a sound estimate is further than this from the truth once in 16,000 runs
+
+
+def score(result, truth=None, *, log_truth=None):
+    """The distance from the truth in standard errors."""
+    log_truth = math.log(truth) if log_truth is None else log_truth
+    return math.expm1(result.log_probability - log_truth) / result.rel_error
+
+
+def assert_close(result, truth=None, *, log_truth=None, rel_error=0.006):
+    """Within four standard errors, which are small enough that a bias of 3% fails."""
+    assert result.rel_error <= rel_error
+    assert abs(score(result, truth, log_truth=log_truth)) < SIGMAS
+    assert result.warnings == ()
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each function that JAX traces and compiles."""
+    seen = []
+
+    def listen(event, _seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
