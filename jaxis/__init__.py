@@ -1,9 +1,10 @@
 """Tiny probabilities of random walks and Markov additive processes, by importance sampling on JAX."""
 
-from jaxis import proposals
+from jaxis import batch, examples, plot, proposals, regeneration
 from jaxis._design.tuning import log_second_moment, tune
 from jaxis._duality import adjustment_coefficient, cgf, eigenfunction, rate, tilt_for
 from jaxis._errors import JaxisError, JaxisWarning
+from jaxis._estimation.approximate import Approximation, approximate
 from jaxis._estimation.calibrate import Calibration, calibrate
 from jaxis._estimation.curve import curve
 from jaxis._estimation.estimate import estimate
@@ -20,3 +21,54 @@ from jaxis._models.markov import MarkovAdditive
 from jaxis._models.waiting import Exponential, Gamma, PhaseType
 from jaxis._simulation.paths import Paths, simulate
 from jaxis._version import __version__
+
+__all__ = [
+    "Approximation",
+    "Autoregressive",
+    "Bernoulli",
+    "Binomial",
+    "Calibration",
+    "Compound",
+    "Constant",
+    "Crossing",
+    "Discrete",
+    "Estimate",
+    "Exponential",
+    "Gamma",
+    "Independent",
+    "JaxisError",
+    "JaxisWarning",
+    "Law",
+    "MarkovAdditive",
+    "Mixture",
+    "Model",
+    "MultivariateNormal",
+    "Normal",
+    "NormalMoments",
+    "Passage",
+    "Paths",
+    "PhaseType",
+    "Poisson",
+    "Ruin",
+    "Sensitivity",
+    "Tail",
+    "__version__",
+    "adjustment_coefficient",
+    "approximate",
+    "batch",
+    "calibrate",
+    "cgf",
+    "curve",
+    "eigenfunction",
+    "estimate",
+    "examples",
+    "log_second_moment",
+    "plot",
+    "proposals",
+    "rate",
+    "regeneration",
+    "sensitivity",
+    "simulate",
+    "tilt_for",
+    "tune",
+]

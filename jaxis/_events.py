@@ -95,8 +95,8 @@ class Tail(Passage):
     def _conditions(self) -> dict[str, Condition]:
         return {"g": lambda s, n: (self.g(s / n), self.b)}
 
-    def __repr__(self) -> str:
-        return super().__repr__().split(", n0=")[0] + f", n={self.n})"
+    def _shown(self) -> dict[str, Any]:
+        return {"g": self.g, "b": self.b, "n": self.n}
 
 
 class Crossing(Passage):
@@ -142,8 +142,8 @@ class Ruin(Passage):
             conditions["lower"] = lambda s, n: (-scalar(s), -lower)
         return conditions
 
-    def __repr__(self) -> str:
-        return super().__repr__().split(", n0=")[0] + f", horizon={self.horizon})"
+    def _shown(self) -> dict[str, Any]:
+        return {"level": self.level, "lower": self.lower, "horizon": self.horizon}
 
 
 def check_event(event: Any) -> Passage:

@@ -11,12 +11,13 @@ from jaxis._batch.jobs import Job
 from jaxis._batch.records import Point, label
 from jaxis._errors import JaxisError
 from jaxis._numerics.files import write_atomically
+from jaxis._plot.canvas import pyplot
 
 
 def check_report(path: Path) -> None:
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise JaxisError(f"--plot writes .png, .pdf or .svg; give {path} one of those endings.")
-    plot._pyplot().switch_backend("agg")
+    pyplot().switch_backend("agg")
 
 
 def save_report(path: Path, job: Job, points: Sequence[Point], fixed: dict[str, Any]) -> None:

@@ -13,20 +13,21 @@ from jaxis._design.problem import Problem
 from jaxis._errors import JaxisError
 from jaxis._estimation.estimate import complete, warn
 from jaxis._estimation.limits import Limits
-from jaxis._estimation.result import Estimate, html_table, text_table
+from jaxis._estimation.result import Estimate
 from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._events import Passage, check_event
 from jaxis._models.base import Model
 from jaxis._numerics.arguments import real, require
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive, key_words
+from jaxis._numerics.text import Tabular
 from jaxis._simulation.summary import Summary
 
 _SMALL = 16320  # paths
 
 
 @dataclass(frozen=True, repr=False)
-class Calibration:
+class Calibration(Tabular):
     """A threshold with its standard error, and the `estimate` of the probability at it.
 
     Where `lattice` is true the probability moves in jumps: `threshold` is then the attainable value whose
@@ -50,12 +51,6 @@ class Calibration:
     def _rows(self) -> dict[str, str]:
         note = ", the conservative side of a jump" * self.lattice
         return {"threshold": f"{self.threshold:.7g} ± {self.std_error:.2g}{note}", "probability": self.estimate._headline()}
-
-    def __repr__(self) -> str:
-        return text_table(self._rows(), self.warnings)
-
-    def _repr_html_(self) -> str:
-        return html_table(self._rows(), self.warnings)
 
 
 def check_family(event_at: Any) -> None:

@@ -1,6 +1,5 @@
 """The result of a run."""
 
-import html
 import math
 from statistics import NormalDist
 from typing import Any
@@ -8,23 +7,12 @@ from typing import Any
 from jaxis._estimation.diagnostics import Findings, log_truncation_bound, log_upper_bound, warnings_for
 from jaxis._estimation.sampling import Tally
 from jaxis._numerics.arguments import real, require
-from jaxis._numerics.text import digits_for, from_log
+from jaxis._numerics.text import Tabular, digits_for, from_log
 from jaxis._proposals.base import Proposal
 from jaxis._simulation.paths import Paths
 
 
-def html_table(rows: dict[str, str], warnings: tuple[str, ...]) -> str:
-    cells = [*rows.items(), *(("warning", sentence) for sentence in warnings)]
-    row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
-    return "<table>" + "".join(row.format(html.escape(name), html.escape(value)) for name, value in cells) + "</table>"
-
-
-def text_table(rows: dict[str, str], warnings: tuple[str, ...]) -> str:
-    cells = [*rows.items(), *(("warning", sentence) for sentence in warnings)]
-    return "\n".join(f"{name:<{max(map(len, rows)) + 2}}{value}" for name, value in cells)
-
-
-class Estimate:
+class Estimate(Tabular):
     """A probability with its error bar. `pandas.DataFrame(e.to_dict() for e in estimates)` tabulates several.
 
     Attributes:
@@ -105,11 +93,5 @@ class Estimate:
             rows["truncated"] = f"{self.truncated:,} paths at step {self._findings.last:,}, losing at most {bound}"
         return rows
 
-    def __str__(self) -> str:
-        return text_table(self._rows(), self.warnings)
-
     def __repr__(self) -> str:
         return f"<Estimate {self._headline()}{', with warnings' * bool(self.warnings)}>"
-
-    def _repr_html_(self) -> str:
-        return html_table(self._rows(), self.warnings)

@@ -19,7 +19,7 @@ from jaxis._design.problem import Problem
 from jaxis._errors import JaxisError
 from jaxis._estimation.estimate import choose_proposal, complete, warn
 from jaxis._estimation.limits import Limits
-from jaxis._estimation.result import Estimate, html_table, text_table
+from jaxis._estimation.result import Estimate
 from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._events import Passage
 from jaxis._models.base import Model, check_model
@@ -27,6 +27,7 @@ from jaxis._numerics.arguments import real
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import derive, key_words
+from jaxis._numerics.text import Tabular
 from jaxis._proposals.base import Proposal
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.runner import Runner
@@ -36,7 +37,7 @@ _MOST_PATHS = 2**25
 
 
 @dataclass(frozen=True, repr=False)
-class Sensitivity:
+class Sensitivity(Tabular):
     """The gradient of log p and its standard errors, both shaped like the parameters, and the `estimate` of p."""
 
     gradient: Any
@@ -48,12 +49,6 @@ class Sensitivity:
         text = lambda tree, digits: str(jax.tree.map(lambda x: np.array2string(np.asarray(x), precision=digits), tree))
         shown = {"gradient": text(self.gradient, 5), "std_error": text(self.std_error, 5)}
         return {name: value.replace("'", "") for name, value in shown.items()} | {"probability": self.estimate._headline()}
-
-    def __repr__(self) -> str:
-        return text_table(self._rows(), self.warnings)
-
-    def _repr_html_(self) -> str:
-        return html_table(self._rows(), self.warnings)
 
 
 def _step(problem: Problem, proposal: Proposal, moved: Callable[[float], Model], size: float, key: Array) -> float:

@@ -1,5 +1,6 @@
 """A base class for frozen pytrees whose constructors may validate."""
 
+import html
 import inspect
 from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 
@@ -52,9 +53,14 @@ class Pytree(metaclass=_Freezing):
     def __reduce__(self) -> tuple[Any, ...]:
         return _rebuild, (type(self), dict(self.__dict__))
 
+    def _shown(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if not name.startswith("_") and value is not None}
+
     def __repr__(self) -> str:
-        shown = (f"{name}={_brief(value)}" for name, value in self.__dict__.items() if not name.startswith("_"))
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return f"{type(self).__name__}({', '.join(f'{name}={_brief(value)}' for name, value in self._shown().items())})"
+
+    def _repr_html_(self) -> str:
+        return f"<code>{html.escape(repr(self))}</code>"
 
     def _replace(self, **changes: Any) -> Self:
         return _rebuild(type(self), self.__dict__ | changes)

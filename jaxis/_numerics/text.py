@@ -1,6 +1,32 @@
-"""Printing numbers that a float cannot hold."""
+"""Showing results: tables for a terminal and a notebook, and numbers that a float cannot hold."""
 
+import html
 import math
+
+
+def html_table(cells: list[tuple[str, str]]) -> str:
+    row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+    return "<table>" + "".join(row.format(html.escape(name), html.escape(value)) for name, value in cells) + "</table>"
+
+
+class Tabular:
+    """Shows as named rows, followed by its `warnings` if it has any."""
+
+    def _rows(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def _cells(self) -> list[tuple[str, str]]:
+        return [*self._rows().items(), *(("warning", sentence) for sentence in getattr(self, "warnings", ()))]
+
+    def __str__(self) -> str:
+        width = 2 + max(len(name) for name, _ in self._cells())
+        return "\n".join(f"{name:<{width}}{value}" for name, value in self._cells())
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return html_table(self._cells())
 
 
 def from_log(log_value: float, digits: int) -> str:

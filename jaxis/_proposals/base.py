@@ -1,6 +1,5 @@
 """The two sides of a proposal: the object that users hold, and the driver that the kernel runs."""
 
-import html
 from typing import Any
 
 import jax
@@ -65,9 +64,6 @@ class Proposal(Pytree):
 
     def __repr__(self) -> str:
         return f"<proposal: {self._describe()}>"
-
-    def _repr_html_(self) -> str:
-        return f"<code>{html.escape(repr(self))}</code>"
 
 
 def check_proposal(proposal: Any, model: Model) -> Proposal:

@@ -139,14 +139,14 @@ def run(
     return batch if rule.once else resume(driver, rule, key, batch, count, steps, lanes=lanes)
 
 
-def trajectories(driver: Driver, rule: Rule, key: Array, *, lanes: int, steps: int, gap: int) -> Position:
+def trajectories(driver: Driver, rule: Rule, key: Array, *, lanes: int, steps: int, gap: Array) -> Position:
     """The positions of `lanes` paths at `steps` times, at most `gap` apart and including every look."""
     batch = _begin(driver, key, (jnp.arange(lanes, dtype=np.uint32), jnp.zeros(lanes, np.uint32)))
     tilt = driver.tilt(batch.choice)
 
     def record(at: Position, _: None) -> tuple[Position, Position]:
         look = rule.next_look(at.time)
-        time = jnp.minimum(look, at.time + gap)
+        time = jnp.minimum(look, at.time + gap.astype(np.int32))
         moved = _move(rule, at, *tilt.advance(Stream(key, batch.index, at.time), at.state, time - at.time), time)
         moved = moved._replace(status=jnp.where(time == look, moved.status, at.status))
         return moved, moved

@@ -32,6 +32,14 @@ class Paths(NamedTuple):
     start: Tree  # X_0
     truncated: Array  # stopped by `max_steps` before the event was decided
 
+    @property
+    def weights(self) -> Array:
+        """The law of the paths given the event: 0 for a miss, and summing to 1. They are all 0 if no path hit."""
+        xp = np if isinstance(self.log_weight, np.ndarray) else jax.numpy
+        logs = xp.where(self.hit, self.log_weight, -np.inf)
+        scaled = xp.exp(logs - xp.where(self.hit.any(), logs.max(), 0))
+        return scaled / xp.maximum(scaled.sum(), 1)
+
 
 def as_paths(batch: kernel.Batch, driver: Driver, capped: bool) -> Paths:
     at = batch.position

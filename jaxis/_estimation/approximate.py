@@ -1,0 +1,139 @@
+"""`approximate`: the large-deviation exponent, the dominating points and the saddlepoint approximation."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxis._design.dominating import dominating_points, require_points
+from jaxis._design.pilot import PILOT, mixture_of, run_pilot
+from jaxis._design.problem import Problem
+from jaxis._design.terrain import Points
+from jaxis._events import Passage
+from jaxis._models.base import Model
+from jaxis._numerics.blocks import in_blocks, log_sum_exp
+from jaxis._numerics.precision import cast, on_host
+from jaxis._numerics.stream import derive
+from jaxis._numerics.text import Tabular, from_log
+from jaxis._proposals.finite import solve_duals
+
+_KEY = derive(np.zeros(2), "approximate")
+_TERMS = 2048  # lattice points summed on each side of a dominating point
+
+
+@dataclass(frozen=True, repr=False)
+class Approximation(Tabular):
+    """What large deviations say of an event. It has no error bar: use it to cross-check an estimate.
+
+    Attributes:
+        exponent: the least n φ(μ) at which a line nμ meets the event, so that log p is about -exponent.
+        means, thetas, times, exponents: μ, θ_μ, n and n φ(μ) of each dominating point, cheapest first.
+        isolated: false if the cheapest points form a manifold, of which those listed are a sample.
+        log_probability: the saddlepoint approximation, for a scalar walk at one time; else None.
+    """
+
+    exponent: float
+    means: np.ndarray
+    thetas: np.ndarray
+    times: np.ndarray
+    exponents: np.ndarray
+    isolated: bool
+    log_probability: float | None
+
+    @property
+    def probability(self) -> float | None:
+        return None if self.log_probability is None else math.exp(self.log_probability)
+
+    def _rows(self) -> dict[str, str]:
+        rows = {"exponent": f"{self.exponent:.6g}, so p is of the order of {from_log(-self.exponent, 1)}"}
+        for k in range(min(len(self.means), 4)):
+            mean = np.array2string(self.means[k], precision=4, threshold=8, suppress_small=True)
+            rows[f"point {k}"] = f"S_n/n = {mean} at n = {self.times[k]:.6g}, exponent {self.exponents[k]:.6g}"
+        if not self.isolated or len(self.means) > 4:
+            rows["and"] = f"{len(self.means) - 4} more" if self.isolated else "a manifold of such points"
+        return rows | ({} if self.log_probability is None else {"saddlepoint": from_log(self.log_probability, 4)})
+
+
+def _variances(problem: Problem, thetas: np.ndarray) -> np.ndarray:
+    """Of S_n under each tilt."""
+    return problem.event.n0 * problem.landscape.curvature(thetas)[:, 0, 0] * problem.landscape.axes.item() ** 2
+
+
+def _lattice(problem: Problem, points: Points) -> tuple[float, float]:
+    """The span of the values that S_n takes, or 0 if they form no lattice, and one of those values."""
+    if problem.model._tie_scale() is None:
+        return 0.0, 0.0
+    thetas = np.vstack([share * points.theta for share in (0, 0.05, 0.25, 1)])
+    sums = np.sort(run_pilot(problem, mixture_of(problem, thetas, np.zeros(len(thetas))), _KEY).ends.sum[:, 0])
+    gaps = np.diff(sums)[np.diff(sums) > 1e-12 * np.abs(sums).max()]
+    steps = gaps[gaps < 100 * gaps.min(initial=np.inf)] / gaps.min(initial=np.inf)
+    regular = np.mean(steps < 1.5) > 0.05 if len(steps) > 50 else len(steps) > len(gaps) / 2
+    return (gaps.min() if regular and np.abs(steps - np.round(steps)).max() < 0.01 else 0.0), sums[len(sums) // 2]
+
+
+def _log_prefactor(problem: Problem, point: Points) -> float:
+    """log E_θ[r(X_0) / r(X_n)], by which a chain's tail differs from a law's; NaN if it cannot be pinned down."""
+    if problem.is_iid:
+        return 0.0
+    pilot = run_pilot(problem, mixture_of(problem, point.theta, np.zeros(1)), _KEY, 8 * PILOT)
+    transient = problem.terrain.sums(point.mean, point.time) - point.mean * point.time
+    logs = pilot.log_weight + (pilot.ends.sum - transient) @ point.theta[0] - point.time * point.psi
+    total = log_sum_exp(logs)
+    return total - math.log(len(logs)) if log_sum_exp(2 * logs) - 2 * total < math.log(0.05**2) else math.nan
+
+
+def _integrand(problem: Problem, points: Points) -> tuple[np.ndarray, np.ndarray]:
+    """Tilts, and the log of the mass that (2.30) gives to the cell of each."""
+    offsets = np.geomspace(1e-8, 30, 4000) / np.sqrt(_variances(problem, points.theta))[:, None]
+    edges = np.unique([points.theta + offsets, points.theta - offsets])
+    thetas, widths = (edges[1:] + edges[:-1])[:, None] / 2, np.diff(edges)
+    cells = problem.terrain.visit(thetas, np.full(len(thetas), problem.event.n0), np.zeros(len(thetas), bool))
+    inside = cells.margin >= 0
+    density = np.log(_variances(problem, thetas[inside]) / (2 * np.pi)) / 2 - cells.cost[inside]
+    return thetas[inside], density + np.log(widths[inside])
+
+
+def _summand(problem: Problem, points: Points, span: float, origin: float) -> tuple[np.ndarray, np.ndarray]:
+    """Tilts, and the log of the mass that (2.35) gives to the lattice point of each."""
+    n, nearest = problem.event.n0, np.round((points.mean * problem.event.n0 - origin) / span)
+    sums = origin + span * np.unique(nearest + np.arange(-_TERMS, _TERMS))[:, None]
+    sums = sums[problem.terrain.margins(sums, np.full(len(sums), n))[0] >= 0]
+    if not len(sums):
+        return sums, np.zeros(0)
+    with on_host():
+        thetas, rates, status = in_blocks(solve_duals, 256, cast(problem.model), sums.reshape(-1, *problem.model.shape) / n)
+    thetas, rates = thetas[status == 0].reshape(-1, 1), rates[status == 0]
+    # On the edge of the range the variance vanishes, and the one value there takes all of the tilted mass.
+    return thetas, np.minimum(math.log(span) - np.log(2 * np.pi * _variances(problem, thetas)) / 2, 0) - n * rates
+
+
+def _saddlepoint(problem: Problem, points: Points) -> float | None:
+    if not (problem.rule.once and problem.landscape.dimension == problem.landscape.rank == 1):
+        return None
+    points = points.at(points.cost < points.cost[0] + 20).at(slice(16))
+    points = points._replace(time=np.full(points.size, problem.event.n0))
+    span, origin = _lattice(problem, points)
+    decay = np.maximum(np.abs(points.theta[:, 0]), _variances(problem, points.theta) ** -0.5).max()
+    coarse = span * decay * _TERMS > 10
+    thetas, logs = _summand(problem, points, span, origin) if coarse else _integrand(problem, points)
+    prefactors = np.array([_log_prefactor(problem, points.at(slice(k, k + 1))) for k in range(points.size)])
+    total = float(log_sum_exp(logs + prefactors[np.abs(thetas - points.theta.T).argmin(axis=1)]))
+    return min(total, 0.0) if math.isfinite(total) else None
+
+
+def approximate(model: Model, event: Passage) -> Approximation:
+    """The exponent and the dominating points of any event, and for a scalar tail the saddlepoint approximation.
+
+    That is the density (2.30) integrated over the event, or (2.35) summed on a lattice; its relative error is of
+    order 1/n. The span of a lattice and a chain's constant factor are read from a short run with a fixed key.
+
+    >>> found = jx.approximate(jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, b=1.0, n=25))
+    >>> print(f"{found.exponent:.4f} {found.probability:.2e}")
+    12.5000 2.87e-07
+    """
+    problem = Problem(model, event, dtype="float64")
+    require_points(problem, "approximate")
+    points, isolated = dominating_points(problem)
+    means, thetas = (rows.reshape(-1, *model.shape) for rows in (points.mean, points.theta))
+    saddlepoint = _saddlepoint(problem, points)
+    return Approximation(float(points.cost[0]), means, thetas, points.time, points.cost, bool(isolated), saddlepoint)

@@ -1,0 +1,165 @@
+"""Pictures of a proposal against its problem."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxis._design.pilot import flat
+from jaxis._design.problem import Problem
+from jaxis._errors import JaxisError
+from jaxis._estimation.result import Estimate
+from jaxis._events import Crossing, Passage, Tail
+from jaxis._models.base import Model
+from jaxis._numerics.arguments import whole
+from jaxis._numerics.blocks import in_blocks
+from jaxis._numerics.precision import cast, on_host, using
+from jaxis._numerics.stream import key_words
+from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new, pyplot
+from jaxis._plot.results import check_estimate, convergence, weights
+from jaxis._proposals.base import Proposal, check_proposal
+from jaxis._proposals.finite import solve_duals
+from jaxis._proposals.gaussian import GaussianMixture
+from jaxis._simulation import kernel
+from jaxis._simulation.paths import simulate
+from jaxis._simulation.rule import HIT
+
+_trajectories = jax.jit(kernel.trajectories, static_argnames=("lanes", "steps"))
+_SHADE = {"color": EVENT, "alpha": 0.25, "linewidth": 0}
+
+
+def _tilts(proposal: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The heaviest atoms and their weights, or draws from a density."""
+    rng, mixture = np.random.default_rng(0), proposal._stand_in()
+    if isinstance(mixture, GaussianMixture):
+        chances = np.exp(mixture.log_weights - mixture.log_weights.max())
+        chosen = rng.choice(len(mixture), 400, p=chances / chances.sum())
+        noise = np.einsum("kdr,kr->kd", mixture.factors[chosen], rng.normal(size=(400, mixture.factors.shape[-1])))
+        return mixture.centres[chosen].reshape(400, -1) + noise, np.full(400, 1 / 400)
+    heaviest = np.argsort(-mixture.weights)[:4000]
+    return flat(mixture)[heaviest], mixture.weights[heaviest]
+
+
+def _rates(problem: Problem, means: np.ndarray) -> np.ndarray:
+    with on_host():
+        rates = in_blocks(solve_duals, 256, cast(problem.model), means.reshape(-1, *problem.model.shape))[1]
+    return np.where(np.isfinite(rates), rates, np.nan)
+
+
+def _in_event(problem: Problem, means: np.ndarray) -> np.ndarray:
+    """Whether the line nμ reaches the event while that still matters."""
+    last = np.max(problem.survey.relevant(5).time, initial=0) or problem.horizon.last or problem.terrain.times.last
+    return problem.terrain.arrival(means, int(last)) < np.inf
+
+
+def _span(values: np.ndarray, unit: float, count: int) -> np.ndarray:
+    margin = 0.3 * (np.ptp(values) or unit or 1)
+    return np.linspace(values.min() - margin, values.max() + margin, count)
+
+
+def _plane(problem: Problem, lines: list[np.ndarray], pair: list[int], through: np.ndarray) -> np.ndarray:
+    means = np.tile(through, (len(lines[0]) * len(lines[1]), 1))
+    means[:, pair] = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
+    return means
+
+
+def atoms(model: Model, event: Passage, proposal: Proposal, ax: Any = None, *, coordinates: Any = None) -> Any:
+    """The means of the proposal's tilts, with areas by weight, over the rate function and the event.
+
+    A vector model is shown in the plane of two `coordinates`, by default (0, 1), with the atoms projected onto it.
+    """
+    problem, ax = Problem(model, event), axes_or_new(ax)
+    (thetas, shares), landscape = _tilts(check_proposal(proposal, model)), problem.landscape
+    _, means, rates = landscape.moments(thetas)
+    shown = np.vstack([means[shares > 1e-3 * shares.max()], landscape.mean, problem.survey.relevant(1).mean])
+    dots = {"s": 3 + 90 * shares / shares.max() / max(1, len(shares) / 60) ** 0.5, "color": MAIN, "alpha": 0.7, "zorder": 3}
+    units = np.linalg.norm(landscape.axes, axis=1)
+    if landscape.dimension == 1:
+        if coordinates is not None:
+            raise JaxisError("coordinates is for a model of two or more dimensions; leave it out.")
+        x = _span(shown, units[0], 512)
+        ax.plot(x, _rates(problem, x), color=MUTED, label="rate function")
+        ax.fill_between(x, 0, 1, where=_in_event(problem, x[:, None]), transform=ax.get_xaxis_transform(), **_SHADE)
+        ax.scatter(means[:, 0], rates, label="atoms", linewidth=0, **dots)
+        ax.set(xlabel="$S_n / n$", ylabel="φ", xlim=x[[0, -1]])
+    else:
+        pair = [whole("each coordinate", k, 0, landscape.dimension - 1) for k in np.ravel(coordinates or (0, 1))]
+        if len(pair) != 2 or pair[0] == pair[1]:
+            raise JaxisError(f"coordinates must be two different indices, such as (0, 2); got {coordinates!r:.80}.")
+        fine, coarse = ([_span(shown[:, k], units[k], count) for k in pair] for count in (200, 40))
+        for through in [landscape.mean, *problem.survey.points.mean[:1]]:
+            if (inside := _in_event(problem, _plane(problem, fine, pair, through))).any():
+                ax.contourf(*fine, inside.reshape(200, 200), [0.5, 1.5], colors=EVENT, alpha=_SHADE["alpha"])
+                break
+        if np.isfinite(levels := _rates(problem, _plane(problem, coarse, pair, through))).sum() > 40:
+            ax.contour(*coarse, levels.reshape(40, 40), 10, colors=MUTED, linewidths=0.6)
+            ax.plot([], [], color=MUTED, linewidth=0.6, label="rate function")
+        ax.scatter(*means[:, pair].T, label="atoms", linewidth=0, **dots)
+        ax.set(xlim=fine[0][[0, -1]], ylim=fine[1][[0, -1]])
+        ax.set(xlabel=f"$S_n / n$, coordinate {pair[0]}", ylabel=f"$S_n / n$, coordinate {pair[1]}")
+    ax.fill_between([], [], label="event", **_SHADE)
+    ax.legend(loc="upper center", ncols=3, fontsize="small")
+    return ax
+
+
+def _shade_boundaries(problem: Problem, ax: Any, last: int) -> None:
+    """Where a scalar walk would stop: as regions, or as bars if the looks are few."""
+    times, heights = problem.terrain.times, np.linspace(*ax.get_ylim(), 400)
+    looks = np.unique(times.snap(np.linspace(times.first, last, 300)))
+    margins = problem.terrain.margins(np.repeat(heights, len(looks))[:, None], np.tile(looks, len(heights)))
+    for margin, colour, name in zip(margins, (EVENT, MUTED), ("event", "give up"), strict=False):
+        inside = margin.reshape(len(heights), len(looks)) >= 0
+        if len(looks) > 1 and (times.looks is None or len(looks) > 40):
+            ax.contourf(looks, heights, inside, [0.5, 1.5], colors=colour, alpha=_SHADE["alpha"])
+        else:
+            for look, column in zip(looks, inside.T, strict=True):
+                ax.plot(np.full(len(heights), look), np.where(column, heights, np.nan), color=colour, lw=4, alpha=0.6)
+        ax.fill_between([], [], label=name, **_SHADE | {"color": colour})
+
+
+def paths(model: Model, event: Passage, proposal: Proposal, key: Any, ax: Any = None, *, count: int = 30) -> Any:
+    """`count` tilted paths against the boundary: S_n for a scalar walk, else the margin by which it is short."""
+    problem, count, key = Problem(model, event, dtype="float64"), whole("count", count, 1, 2000), key_words(key)
+    runner, ax = problem.runner(check_proposal(proposal, model)), axes_or_new(ax)
+    last = int(min(1.3 * np.quantile(runner.batch(key, 0, 256).position.time, 0.95) + 1, runner.rule.last))
+    gap = -(-last // 400) if runner.rule.leaps else 1
+    steps = -(-last // gap) + sum(look <= last for look in event.looks or ()) + 1
+    with using(np.float64):
+        size = min(1 << steps.bit_length(), 2**24 // count)
+        at = jax.tree.map(np.asarray, _trajectories(runner.driver, runner.rule, key, lanes=count, steps=size, gap=gap))
+    sums, scalar = np.moveaxis(at.sum, -1, 1).reshape(at.time.size, -1), problem.landscape.dimension == 1
+    heights = (sums if scalar else problem.terrain.margins(sums, at.time.ravel())[0]).reshape(at.time.shape)
+    heights = heights * (at.time if isinstance(event, Crossing | Tail) and not scalar else 1)
+    hit = at.status[-1] == HIT
+    for k in range(count):
+        ax.plot(at.time[:, k], heights[:, k], color=MAIN if hit[k] else MUTED, linewidth=0.7, alpha=0.7)
+    ax.scatter(at.time[-1, hit], heights[-1, hit], s=12, color=MAIN, zorder=3, label="paths that hit")
+    ax.margins(y=0.15)
+    low, high = ax.get_ylim()
+    if scalar:
+        _shade_boundaries(problem, ax, last)
+        name = "$S_n$"
+    else:
+        ax.fill_between([event.n0 - 0.01 * last, last], 0, max(high, 0), label="event", **_SHADE)
+        name = "$n\\,g(S_n / n) - c$" if isinstance(event, Crossing) else "reach$(S_n, n)$"
+        name = "$n\\,(g(S_n / n) - b)$" if isinstance(event, Tail) else name
+    ax.set(xlabel="$n$", ylabel=name, xlim=(0, 1.02 * last), ylim=(low, high))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def report(model: Model, event: Passage, result: Estimate, key: Any = 0, axes: Any = None) -> Any:
+    """One page: the result over its convergence, atoms, paths and weights. It takes and returns four axes."""
+    proposal = check_estimate(result).proposal
+    axes = pyplot().subplots(2, 2, figsize=(11, 8), layout="constrained")[1] if axes is None else np.asarray(axes)
+    if axes.size != 4:
+        raise JaxisError(f"axes must hold four matplotlib axes, as from plt.subplots(2, 2); got {axes.size}.")
+    last = result._findings.last
+    sample = result.sample or simulate(model, event, proposal, key, 16320, max_steps=last)
+    convergence(result, axes.flat[0]).set_title("Convergence")
+    atoms(model, event, proposal, axes.flat[1]).set_title(f"Proposal: {proposal._describe():.50}")
+    paths(model, event, proposal, key, axes.flat[2]).set_title("Tilted paths")
+    weights(sample, axes.flat[3]).set_title("Weights")
+    lines = [f"p = {result._headline()}, from {result.paths:,} paths", *(f"Warning: {text}" for text in result.warnings)]
+    axes.flat[0].figure.suptitle("\n".join(lines).replace("$", r"\$"), wrap=True, fontsize=11)
+    return axes

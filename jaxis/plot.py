@@ -1,0 +1,6 @@
+"""Pictures, with matplotlib from the extra `plot`. Each function takes axes, or makes them, and returns them."""
+
+from jaxis._plot.problems import atoms, paths, report
+from jaxis._plot.results import convergence, curve, history, weights
+
+__all__ = ["atoms", "convergence", "curve", "history", "paths", "report", "weights"]
