@@ -103,7 +103,7 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
     text = path.read_text()
     for content, message in [
         (text[:-9], "damaged"),
-        (text.replace("1.5", "1.6"), "damaged"),
+        (text.replace("[0.0]", "[0.5]"), "damaged"),
         (json.dumps(json.loads(text) | {"version": 2}), "upgrade jaxis"),
     ]:
         path.write_text(content)

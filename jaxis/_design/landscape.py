@@ -71,7 +71,7 @@ class Landscape:
         means = self._raw(around.reshape(-1, self.dimension))[1].reshape(around.shape)
         hessian = np.nan_to_num((means[:, 1:] - means[:, :1]) @ self.basis / step, posinf=0, neginf=0)
         values, vectors = np.linalg.eigh((hessian + hessian.mT) / 2)
-        values = np.maximum(values, 1e-9 * values[:, -1:] + 1e-30)
+        values = np.maximum(values, 1e-9 * np.abs(values[:, -1:]) + 1e-30)
         return (vectors * values[:, None]) @ vectors.mT
 
     def reach(self, directions: np.ndarray, ceiling: float) -> np.ndarray:

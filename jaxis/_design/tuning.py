@@ -17,13 +17,15 @@ from jaxis._design.problem import Problem
 from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._models.base import Model
+from jaxis._models.markov import MarkovTilt
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.blocks import pad
-from jaxis._numerics.precision import precisely, using
+from jaxis._numerics.compiling import compiled
+from jaxis._numerics.precision import dot, precisely, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import derive, key_words
 from jaxis._proposals.base import Proposal, check_proposal
-from jaxis._proposals.finite import FiniteMixture, log_terms, tabulate_traced
+from jaxis._proposals.finite import FiniteMixture, eigen_terms, tabulate_traced
 from jaxis._simulation.paths import Paths
 
 _MOST_ATOMS = 256
@@ -41,9 +43,16 @@ def _finite(proposal: Any, model: Model) -> FiniteMixture:
 
 
 def _objective(model: Model, proposal: FiniteMixture, pilot: Paths) -> Array:
-    columns = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (pilot.sum, pilot.time, pilot.start, pilot.state))
-    terms = log_terms(proposal.thetas, *tabulate_traced(model, proposal.thetas), *columns)
-    ratio = logsumexp(log_softmax(proposal.log_weights)[:, None] + terms, axis=0)
+    # One matrix product holds all that is linear, since its gradient is several times cheaper than a gather's.
+    psis, tilts = tabulate_traced(model, proposal.thetas)
+    atoms = [proposal.thetas, -psis, log_softmax(proposal.log_weights)]
+    paths, rest = [pilot.sum, pilot.time, jnp.ones(len(pilot.hit))], 0.0
+    if isinstance(tilts, MarkovTilt):
+        atoms += [tilts.log_vector, -tilts.log_start]
+        paths += [jax.nn.one_hot(states, tilts.moves.size) for states in (pilot.state, pilot.start)]
+    else:
+        rest = eigen_terms(tilts, *jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), (pilot.start, pilot.state)))
+    ratio = logsumexp(dot(jnp.column_stack(atoms), jnp.column_stack(paths).T) + rest, axis=0)
     return logsumexp(jnp.where(pilot.hit, pilot.log_weight - ratio, -jnp.inf)) - math.log(len(pilot.hit))
 
 
@@ -72,7 +81,6 @@ def _place(parameters: Tree, start: FiniteMixture, scales: Array) -> FiniteMixtu
     return start._replace(thetas=start.thetas + moves.reshape(start.thetas.shape), log_weights=log_weights)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _step(optimizer: Any, parameters: Tree, state: Tree, model: Model, frame: Tree, pilot: Paths) -> tuple[Array, Tree, Tree]:
     loss = lambda parameters: _objective(model, _place(parameters, *frame), pilot)
     value, grad = jax.value_and_grad(loss)(parameters)
@@ -194,7 +202,7 @@ def _descend(optimizer: Any, parameters: Tree, state: Tree, data: Tree, steps: i
     values: list[float] = []
     for _ in range(steps):
         for _ in range(30):
-            value, following, new_state = _step(optimizer, parameters, state, *data)
+            value, following, new_state = compiled(_step, jax.default_backend(), static_argnums=0)(optimizer, parameters, state, *data)
             if finite := bool(np.isfinite(value)):
                 break
             parameters = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), (new + old) / 2, old), parameters, last)

@@ -30,7 +30,8 @@ def _climb(convex: Callable[[Array], Array], slope: Array) -> tuple[Array, Array
         return jnp.where(jnp.isfinite(value), jnp.sum(x * slope) - value, -jnp.inf), noise
 
     def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, x, height, noise, _, previous = carry
+        count, x, height, noise, status, previous = carry
+        x = jnp.where(status < 0, x, 0)  # under vmap a finished solve still runs, and must not hold up the others
         hessian, gradient = jax.jacfwd(lambda y: (jax.grad(convex)(y),) * 2, has_aux=True)(x)
         residual = jnp.where(jnp.abs(slope - gradient) <= 8 * eps * jnp.abs(slope), 0, slope - gradient)
         step = _solve_curvature(hessian, residual)
@@ -38,26 +39,29 @@ def _climb(convex: Callable[[Array], Array], slope: Array) -> tuple[Array, Array
 
         def too_long(trial: tuple[Array, ...]) -> Array:
             length, reached, _ = trial
-            return ~(reached >= height + 0.1 * length * decrement - noise) & (length > 0)
+            hopeful = (status < 0) & jnp.isfinite(decrement) & jnp.any(x + length * step != x)
+            return ~(reached >= height + 0.1 * length * decrement - noise) & hopeful
 
-        def halve(trial: tuple[Array, ...]) -> tuple[Array, ...]:
-            return trial[0] / 2, *gain(x + trial[0] / 2 * step)
+        def shorten(trial: tuple[Array, ...]) -> tuple[Array, ...]:
+            length = trial[0] / jnp.where(trial[0] > 2**-12, 2, 16)
+            return length, *gain(x + length * step)
 
         untried = (jnp.full_like(height, 2), jnp.full_like(height, -jnp.inf), noise)
-        length, reached, new_noise = lax.while_loop(too_long, halve, untried)
+        length, reached, new_noise = lax.while_loop(too_long, shorten, untried)
         # Done when the step no longer moves the gain, and has either vanished or stopped shrinking.
         solved = (decrement <= noise) & ((decrement <= eps * noise) | (decrement > 0.9 * previous))
-        moved = (length > 0) & jnp.isfinite(decrement) & (decrement > 0)
-        status = jnp.where(solved, SOLVED, jnp.where(moved, -1, FAILED))
-        x, reached = jnp.where(moved, x + length * step, x), jnp.where(moved, reached, height)
-        return count + 1, x, reached, jnp.where(moved, new_noise, noise), status, decrement
+        moved = (reached >= height + 0.1 * length * decrement - noise) & (decrement > 0)
+        x, reached, noise = (jnp.where(moved, *pair) for pair in ((x + length * step, x), (reached, height), (new_noise, noise)))
+        # A concave gain that still rises at twice the last iterate, or still doubles far out, has no maximum.
+        further, ended = gain(2 * x)[0], solved | ~moved | (count >= 300)
+        unbounded = (further > reached + 0.1 + 4 * noise) & (ended | (reached > eps**-0.5) & (further > 1.999 * reached))
+        status = jnp.where(unbounded, UNBOUNDED, jnp.where(solved, SOLVED, jnp.where(ended, FAILED, -1)))
+        return count + 1, x, reached, noise, status, decrement
 
     zero = jnp.zeros((), slope.dtype)
     start = (0, jnp.zeros_like(slope), zero, zero + 16 * eps, jnp.asarray(-1), zero + jnp.inf)
-    _, x, height, noise, status, _ = lax.while_loop(lambda c: (c[4] < 0) & (c[0] < 300), turn, start)
-    # A concave gain that still rises at twice the last iterate has no maximum.
-    rising = gain(2 * x)[0] > height + 0.1 + 4 * noise
-    return x, jnp.where(rising, UNBOUNDED, jnp.where(status == SOLVED, SOLVED, FAILED))
+    _, x, _, _, status, _ = lax.while_loop(lambda carry: carry[4] < 0, turn, start)
+    return x, status
 
 
 def match_gradient(convex: Callable[[Array], Array], slope: Array) -> tuple[Array, Array]:

@@ -24,6 +24,15 @@ from jaxis._numerics.pytree import Array
 _U = np.uint32
 
 
+def high_product(a: Array, b: Array) -> Array:
+    """The high word of the product of 32-bit words."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lax.mulhi(a, b)
+    with jax.enable_x64():  # JAX 0.10.2 cannot compile mulhi inside shard_map
+        wide = jnp.asarray(a).astype(np.uint64) * jnp.asarray(b).astype(np.uint64)
+        return (wide >> jnp.asarray(_U(32)).astype(np.uint64)).astype(_U)
+
+
 def philox(key: Sequence[Array], counter: Sequence[Array]) -> list[Array]:
     """Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011): four words from a four-word counter."""
     k0, k1 = (jnp.asarray(word, _U) for word in key)
@@ -32,7 +41,7 @@ def philox(key: Sequence[Array], counter: Sequence[Array]) -> list[Array]:
     a, b, c, d = jnp.broadcast_arrays(*(jnp.asarray(word, _U) for word in counter))
     m0, m1 = _U(0xD2511F53), _U(0xCD9E8D57)
     for turn in range(10):
-        high0, high1 = lax.mulhi(a, m0), lax.mulhi(c, m1)
+        high0, high1 = high_product(a, m0), high_product(c, m1)
         a, b, c, d = high1 ^ b ^ k0[turn], c * m1, high0 ^ d ^ k1[turn], a * m0
     return [a, b, c, d]
 

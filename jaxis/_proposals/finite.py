@@ -73,7 +73,7 @@ def eigen_terms(tilts: Tilt, start: Tree, state: Tree) -> Array:
     return jax.vmap(lambda tilt: tilt.log_r(state) - tilt.log_r_start(start))(tilts)
 
 
-def log_terms(thetas: Array, psis: Array, tilts: Tilt, s: Array, n: Array, start: Tree, state: Tree) -> Array:
+def _log_terms(thetas: Array, psis: Array, tilts: Tilt, s: Array, n: Array, start: Tree, state: Tree) -> Array:
     """log dP_θ/dP, atoms by paths."""
     thetas, s = thetas.reshape(len(thetas), -1), s.reshape(-1, s.shape[-1])
     inner = dot(thetas, s) if len(s) > 16 else sum(thetas[:, k, None] * s[k] for k in range(len(s)))
@@ -98,7 +98,7 @@ class AtomDriver(Driver):
         def terms_of(block: Array) -> Array:
             cut = lambda leaf: lax.dynamic_slice_in_dim(leaf, block * _AT_ONCE, _AT_ONCE)
             weights, thetas, psis, tilts = jax.tree.map(cut, (self.log_weights, self.thetas, self.psis, self.tilts))
-            return weights[:, None] + log_terms(thetas, psis, tilts, s, n, start, state)
+            return weights[:, None] + _log_terms(thetas, psis, tilts, s, n, start, state)
 
         # Each turn sums the terms that the last one computed. XLA would otherwise fuse both into scalar code.
         def add_block(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.text import Tabular
 from jaxis._regeneration.estimates import exponents, root, tail_index
-from jaxis._regeneration.split import Minorization, check_pair, draw_start, keys_for, like_state, walk
+from jaxis._regeneration.split import Minorization, check_pair, draw_start, keys_for, like_state, SplitChain
 from jaxis._simulation.rule import explain_tracing
 
 
@@ -58,13 +58,14 @@ def check_moments(
 
     No sample can prove that a mean is finite. Each is judged by the tail index of its terms.
     """
-    theta, run = read_point("theta", model, theta), walk(model, minorization, key, cycles, None).cycles
+    theta, chain = read_point("theta", model, theta), SplitChain(model, minorization, key, cycles)
+    run = chain.walk().cycles
     psi, influence = root(run, theta)
     given, zeta = zeta is not None, psi if zeta is None else float(real("zeta", zeta))
     checks = [_finite_mean(f"({k}θ, {k}ζ) in Ω", exponents(run, k * theta, k * zeta)) for k in (4, -2)]
     for name, state in {"ν": None, "x": start}.items():
         if name == "ν" or start is not None:
-            logs = walk(model, minorization, key, cycles, state, 4 * theta, 4 * zeta).log_mass
+            logs = chain.walk(state, 4 * theta, 4 * zeta).log_mass
             checks.append(_finite_mean(f"ℓ_{name}(4θ, 4ζ) finite", logs))
     weights = np.exp(exponents(run, theta, psi))
     terms = weights * exponents(run, theta, zeta) / np.mean(weights * run.time)

@@ -26,7 +26,7 @@ from jaxis._regeneration.split import (
     draw_start,
     keys_for,
     split_step,
-    walk,
+    SplitChain,
 )
 from jaxis._simulation.rule import RUNNING, Rule
 
@@ -84,7 +84,8 @@ def cgf(model: Model, minorization: Minorization, theta: Any, key: Any, cycles: 
     >>> bool(abs(found.value - jx.cgf(model, -0.3)) < 4 * found.std_error)
     True
     """
-    theta, run = read_point("theta", model, theta), walk(model, minorization, key, cycles, None).cycles
+    theta, chain = read_point("theta", model, theta), SplitChain(model, minorization, key, cycles)
+    run = chain.walk().cycles
     psi, influence = root(run, theta)
     warn((result := _measurement(psi, [influence], [exponents(run, theta, psi)])).warnings)
     return result
@@ -92,8 +93,9 @@ def cgf(model: Model, minorization: Minorization, theta: Any, key: Any, cycles: 
 
 def eigenfunction(model: Model, minorization: Minorization, theta: Any, state: Tree, key: Any, cycles: int = 100_000) -> Measurement:
     """r(state; θ) = E_state exp(θ'S_τ - τψ(θ)), equation (3.3), so that ∫ r dν = 1. The error includes that of ψ."""
-    theta, run = read_point("theta", model, theta), walk(model, minorization, key, cycles, None).cycles
-    (psi, influence), own = root(run, theta), walk(model, minorization, key, cycles, state).cycles
+    theta, chain = read_point("theta", model, theta), SplitChain(model, minorization, key, cycles)
+    run = chain.walk().cycles
+    (psi, influence), own = root(run, theta), chain.walk(state).cycles
     terms = np.exp(logs := exponents(own, theta, psi))
     influences = [terms, np.mean(own.time * terms) * influence]
     warn((result := _measurement(terms.mean(), influences, [logs, exponents(run, theta, psi)])).warnings)
@@ -104,9 +106,10 @@ def eigenmeasure_mass(
     model: Model, minorization: Minorization, theta: Any, key: Any, cycles: int = 100_000, *, start: Tree = None
 ) -> Measurement:
     """ℓ_ν(θ, ψ(θ)) of (3.14) over the whole state space, or ℓ_start. The error includes that of ψ."""
-    theta, run = read_point("theta", model, theta), walk(model, minorization, key, cycles, None).cycles
+    theta, chain = read_point("theta", model, theta), SplitChain(model, minorization, key, cycles)
+    run = chain.walk().cycles
     psi, influence = root(run, theta)
-    own = walk(model, minorization, key, cycles, start, theta, psi)
+    own = chain.walk(start, theta, psi)
     masses = np.exp(own.log_mass)
     shift = -np.mean(masses * own.mean_time) * influence
     influences = [masses + shift] if start is None else [masses, shift]

@@ -1,5 +1,6 @@
 """Simulating the split chain. It needs only a model's `step` at θ = 0, so ψ and r may be unknown."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +12,9 @@ from jax import lax
 
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model, check_model
+from jaxis._models.tilt import choose
 from jaxis._numerics.arguments import whole
+from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import derive, key_words
@@ -46,18 +49,18 @@ def at_state(state: int) -> Minorization:
 class Cycles(NamedTuple):
     """Independent runs of the split chain to its next regeneration, along the first axis."""
 
-    time: np.ndarray  # τ
-    sum: np.ndarray  # S_τ
+    time: Array  # τ
+    sum: Array  # S_τ
     state: Tree  # X_τ
 
 
 class Walk(NamedTuple):
     cycles: Cycles
-    log_mass: np.ndarray  # log Σ exp(θ'S_n - nζ) over n < τ, the random part of (3.14)
-    mean_time: np.ndarray  # of n under the terms of that sum
+    log_mass: Array  # log Σ exp(θ'S_n - nζ) over n < τ, the random part of (3.14)
+    mean_time: Array  # of n under the terms of that sum
     first: Tree  # X_0
     previous: Tree  # X_(τ-1)
-    last_increment: np.ndarray
+    last_increment: Array
 
 
 def keys_for(key: Any, label: str, count: Any, name: str = "cycles") -> Array:
@@ -74,9 +77,11 @@ def draw_start(model: Model, minorization: Minorization, key: Array) -> tuple[Tr
 
 
 def like_state(model: Model, state: Tree) -> Tree:
-    """With the types that the model's own states have."""
+    """With the types that the model's own states have; for None, any state of that form."""
     key = jax.random.key(0)
     example = jax.eval_shape(lambda: model.step(key, model.start(key), jnp.zeros(model.shape))[0])
+    if state is None:
+        return jax.tree.map(lambda kind: np.zeros(kind.shape, kind.dtype), example)
     try:
         return jax.tree.map(lambda kind, leaf: jnp.asarray(leaf, kind.dtype).reshape(kind.shape), example, state)
     except (TypeError, ValueError):
@@ -131,42 +136,52 @@ def _check_regenerates(run: Walk, minorization: Minorization, from_nu: bool) -> 
         raise JaxisError("The states after regenerations do not have the law that sample draws from; make them agree.")
 
 
-def walk(model: Model, minorization: Minorization, key: Any, count: Any, start: Tree, theta: Any = 0.0, zeta: float = 0.0) -> Walk:
-    """From ν if `start` is None. The same key gives the same cycles for any θ and ζ."""
-    model = check_pair(model, minorization)
+def _cycle(model: Model, minorization: Minorization, words: Array, start: Tree, from_nu: Array, theta: Array, zeta: Array) -> tuple[Walk, Array, Array]:
+    """One cycle, whether it ended, and whether every chance was valid."""
+    opening, key = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
+    first, total = choose(from_nu, draw_start(model, minorization, opening), (start, 0.0))
 
-    def one(key: Array) -> tuple[Walk, Array, Array]:
-        opening, key = jax.random.split(key)
-        first, total = draw_start(model, minorization, opening)
-        first, total = (first, total) if start is None else (like_state(model, start), 0 * total)
+    def step(carry: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
+        run, (time, total, state) = carry[0], carry[0].cycles
+        term = jnp.sum(theta * total) - time * zeta
+        log_mass = jnp.logaddexp(run.log_mass, term)
+        mean_time = run.mean_time + (time - run.mean_time) * jnp.exp(term - log_mass)
+        entered, increment, ended, valid = split_step(model, minorization, jax.random.fold_in(key, time), state)
+        total += jnp.where(ended & minorization.with_increment, 0, increment)
+        return Walk(Cycles(time + 1, total, entered), log_mass, mean_time, first, state, increment), ended, valid
 
-        def step(carry: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
-            run, (time, total, state) = carry[0], carry[0].cycles
-            term = jnp.sum(theta * total) - time * zeta
-            log_mass = jnp.logaddexp(run.log_mass, term)
-            mean_time = run.mean_time + (time - run.mean_time) * jnp.exp(term - log_mass)
-            entered, increment, ended, valid = split_step(model, minorization, jax.random.fold_in(key, time), state)
-            total += jnp.where(ended & minorization.with_increment, 0, increment)
-            return Walk(Cycles(time + 1, total, entered), log_mass, mean_time, first, state, increment), ended, valid
+    empty = Walk(Cycles(np.int64(0), total, first), np.float64(-np.inf), np.float64(0), first, first, total)
+    going = lambda carry: ~carry[1] & carry[2] & (carry[0].cycles.time < _LONGEST)
+    return lax.while_loop(going, step, (empty, np.False_, np.True_))
 
-        empty = Walk(Cycles(np.int64(0), total, first), np.float64(-np.inf), np.float64(0), first, first, total)  # type: ignore[arg-type]
-        going = lambda carry: ~carry[1] & carry[2] & (carry[0].cycles.time < _LONGEST)
-        return lax.while_loop(going, step, (empty, False, True))
 
-    with using(np.float64):
-        keys, many = keys_for(key, "from ν" if start is None else "from x", count), jax.jit(jax.vmap(one))
-        parts = []
-        for at in range(0, len(keys), 1000):  # a batch waits for its longest cycle
-            run, ended, valid = jax.tree.map(np.asarray, many(keys[np.arange(at, at + 1000) % len(keys)]))
-            check_valid(valid)
-            if not ended.all():
-                raise JaxisError(f"A cycle did not end in {_LONGEST:,} steps; give a minorization that regenerates often.")
-            parts.append(run)
-    run = jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(keys)], *parts)
-    _check_regenerates(run, minorization, start is None)
-    return run
+class SplitChain:
+    """A fixed set of `count` cycles, which can be run from any start and summed at any θ and ζ."""
+
+    def __init__(self, model: Model, minorization: Minorization, key: Any, count: Any) -> None:
+        self.model, self.minorization, self._key, self._count = check_pair(model, minorization), minorization, key, count
+        many = jax.vmap(functools.partial(_cycle, self.model, minorization), (0, None, None, None, None))
+        self._many = jax.jit(lambda fixed, words: many(words, *fixed))
+
+    def walk(self, start: Tree = None, theta: Any = 0.0, zeta: float = 0.0) -> Walk:
+        """From ν if `start` is None."""
+        with using(np.float64):
+            words = np.asarray(jax.random.key_data(keys_for(self._key, str(start is None), self._count)))
+            state = like_state(self.model, start)
+            fixed = state, np.bool_(start is None), theta + np.zeros(self.model.shape), np.float64(zeta)
+
+            def block(fixed: Tree, words: np.ndarray) -> Walk:
+                run, ended, valid = self._many(fixed, words)
+                check_valid(np.asarray(valid))
+                if not np.asarray(ended).all():
+                    raise JaxisError(f"A cycle did not end in {_LONGEST:,} steps; give a minorization that regenerates often.")
+                return run
+
+            run = in_blocks(block, 512, fixed, words)  # small, because a block waits for its longest cycle
+        _check_regenerates(run, self.minorization, start is None)
+        return run
 
 
 def simulate_cycles(model: Model, minorization: Minorization, key: Any, cycles: int = 100_000, *, start: Tree = None) -> Cycles:
     """Runs the untilted split chain from ν, or from the state `start`, to its first regeneration, `cycles` times."""
-    return walk(model, minorization, key, cycles, start).cycles
+    return SplitChain(model, minorization, key, cycles).walk(start).cycles

@@ -15,7 +15,7 @@ from jax import lax
 from jaxis._models.tilt import Tilt, choose
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.stream import Stream
+from jaxis._numerics.stream import Stream, high_product
 from jaxis._numerics.tables import put, take
 from jaxis._proposals.base import Driver
 from jaxis._simulation.rule import RUNNING, UNDEFINED, Rule
@@ -127,7 +127,7 @@ def run(
     """
     offsets = jnp.arange(capacity + 1, dtype=np.uint32)
     low = first[0] + offsets * first[2]
-    index = (low, first[1] + lax.mulhi(offsets, first[2]) + (low < first[0]).astype(np.uint32))
+    index = (low, first[1] + high_product(offsets, first[2]) + (low < first[0]).astype(np.uint32))
     shapes = jax.eval_shape(lambda: _begin(driver, key, (index[0][:lanes], index[1][:lanes])))
     empty = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], capacity + 1), leaf.dtype), shapes)._replace(index=index)
 

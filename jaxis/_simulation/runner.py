@@ -15,6 +15,7 @@ from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._models.base import Model
 from jaxis._numerics.blocks import in_blocks, pad
+from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import split_index
@@ -25,10 +26,6 @@ from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks
 
 _BLOCKS_PER_CALL = 32
 _judge = jax.jit(Rule.judge)
-
-# On CPU each core runs calls of its own, in lanes that fit its cache. XLA's splitting of single operations over
-# threads, and its hand-off of small reductions to a library, only cost time at that size.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def lane_count(platform: str) -> int:
@@ -43,17 +40,6 @@ def _cores() -> int:
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(_cores(), "jaxis")
-
-
-@functools.cache
-def _compiler_options(platform: str) -> dict[str, Any]:
-    if platform != "cpu":
-        return {}
-    try:
-        jax.jit(lambda: np.int32(0), compiler_options=_CPU_OPTIONS).lower().compile()
-    except jax.errors.JaxRuntimeError:  # another version of XLA, with other options
-        return {}
-    return _CPU_OPTIONS
 
 
 def _reduce(batch: kernel.Batch, count: Array, blocks: int, lanes: int, xp: Any) -> Array:
@@ -78,7 +64,7 @@ def _compiled(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callabl
         whole, split = jax.P(), jax.P("paths")
         mesh = jax.sharding.Mesh(np.array(devices), "paths")
         function = jax.shard_map(function, mesh=mesh, in_specs=(*[whole] * 4, split, split), out_specs=split, check_vma=False)
-    return jax.jit(function, compiler_options=_compiler_options(devices[0].platform))
+    return compiled(function, devices[0].platform)
 
 
 class Runner:

@@ -1,0 +1,109 @@
+"""A wrong or unreliable answer must come with a warning."""
+
+import exact
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_close, score
+
+import jaxis as jx
+from jaxis import proposals
+
+NORMAL, TAIL = jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 1.0, 25)
+
+
+def warned(match, *arguments, **options):
+    with pytest.warns(jx.JaxisWarning) as caught:
+        result = jx.estimate(*arguments, **options)
+    assert [str(warning.message) for warning in caught] == list(result.warnings)
+    assert any(match in sentence for sentence in result.warnings), result.warnings
+    return result
+
+
+@pytest.mark.parametrize("n", [10, 20, 40, 60, 80, 100])
+def test_the_single_tilt_of_table_1_is_warned_of_and_the_mixture_is_not(n):
+    model, event = jx.examples.two_sided_markov(n)
+    single, mixture = proposals.finite(model, [1.5]), proposals.dominating(model, event)
+    for key in range(8):
+        warned("does not cover", model, event, key, proposal=single, paths=10_000)
+        assert jx.estimate(model, event, key, proposal=mixture, paths=10_000).warnings == ()
+
+
+def test_an_uncovered_barrier_is_named():
+    model, event = jx.Normal([-1.0, -1.05], 1.0), jx.Passage(lambda s, n: jnp.max(s) - 8)
+    result = warned("does not cover", model, event, 0, proposal=proposals.finite(model, [[1.0, -1.05]]), paths=20_000)
+    assert "S_n/n = [-" in result.warnings[0]
+
+
+def test_intervals_cover_when_stopping_on_precision():
+    proposal = proposals.finite(NORMAL, [1.0])
+    results = [jx.estimate(NORMAL, TAIL, key, proposal=proposal, rel_error=0.02) for key in range(300)]
+    scores = np.array([score(result, stats.norm.sf(5)) for result in results])
+    assert abs(scores.mean()) < 4 / np.sqrt(300)
+    assert abs(np.mean(np.abs(scores) < 1.96) - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 300)
+
+
+def test_no_hits_gives_a_bound():
+    result = warned("None of", NORMAL, TAIL, 0, proposal=proposals.direct(NORMAL), paths=10_000)
+    assert result.probability == 0 < result.std_error
+    assert result.interval()[1] == pytest.approx(3e-4, rel=0.01)
+
+
+def test_an_impossible_event_ends():
+    assert warned("impossible", jx.Bernoulli(0.5), jx.Tail(lambda mu: mu, 1.5, 10), 0).stop_reason == "no_hits"
+
+
+def test_few_hits():
+    warned("paths hit the event", NORMAL, jx.Tail(lambda mu: mu, 0.6, 25), 0, proposal=proposals.direct(NORMAL), paths=10_000)
+
+
+def test_an_overshooting_tilt():
+    warned("error bar", NORMAL, TAIL, 0, proposal=proposals.finite(NORMAL, [1.8]), paths=10_000)
+
+
+def test_truncation_is_bounded_and_reported():
+    model, event = jx.examples.ruin(20)
+    result = warned("stopped after 40 steps", model, event, 0, max_steps=40)
+    assert result.truncated > 0 and result.probability + result.truncation_bound >= 0.8 * np.exp(-4)
+
+
+def test_forced_float32_is_warned_of_where_it_is_unsafe():
+    warned("float32 is unsafe", jx.Normal(1e6, 1.0), jx.Tail(lambda mu: mu, 1e6 + 0.5, 100), 0, dtype="float32")
+
+
+def test_ties_reach_the_threshold_in_float32_too():
+    assert_close(jx.estimate(*jx.examples.two_sided_markov(10), 0, dtype="float32", rel_error=0.005), exact.table_1(10))
+
+
+def test_a_sampler_that_disagrees_with_its_cgf():
+    class Careless(jx.Law):
+        def cgf(self, theta):
+            return theta**2 / 2
+
+        def sample(self, key, theta):
+            return 0.97 * theta + jax.random.normal(key)
+
+    warned("sampler disagrees", Careless(), TAIL, 0)
+
+
+def test_known_failure_of_the_moment_conditions():
+    warned("moment conditions", jx.Autoregressive(-0.6, jx.Exponential(1.0)), jx.Tail(lambda mu: mu, 2.0, 30), 0, paths=50_000)
+
+
+def test_nan_on_a_path_shows_the_point():
+    with pytest.raises(jx.JaxisError, match=r"g returned NaN .* S_n=-"):
+        jx.estimate(NORMAL, jx.Crossing(jnp.log, 3.0, 1, 20), 0)
+
+
+def test_a_heavy_tail_is_refused():
+    class Pareto(jx.Law):
+        def cgf(self, theta):
+            return jnp.where(theta > 0, jnp.inf, theta)
+
+        def sample(self, key, theta):
+            return jax.random.pareto(key, 3.0)
+
+    with pytest.raises(jx.JaxisError, match="no usable moment generating function"):
+        jx.estimate(Pareto(), TAIL, 0)
