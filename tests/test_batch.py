@@ -99,7 +99,7 @@ def test_a_checkpoint_survives_an_upgrade_but_not_an_edit(tmp_path, monkeypatch)
 
 def test_sweep_from_python(tmp_path):
     problem = lambda b, n: (NORMAL, jx.Tail(lambda mu: mu, b, n))
-    with pytest.warns(jx.JaxisWarning, match="At b=1.0, n=0: n must be"):
+    with pytest.warns(jx.JaxisWarning, match="At b=.*, n=0: n must be"):
         points = jx.batch.sweep(problem, {"b": np.array([0.5, 1.0]), "n": [0, 25]}, 0, rel_error=0.005)
     assert [point.estimate is None for point in points] == [True, False, True, False]
     assert_close(points[3].estimate, stats.norm.sf(5))

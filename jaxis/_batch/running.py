@@ -172,7 +172,7 @@ def _check_agreement(state: State, problem: Problem, options: Options) -> None:
 
 def run(model: Model, event: Passage, options: Options, labels: dict[str, Any]) -> Estimate:
     began, team = time.monotonic(), options.team
-    problem = Problem(model, event, dtype=options.dtype, max_steps=options.max_steps)
+    problem = Problem(model, event, dtype=options.dtype, max_steps=options.max_steps, eager=options.proposal is None)
     with options.holding_checkpoint():
         state = State.of(team.lead(lambda: _open(problem, options, labels, began).plain()))
         if team.size > 1:

@@ -1,5 +1,6 @@
 """A model and an event, with all that is known of them before a proposal is chosen."""
 
+import contextlib
 import functools
 import hashlib
 import math
@@ -20,10 +21,11 @@ from jaxis._events import Passage, check_event
 from jaxis._models.base import Law, Model, check_model
 from jaxis._numerics.precision import read_dtype, under_trace, using
 from jaxis._proposals.base import Proposal
+from jaxis._proposals.finite import direct
 from jaxis._simulation.paths import read_max_steps
 from jaxis._simulation.rule import Rule
-from jaxis._simulation.runner import Runner
-from jaxis._simulation.validation import check_custom
+from jaxis._simulation.runner import Runner, cores
+from jaxis._simulation.validation import check_custom, custom_parts
 
 _SAFE_IN_FLOAT32 = 1e-4  # rounding error of a log weight
 _REMEMBERED = 16
@@ -41,9 +43,12 @@ def digest(*trees: Any) -> str:
 
 
 class Problem:
-    """Searches the event on first need. The search depends on no key, so a repeated problem reuses it."""
+    """Searches the event on first need. The search depends on no key, so a repeated problem reuses it.
 
-    def __init__(self, model: Model, event: Passage, *, dtype: Any = None, max_steps: Any = None) -> None:
+    With `eager`, the kernel for a small mixture is compiled on another core while the search runs.
+    """
+
+    def __init__(self, model: Model, event: Passage, *, dtype: Any = None, max_steps: Any = None, eager: bool = False) -> None:
         self.model, self.event = check_model(model), check_event(event)
         if under_trace(model, event):
             raise JaxisError(
@@ -55,8 +60,17 @@ class Problem:
         check_custom(model)
         with using(np.float64):
             self.rule = Rule(event, model)
+        self._warming = threading.Thread(target=self._warm_up, name="jaxis")
+        if eager and not self.is_iid and not custom_parts(model) and cores() > 1:  # the search of a law is soon over
+            self._warming.start()
         self.landscape = Landscape(model)
         self.terrain = Terrain(self.landscape, event, self.rule)
+
+    def _warm_up(self) -> None:
+        likely = np.dtype(np.float32 if self.model._tie_scale() is None else np.float64)
+        likely = likely if self._dtype is None else self._dtype
+        with contextlib.suppress(Exception):  # the run itself will meet the same error, and raise it
+            Runner(self.model, self.event, direct(self.model), likely, None).compile()
 
     @functools.cached_property
     def survey(self) -> Survey:
@@ -92,6 +106,8 @@ class Problem:
 
     def runner(self, proposal: Proposal, event: Passage | None = None, model: Model | None = None) -> Runner:
         """With `event` or `model`, for a neighbour of this problem that shares its float width and its last step."""
+        if self._warming.is_alive():
+            self._warming.join()
         rule = None
         if event is None:
             rule = self._rule32 if self.dtype == np.float32 else self.rule

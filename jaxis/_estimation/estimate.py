@@ -71,7 +71,7 @@ def estimate(
     """
     began, limits, progress = time.monotonic(), Limits.read(paths, rel_error, max_seconds), read_progress(progress)
     keep_paths = whole("keep_paths", keep_paths, 0, 2**27)
-    problem, key = Problem(model, event, dtype=dtype, max_steps=max_steps), key_words(key)
+    problem, key = Problem(model, event, dtype=dtype, max_steps=max_steps, eager=proposal is None), key_words(key)
     proposal = choose_proposal(problem, proposal, key, limits, began)
     sampler = Sampler(problem.runner(proposal), derive(key, "paths"))
     result = complete(problem, proposal, sampler, limits, Tally(), began, progress)

@@ -107,7 +107,8 @@ class CustomTilt(Tilt):
 
 
 def _by_lane(function: Any, *args: Tree) -> Tree:
-    return jax.vmap(function, in_axes=-1, out_axes=-1)(*args)
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(function, in_axes=-1, out_axes=-1)(*args)
 
 
 def choose(mask: Array, new: Tree, old: Tree) -> Tree:

@@ -8,8 +8,13 @@ import jax
 import numpy as np
 
 # On CPU each core runs calls of its own, in lanes that fit its cache. XLA's splitting of single operations over
-# threads, and its hand-off of small reductions to a library, only cost time at that size.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_experimental_ynn_fusion_type": ""}
+# threads, and its hand-off of small reductions to a library, only cost time at that size. The widest vectors
+# are used where the processor has them.
+_CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 
 @functools.cache

@@ -38,7 +38,7 @@ def perron(weights: Array, exponents: Array) -> tuple[Array, Array]:
     size = jnp.max(jnp.where(weights > 0, jnp.abs(logs), 0))
 
     def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, vector, _, _ = carry
+        count, vector, _, previous = carry
         scaled = logs + vector - vector[:, None]
         top = jnp.max(scaled, axis=1)
         terms = jnp.exp(scaled - top[:, None])
@@ -50,7 +50,8 @@ def perron(weights: Array, exponents: Array) -> tuple[Array, Array]:
         gap = -jnp.min(below)
         move = jnp.where((gap > 1) & (count % 2 == 0), below / 2, noda)
         vector = jnp.where(gap > noise, vector + move - jnp.mean(move), vector)
-        return count + 1, vector, jnp.mean(rows), gap / noise
+        stalled = (gap < 64 * noise) & (gap > 0.7 * previous * noise)  # at its own rounding error
+        return count + 1, vector, jnp.mean(rows), jnp.where(stalled, 0, gap / noise)
 
     start = (0, jnp.zeros(len(logs), logs.dtype), jnp.zeros((), logs.dtype), jnp.full((), jnp.inf, logs.dtype))
     _, vector, root, error = lax.while_loop(lambda c: (c[3] > 1) & (c[0] < 80), turn, start)

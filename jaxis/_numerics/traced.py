@@ -54,7 +54,8 @@ class Traced(Pytree):
     static_fields = ("program",)
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)  # a new lambda bypasses JAX's trace cache
+        with jax.default_matmul_precision("highest"):  # accelerators default to fewer digits
+            closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)  # a new lambda bypasses the trace cache
         jaxpr = closed.jaxpr
         variables, values = list(jaxpr.constvars), list(closed.consts)
 

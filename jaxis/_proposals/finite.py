@@ -27,7 +27,8 @@ _LARGEST_TABLE = 2**28
 
 
 def tabulate_traced(model: Model, thetas: Array) -> tuple[Array, Tilt]:
-    return jax.vmap(lambda theta: (model.cgf(theta), model._tilt(theta)))(thetas)
+    with jax.default_matmul_precision("highest"):  # for a user's own cgf
+        return jax.vmap(lambda theta: (model.cgf(theta), model._tilt(theta)))(thetas)
 
 
 tabulate_block = jax.jit(tabulate_traced)

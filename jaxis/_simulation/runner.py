@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn
@@ -25,6 +26,7 @@ from jaxis._simulation.rule import UNDEFINED, Rule
 from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks
 
 _BLOCKS_PER_CALL = 32
+_compiling = threading.Lock()
 _judge = jax.jit(Rule.judge)
 
 
@@ -33,13 +35,13 @@ def lane_count(platform: str) -> int:
     return 4080 if platform == "cpu" else 2**17
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_cores(), "jaxis")
+    return ThreadPoolExecutor(cores(), "jaxis")
 
 
 def _reduce(batch: kernel.Batch, count: Array, blocks: int, lanes: int, xp: Any) -> Array:
@@ -82,11 +84,12 @@ class Runner:
             self.rule = Rule(event, model, last) if rule is None else rule
         self.shard = (0, 1)  # (i, n): this runner's path k is path i + n k of the whole job
         self._stride = 16  # steps between refills of the lanes; it affects speed only
+        self._compiled_once = False
 
     @property
     def workers(self) -> int:
         """How many ranges of paths run at once."""
-        return _cores() if self._on_host else len(self.devices)
+        return cores() if self._on_host else len(self.devices)
 
     @property
     def _on_host(self) -> bool:
@@ -101,6 +104,13 @@ class Runner:
             result = _compiled(function, devices)(self.driver, self.rule, key, np.int32(self._stride), firsts, counts)
             return jax.block_until_ready(result)
 
+    def compile(self) -> None:
+        """Runs no paths. Threads that met the kernel together would each compile it."""
+        if self._on_host and not self._compiled_once:
+            with _compiling:
+                self._call(_paths, self.devices, np.zeros(2, np.uint32), [])
+            self._compiled_once = True
+
     def _ranges(self, first: int, count: int, parts: int) -> list[tuple[int, int]]:
         size = min(self.capacity, self.lanes * math.ceil(count / parts / self.lanes))
         return [(at, min(size, first + count - at)) for at in range(first, first + count, size)]
@@ -114,6 +124,7 @@ class Runner:
             return _reduce(self._call(_paths, devices, key, [part]), part[1], -(-part[1] // self.lanes), self.lanes, np)
 
         if self._on_host:
+            self.compile()
             rows = list(_threads().map(on_host, ranges))
         else:
             groups = (ranges[k : k + len(devices)] for k in range(0, len(ranges), len(devices)))
@@ -128,6 +139,7 @@ class Runner:
 
     def batch(self, key: Array, first: int, count: int) -> kernel.Batch:
         """The same paths themselves, on the host."""
+        self.compile()
         one = lambda part: _head(self._call(_paths, self.devices[:1], key, [part]), part[1])
         parts = list(_threads().map(one, self._ranges(first, count, self.workers if self._on_host else 1)))
         return self._checked(jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts))

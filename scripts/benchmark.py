@@ -1,0 +1,151 @@
+"""jaxis against its rivals, side by side on all cores. Needs the extra `benchmark`, and takes a few minutes.
+
+Run: python scripts/benchmark.py [throughput] [efficiency] [subset] [cold] [memory]
+"""
+
+import functools
+import os
+import platform
+import subprocess
+import sys
+import time
+
+import exact
+import jax
+import numpy as np
+import rivals
+from scipy import stats
+
+import jaxis as jx
+
+PROBLEMS = {
+    "Table 2, last row": (*jx.examples.regime_switching(), 1.35944e-7),
+    "Table 1, n = 100": (*jx.examples.two_sided_markov(100), exact.table_1(100)),
+    "ruin, no horizon": (*jx.examples.ruin(100), 0.8 * np.exp(-20)),
+    "lattice tail": (jx.Bernoulli(0.3), jx.Tail(lambda mu: mu, 0.35, 10_000), stats.binom.sf(3499, 10_000, 0.3)),
+}
+TABLE_2 = "Table 2, last row"
+
+
+def jaxis_sampler(name, proposal):
+    """Times the whole of `estimate`, with its checks."""
+
+    def sampler(paths, seed):
+        result = jx.estimate(*PROBLEMS[name][:2], seed, proposal=proposal, paths=paths)
+        return paths * result.probability, paths * result.probability**2 * (1 + result.relative_variance)
+
+    return sampler
+
+
+def race(name, samplers, seconds=1.5, rounds=5):
+    """For each sampler the median seconds a path, and the relative variance. They take turns, to share any noise."""
+    counts, times, sums = [], [], np.zeros((len(samplers), 2))
+    for sampler in samplers:
+        count, took = 2000, 0.0
+        sampler(count, 0)
+        while took < seconds / 5:
+            count, began = count * 4, time.perf_counter()
+            sampler(count, 0)
+            took = time.perf_counter() - began
+        counts.append(int(count * seconds / took) // rivals.CORES * rivals.CORES)
+    for seed in range(1, rounds + 1):
+        for k, sampler in enumerate(samplers):
+            began = time.perf_counter()
+            sums[k] += sampler(counts[k], seed)
+            times.append((time.perf_counter() - began) / counts[k])
+    paths = rounds * np.array(counts)
+    means, variances = sums[:, 0] / paths, sums[:, 1] * paths / sums[:, 0] ** 2 - 1
+    assert np.all(np.abs(means / PROBLEMS[name][2] - 1) < 5 * np.sqrt(variances / paths)), f"wrong answer: {means}"
+    return np.median(np.reshape(times, (rounds, -1)), axis=0), variances
+
+
+def throughput():
+    print("\nThe same mixture, µs a path")
+    model, event, _ = PROBLEMS[TABLE_2]
+    atoms = jx.proposals.compress(model, event, jx.proposals.auto(model, event, 0), 0, atoms=64)
+    extra = np.arange(64) % len(atoms)  # exactly 64, even if fewer would do
+    atoms = jx.proposals.FiniteMixture(atoms.thetas[extra], np.log(atoms.weights / np.bincount(extra))[extra])
+    pair = jx.proposals.dominating(*PROBLEMS["Table 1, n = 100"][:2])
+    loops = [
+        (atoms, rivals.numba_table_2, *rivals.table_2_tables(atoms.thetas, atoms.weights)),
+        (pair, rivals.numba_table_1, pair.thetas, pair.weights, *rivals.chain_tables(pair.thetas, np.arange(1, 4))),
+        (jx.proposals.FiniteMixture([0.2], [0]), rivals.numba_ruin),
+        (jx.proposals.FiniteMixture([np.log(0.35 * 0.7 / 0.3 / 0.65)], [0]), rivals.numba_lattice),
+    ]
+    for name, (proposal, *loop) in zip(PROBLEMS, loops, strict=True):
+        (ours, theirs), _ = race(name, [jaxis_sampler(name, proposal), rivals.threaded(*loop)])
+        print(f"  {name:18} jaxis {ours * 1e6:6.3f}  Numba {theirs * 1e6:6.3f}  jaxis is {theirs / ours:.2f} times as fast")
+
+
+@functools.cache
+def against_numpy():
+    """Variance times seconds a path, for jaxis and for NumPy."""
+    thetas, weights = rivals.papers_grid()
+    numpy = rivals.threaded(rivals.numpy_table_2, *rivals.table_2_tables(thetas, weights))
+    proposal = jx.proposals.auto(*PROBLEMS[TABLE_2][:2], 0)
+    times, variances = race(TABLE_2, [jaxis_sampler(TABLE_2, proposal), numpy])
+    print(f"\n{TABLE_2}")
+    for label, *figures in zip([f"auto, {len(proposal)} atoms", f"NumPy, {len(weights)} atoms"], times * 1e6, variances, strict=True):
+        print("  {:20} {:7.2f} µs a path, relative variance {:.2f}".format(label, *figures))
+    return times * variances
+
+
+def efficiency():
+    ours, theirs = against_numpy()
+    print(f"  auto is {theirs / ours:.0f} times as efficient")
+    print("\nWarm seconds to 0.1%, against direct Monte Carlo on the same kernel (from its cost a path)")
+    for name, (model, event, truth) in PROBLEMS.items():
+        jx.estimate(model, event, 1, rel_error=0.001)
+        seconds = jx.estimate(model, event, 2, rel_error=0.001).seconds
+        options = {"proposal": jx.proposals.direct(model), "max_steps": 1000 if event.n1 is None else None}
+        runs = [jx.estimate(model, event, 0, max_seconds=1, **options) for _ in range(2)]
+        print(f"  {name:18} auto {seconds:5.2f}  direct {runs[1].seconds / runs[1].paths / truth / 1e-6:.1e}")
+
+
+def subset(runs=8):
+    print(f"\nOpenTURNS subset sampling, {runs} runs of 2,000 paths a level; it needs a fixed count of inputs")
+    for name, dimension, margin in [(TABLE_2, 401, rivals.table_2_margin), ("Table 1, n = 100", 102, rivals.table_1_margin)]:
+        model, event, truth = PROBLEMS[name]
+        began = time.perf_counter()
+        estimates, claimed = np.array([rivals.subset_sampling(dimension, margin, seed) for seed in range(runs)]).T
+        seconds, error = (time.perf_counter() - began) / runs, np.sqrt(np.mean((estimates / truth - 1) ** 2))
+        ours = [jx.estimate(model, event, key, rel_error=0.001) for key in range(2)][1]
+        ratio = seconds * error**2 / (ours.seconds * ours.rel_error**2)
+        print(f"  {name:18} {seconds:.1f} s, error {error:.0%} (claims {claimed.mean():.0%}); jaxis is {ratio:.0e} times as efficient")
+
+
+def fresh_process(code):
+    """The seconds that it takes, and the last number that it prints."""
+    began, env = time.perf_counter(), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    out = subprocess.run([sys.executable, "-c", "import jaxis as jx\n" + code], env=env, capture_output=True, text=True, check=True)
+    return time.perf_counter() - began, [float(word) for word in out.stdout.split()]
+
+
+def cold():
+    theirs = against_numpy()[1] / 0.001**2
+    code = "jx.estimate(*jx.examples.regime_switching(), 0, rel_error=0.001)"
+    ours = np.median([fresh_process(code)[0] for _ in range(3)])
+    print(f"  cold process to 0.1%: {ours:.1f} s; NumPy needs {theirs:.0f} s, {theirs / ours:.1f} times as long")
+
+
+def memory():
+    print("\nPeak memory and time of a process, on Example 2")
+    for paths, n1 in [(10**7, 100), (10**8, 100), (10**7, 10_000)]:
+        code = (
+            f"import resource; model, event = jx.examples.regime_switching(n1={n1})\n"
+            "proposal = jx.estimate(model, event, 0).proposal\n"
+            f"print(jx.estimate(model, event, 0, proposal=proposal, paths={paths}, max_seconds=200).seconds)\n"
+            "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+        )
+        seconds, peak = fresh_process(code)[1]
+        print(f"  {paths:.0e} paths, n1 = {n1:<6} {peak / (2**20 if sys.platform == 'darwin' else 2**10):.0f} MiB  {seconds:.1f} s")
+
+
+if __name__ == "__main__":
+    import warnings
+
+    warnings.simplefilter("ignore", jx.JaxisWarning)  # direct Monte Carlo has no hits
+    print(f"{jax.local_device_count()} x {jax.devices()[0].device_kind}, {rivals.CORES} {platform.machine()} cores, JAX {jax.__version__}")
+    parts = {part.__name__: part for part in (throughput, efficiency, subset, cold, memory)}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
