@@ -15,8 +15,10 @@ from jaxis._errors import JaxisError
 from jaxis._models.base import Law, Model, check_model
 from jaxis._models.markov import MarkovAdditive
 from jaxis._numerics.arguments import is_traced, real
+from jaxis._numerics.blocks import in_blocks
+from jaxis._numerics.compiling import small_jit
 from jaxis._numerics.newton import FAILED, SOLVED, UNBOUNDED, match_gradient, positive_root
-from jaxis._numerics.precision import ambient, precisely
+from jaxis._numerics.precision import ambient, cast, on_host, precisely
 from jaxis._numerics.pytree import Array, Tree
 
 
@@ -35,13 +37,13 @@ def flat_cgf(model: Model) -> Callable[[Array], Array]:
     return lambda theta: jnp.asarray(model.cgf(theta.reshape(model.shape)), theta.dtype)
 
 
-@jax.jit
+@small_jit
 def _cgf(model: Model, theta: Array) -> Array:
     value = model.cgf(theta)
     return value if isinstance(model, MarkovAdditive) else jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
-@jax.jit
+@small_jit
 def _log_eigenfunction(model: Model, theta: Array, state: Tree) -> Array:
     if state is None and isinstance(model, MarkovAdditive):
         value = model._eigen(theta)[1]
@@ -50,7 +52,7 @@ def _log_eigenfunction(model: Model, theta: Array, state: Tree) -> Array:
     return jnp.where(jnp.isfinite(model.cgf(theta)), value, jnp.nan)
 
 
-@jax.jit
+@small_jit
 def solve_dual(model: Model, mu: Array) -> tuple[Array, Array, Array]:
     """θ_μ, φ(μ) and the status of the solve."""
     psi, slope = flat_cgf(model), jnp.ravel(mu)
@@ -62,7 +64,16 @@ def solve_dual(model: Model, mu: Array) -> tuple[Array, Array, Array]:
     return (theta * valid).reshape(model.shape), value * jnp.where(status == FAILED, jnp.nan, 1), status
 
 
-@jax.jit
+_solve_block = small_jit(lambda model, means: jax.lax.map(lambda mu: solve_dual(model, mu), means))
+
+
+def solve_duals(model: Model, means: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`solve_dual` on the host for each row of `means`. One after another, no solve waits for a slower one."""
+    with on_host():
+        return in_blocks(_solve_block, 64, cast(model), means.reshape(-1, *model.shape))
+
+
+@small_jit
 def _adjustment(model: Model) -> Array:
     return positive_root(model.cgf, ambient())
 

@@ -29,10 +29,10 @@ __all__ = [
 ]  # fmt: skip
 
 
-def auto(model: Model, event: Passage, key: Any, *, rel_error: float = 0.001) -> Proposal:
+def auto(model: Model, event: Passage, key: Any, *, rel_error: float = 1e-4) -> Proposal:
     """Searches the event for every region that matters, covers them, and fits the mixture to pilot runs.
 
-    It spends on fitting only what a run to `rel_error` would repay.
+    It spends on fitting only what a run to `rel_error` would repay; the default suits a proposal that will be kept.
 
     >>> len(jx.proposals.auto(jx.Normal(0.0, 1.0), jx.Tail(jnp.abs, b=1.0, n=25), key=0))
     2

@@ -37,7 +37,7 @@ def jaxis_sampler(name, proposal):
     return sampler
 
 
-def race(name, samplers, seconds=1.5, rounds=5):
+def race(name, samplers, seconds=3.0, rounds=5):
     """For each sampler the median seconds a path, and the relative variance. They take turns, to share any noise."""
     counts, times, sums = [], [], np.zeros((len(samplers), 2))
     for sampler in samplers:
@@ -70,7 +70,7 @@ def throughput():
         (atoms, rivals.numba_table_2, *rivals.table_2_tables(atoms.thetas, atoms.weights)),
         (pair, rivals.numba_table_1, pair.thetas, pair.weights, *rivals.chain_tables(pair.thetas, np.arange(1, 4))),
         (jx.proposals.FiniteMixture([0.2], [0]), rivals.numba_ruin),
-        (jx.proposals.FiniteMixture([np.log(0.35 * 0.7 / 0.3 / 0.65)], [0]), rivals.numba_lattice),
+        (jx.proposals.FiniteMixture([np.log(0.35 * 0.7 / 0.3 / 0.65)], [0]), rivals.numba_lattice, 10_000, 0.35),
     ]
     for name, (proposal, *loop) in zip(PROBLEMS, loops, strict=True):
         (ours, theirs), _ = race(name, [jaxis_sampler(name, proposal), rivals.threaded(*loop)])

@@ -111,11 +111,12 @@ def numba_ruin(rng, paths):
 
 
 @kernel
-def numba_lattice(rng, paths):
+def numba_lattice(rng, paths, trials, p):
     """At least 3,500 successes in 10,000 trials of 0.3, from one binomial draw a path."""
     first = second = 0.0
     for _ in range(paths):
-        if (total := rng.binomial(10_000, 0.35)) >= 3500:
+        total = rng.binomial(trials, p)
+        if total >= 3500:
             weight = np.exp(total * np.log(0.3 / 0.35) + (10_000 - total) * np.log(0.7 / 0.65))
             first, second = first + weight, second + weight * weight
     return first, second

@@ -12,6 +12,7 @@ from jaxis._duality import flat_cgf
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model
 from jaxis._numerics.blocks import in_blocks
+from jaxis._numerics.compiling import small_jit
 from jaxis._numerics.precision import cast, on_host
 from jaxis._numerics.pytree import Array
 from jaxis._proposals.finite import atom_capacity
@@ -19,7 +20,7 @@ from jaxis._proposals.finite import atom_capacity
 _EPS = np.finfo(float).eps
 
 
-@jax.jit
+@small_jit
 def _moments(model: Model, thetas: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(flat_cgf(model)))(thetas)
 

@@ -14,13 +14,13 @@ from jaxis._design.dominating import require_points
 from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of, run_pilot
 from jaxis._design.problem import Problem
 from jaxis._design.terrain import Points
+from jaxis._duality import solve_duals
 from jaxis._errors import JaxisError
 from jaxis._numerics.arguments import positive
-from jaxis._numerics.blocks import in_blocks, log_sum_exp
-from jaxis._numerics.precision import cast, on_host
+from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.stream import derive
 from jaxis._proposals.continuous import ContinuousMixture
-from jaxis._proposals.finite import FiniteMixture, solve_duals
+from jaxis._proposals.finite import FiniteMixture
 
 MOST_POINTS = 2**21
 _DEPTH = 14  # points are kept down to exp(-_DEPTH) of the heaviest
@@ -87,8 +87,7 @@ def grid(problem: Problem, spacing: Any) -> FiniteMixture:
     time = _arrival(problem, means)
     means, time = means[time < np.inf], time[time < np.inf]
     _heavy(name, time)
-    with on_host():
-        thetas, rates, status = in_blocks(solve_duals, 256, cast(problem.model), means.reshape(-1, *problem.model.shape))
+    thetas, rates, status = solve_duals(problem.model, means)
     log_weights = np.where(status == 0, landscape.dimension / 2 * np.log(time) - time * rates, -np.inf)
     kept = _heavy(name, log_weights)
     mixture = mixture_of(problem, thetas[kept], log_weights[kept])

@@ -9,13 +9,12 @@ from jaxis._design.dominating import dominating_points, require_points
 from jaxis._design.pilot import PILOT, mixture_of, run_pilot
 from jaxis._design.problem import Problem
 from jaxis._design.terrain import Points
+from jaxis._duality import solve_duals
 from jaxis._events import Passage
 from jaxis._models.base import Model
-from jaxis._numerics.blocks import in_blocks, log_sum_exp
-from jaxis._numerics.precision import cast, on_host
+from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.stream import derive
 from jaxis._numerics.text import Tabular, from_log
-from jaxis._proposals.finite import solve_duals
 
 _KEY = derive(np.zeros(2), "approximate")
 _TERMS = 2048  # lattice points summed on each side of a dominating point
@@ -100,8 +99,7 @@ def _summand(problem: Problem, points: Points, span: float, origin: float) -> tu
     sums = sums[problem.terrain.margins(sums, np.full(len(sums), n))[0] >= 0]
     if not len(sums):
         return sums, np.zeros(0)
-    with on_host():
-        thetas, rates, status = in_blocks(solve_duals, 256, cast(problem.model), sums.reshape(-1, *problem.model.shape) / n)
+    thetas, rates, status = solve_duals(problem.model, sums / n)
     thetas, rates = thetas[status == 0].reshape(-1, 1), rates[status == 0]
     # On the edge of the range the variance vanishes, and the one value there takes all of the tilted mass.
     return thetas, np.minimum(math.log(span) - np.log(2 * np.pi * _variances(problem, thetas)) / 2, 0) - n * rates

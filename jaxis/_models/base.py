@@ -52,6 +52,9 @@ class Model(Pytree):
     def _tilt(self, theta: Array) -> Tilt:
         return CustomTilt(Shared(self), theta)
 
+    def _cgf_and_tilt(self, theta: Array) -> tuple[Array, Tilt]:
+        return self.cgf(theta), self._tilt(theta)
+
     def _tie_scale(self) -> Array | None:
         """The size of the increments that carry mass, which sets the rounding error of a tie; None if none do."""
         return 0.0

@@ -92,7 +92,10 @@ class MarkovAdditive(BuiltinModel):
         return stationary(self.transition) if self.initial is None else self.initial
 
     def _tilt(self, theta: Array) -> Tilt:
-        _, vector, exponents = self._eigen(theta)
+        return self._cgf_and_tilt(theta)[1]
+
+    def _cgf_and_tilt(self, theta: Array) -> tuple[Array, Tilt]:
+        psi, vector, exponents = self._eigen(theta)
         moves = jax.vmap(Categorical)(jax.nn.softmax(jnp.log(self.transition) + exponents + vector, axis=1))
         # X_0 keeps its own law unless r is over ten times its average at some state. Such a start is rare, yet may
         # carry much of the event, so it is drawn more often and the likelihood ratio pays that back.
@@ -101,7 +104,7 @@ class MarkovAdditive(BuiltinModel):
         boost = jnp.where(initial > 0, boost, 0)
         boost -= logsumexp(boost, b=initial)
         first = Categorical(initial * jnp.exp(boost))
-        return MarkovTilt(first, Table(moves), FamilyTilt(self.increments, theta), vector, vector - boost)
+        return psi, MarkovTilt(first, Table(moves), FamilyTilt(self.increments, theta), vector, vector - boost)
 
     def _tie_scale(self) -> Array | None:
         return largest_tie_scale(self.increments)

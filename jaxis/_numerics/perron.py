@@ -6,7 +6,6 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.nn import logsumexp
 
 from jaxis._numerics.pytree import Array
 
@@ -72,6 +71,20 @@ def _perron_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
 
 def stationary(transition: Array) -> Array:
-    """The stationary law of an irreducible chain, with small probabilities to full relative accuracy."""
-    vector = perron(transition.T, jnp.zeros_like(transition))[1]
-    return jnp.exp(vector - logsumexp(vector))
+    """The stationary law of an irreducible chain, by Grassmann, Taksar and Heyman's elimination without subtraction."""
+    size, states = len(transition), jnp.arange(len(transition))
+
+    def censor(chain: Array, k: Array) -> tuple[Array, Array]:
+        """The chain watched on the states below k, and the visits to k for each visit to one of those."""
+        leaving = chain[k] * (states < k)
+        visits = chain[:, k] * (states < k) / jnp.sum(leaving)
+        return chain + visits[:, None] * leaving, visits
+
+    def restore(law: Array, k: Array) -> tuple[Array, None]:
+        law += (states == k) * jnp.sum(law * visits[k - 1])
+        return law / jnp.sum(law), None
+
+    if size == 1:
+        return jnp.ones(1, transition.dtype)
+    visits = lax.scan(censor, jnp.asarray(transition), states[1:], reverse=True)[1]
+    return lax.scan(restore, (states == 0).astype(visits.dtype), states[1:])[0]

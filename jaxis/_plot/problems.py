@@ -7,18 +7,17 @@ import numpy as np
 
 from jaxis._design.pilot import flat
 from jaxis._design.problem import Problem
+from jaxis._duality import solve_duals
 from jaxis._errors import JaxisError
 from jaxis._estimation.result import Estimate
 from jaxis._events import Crossing, Passage, Tail
 from jaxis._models.base import Model
 from jaxis._numerics.arguments import whole
-from jaxis._numerics.blocks import in_blocks
-from jaxis._numerics.precision import cast, on_host, using
+from jaxis._numerics.precision import using
 from jaxis._numerics.stream import key_words
 from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new, pyplot
 from jaxis._plot.results import check_estimate, convergence, weights
 from jaxis._proposals.base import Proposal, check_proposal
-from jaxis._proposals.finite import solve_duals
 from jaxis._proposals.gaussian import GaussianMixture
 from jaxis._simulation import kernel
 from jaxis._simulation.paths import simulate
@@ -41,8 +40,7 @@ def _tilts(proposal: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rates(problem: Problem, means: np.ndarray) -> np.ndarray:
-    with on_host():
-        rates = in_blocks(solve_duals, 256, cast(problem.model), means.reshape(-1, *problem.model.shape))[1]
+    rates = solve_duals(problem.model, means)[1]
     return np.where(np.isfinite(rates), rates, np.nan)
 
 

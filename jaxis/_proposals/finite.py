@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis._duality import check_solved, solve_dual
+from jaxis._duality import check_solved, solve_dual, solve_duals
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model, check_model
 from jaxis._models.tilt import Tilt
 from jaxis._numerics.arguments import is_traced, non_negative, real, require
 from jaxis._numerics.blocks import in_blocks, log_sum_exp, pad
+from jaxis._numerics.compiling import small_jit
 from jaxis._numerics.elementary import log
-from jaxis._numerics.precision import cast, dot, on_host, precisely, under_trace, using
+from jaxis._numerics.precision import cast, dot, on_host, precisely, under_trace
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, count_at_most, gather, take
@@ -28,11 +29,11 @@ _LARGEST_TABLE = 2**28
 
 def tabulate_traced(model: Model, thetas: Array) -> tuple[Array, Tilt]:
     with jax.default_matmul_precision("highest"):  # for a user's own cgf
-        return jax.vmap(lambda theta: (model.cgf(theta), model._tilt(theta)))(thetas)
+        return jax.vmap(model._cgf_and_tilt)(thetas)
 
 
-tabulate_block = jax.jit(tabulate_traced)
-solve_duals = jax.jit(jax.vmap(solve_dual, in_axes=(None, 0)))
+tabulate_block = small_jit(tabulate_traced)
+_means = small_jit(jax.vmap(jax.grad(lambda model, theta: model.cgf(theta), 1), (None, 0)))
 
 
 def tabulate(model: Model, thetas: Array) -> tuple[Array, Tilt]:
@@ -140,7 +141,7 @@ class FiniteMixture(Proposal):
 
     def means(self, model: Model) -> Array:
         """The long-run mean of `model` under each atom."""
-        return precisely(jax.jit(jax.vmap(jax.grad(type(model).cgf, 1), (None, 0))), model, self.thetas)
+        return precisely(_means, model, self.thetas)
 
     def __len__(self) -> int:
         return len(self.thetas)
@@ -192,10 +193,9 @@ def finite(model: Model, means: Any, weights: Any = None) -> FiniteMixture:
     weights = np.ones(len(means)) if weights is None else non_negative("weights", weights, (1,))
     require("weights", weights, lambda x: x.sum() > 0, "positive for some atom")
     if under_trace(model, means):
-        thetas = solve_duals(cast(model), cast(means))[0]
+        thetas = jax.vmap(solve_dual, (None, 0))(cast(model), cast(means))[0]
     else:
-        with using(np.float64):
-            thetas, _, statuses = in_blocks(solve_duals, TABLE_BLOCK, cast(model), means)
+        thetas, _, statuses = solve_duals(model, means)
         for k in np.flatnonzero(statuses):
             check_solved(f"means[{k}]", means[k], statuses[k])
     with np.errstate(divide="ignore"):

@@ -17,7 +17,7 @@ from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.text import Tabular
 from jaxis._regeneration.estimates import exponents, root, tail_index
-from jaxis._regeneration.split import Minorization, check_pair, draw_start, keys_for, like_state, SplitChain
+from jaxis._regeneration.split import Minorization, SplitChain, check_pair, draw_start, keys_for, like_state
 from jaxis._simulation.rule import explain_tracing
 
 

@@ -21,12 +21,12 @@ from jaxis._numerics.text import Tabular
 from jaxis._regeneration.split import (
     Cycles,
     Minorization,
+    SplitChain,
     check_pair,
     check_valid,
     draw_start,
     keys_for,
     split_step,
-    SplitChain,
 )
 from jaxis._simulation.rule import RUNNING, Rule
 

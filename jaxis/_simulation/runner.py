@@ -23,7 +23,7 @@ from jaxis._numerics.stream import split_index
 from jaxis._proposals.base import Driver, Proposal
 from jaxis._simulation import kernel
 from jaxis._simulation.rule import UNDEFINED, Rule
-from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks
+from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summarise
 
 _BLOCKS_PER_CALL = 32
 _compiling = threading.Lock()
@@ -44,10 +44,8 @@ def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), "jaxis")
 
 
-def _reduce(batch: kernel.Batch, count: Array, blocks: int, lanes: int, xp: Any) -> Array:
-    size = blocks * lanes
-    columns = (xp.asarray(column)[:size] for column in (batch.log_weight, batch.position.status, batch.position.time))
-    return reduce_blocks(*(column.reshape(-1, lanes) for column in (*columns, xp.arange(size) < count)), xp=xp)
+def _columns(batch: kernel.Batch) -> tuple[Array, Array, Array]:
+    return batch.log_weight, batch.position.status, batch.position.time
 
 
 def _paths(driver: Driver, rule: Rule, key: Array, steps: Array, first: Array, count: Array, lanes: int) -> kernel.Batch:
@@ -55,7 +53,9 @@ def _paths(driver: Driver, rule: Rule, key: Array, steps: Array, first: Array, c
 
 
 def _sums(*args: Any, lanes: int) -> Array:
-    return _reduce(_paths(*args, lanes=lanes), args[-1][0], _BLOCKS_PER_CALL, lanes, jnp)  # type: ignore[misc]
+    size, count = _BLOCKS_PER_CALL * lanes, args[-1][0]
+    columns = *_columns(_paths(*args, lanes=lanes)), jnp.arange(size) < count  # type: ignore[misc]
+    return reduce_blocks(*(column[:size].reshape(-1, lanes) for column in columns))
 
 
 @functools.cache
@@ -112,29 +112,31 @@ class Runner:
             self._compiled_once = True
 
     def _ranges(self, first: int, count: int, parts: int) -> list[tuple[int, int]]:
-        size = min(self.capacity, self.lanes * math.ceil(count / parts / self.lanes))
+        calls = parts * math.ceil(count / parts / self.capacity)  # the same number for each worker
+        size = self.lanes * math.ceil(count / calls / self.lanes)
         return [(at, min(size, first + count - at)) for at in range(first, first + count, size)]
 
     def summaries(self, key: Array, first: int, count: int) -> list[Summary]:
         """Of paths `first` to `first + count - 1`, one for each block of lanes, in order."""
         ranges, devices = self._ranges(first, count, self.workers), self.devices
 
-        def on_host(part: tuple[int, int]) -> Array:
+        def on_host(part: tuple[int, int]) -> list[Summary]:
             # The paths are in host memory already, and NumPy sums them with no compilation.
-            return _reduce(self._call(_paths, devices, key, [part]), part[1], -(-part[1] // self.lanes), self.lanes, np)
+            columns = [np.asarray(column)[: part[1]] for column in _columns(self._call(_paths, devices, key, [part]))]
+            return [summarise(*(column[at : at + self.lanes] for column in columns)) for at in range(0, part[1], self.lanes)]
 
         if self._on_host:
             self.compile()
-            rows = list(_threads().map(on_host, ranges))
+            parts = list(_threads().map(on_host, ranges))
         else:
             groups = (ranges[k : k + len(devices)] for k in range(0, len(ranges), len(devices)))
-            rows = [self._call(_sums, devices, key, group) for group in groups]
-        blocks = from_blocks(np.concatenate([np.asarray(part) for part in rows]))
+            parts = [from_blocks(np.asarray(self._call(_sums, devices, key, group))) for group in groups]
+        blocks = [block for part in parts for block in part]
         for k, block in enumerate(blocks):
             if block.undefined:
                 self.batch(key, first + k * self.lanes, block.paths)  # raises, showing the point
         # Balances the cost of a refill against the steps that lanes idle while waiting for one.
-        self._stride = int(min(2.5 * math.sqrt(sum(block.steps for block in blocks) / count) + 1, 1024))
+        self._stride = int(min(3.2 * math.sqrt(sum(block.steps for block in blocks) / count) + 1, 1024))
         return blocks
 
     def batch(self, key: Array, first: int, count: int) -> kernel.Batch:

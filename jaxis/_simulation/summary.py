@@ -1,11 +1,12 @@
 """A few numbers that stand for any set of paths, and merge associatively."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._simulation.rule import EXPIRED, HIT, UNDEFINED
 
@@ -82,21 +83,36 @@ class Summary(NamedTuple):
         return math.exp(4 * self.log_sum - self.log_fourth) / self.ess**2 if self.hits else 0.0
 
 
-def reduce_blocks(log_weight: Array, status: Array, time: Array, used: Array, xp: Any = jnp) -> Array:
-    """One row of sums for each row of paths, with weights scaled by the row's largest. `xp` is jnp or np."""
-    total = lambda x: xp.sum(x, axis=1, keepdims=True, dtype=log_weight.dtype)
+def summarise(log_weight: np.ndarray, status: np.ndarray, time: np.ndarray) -> Summary:
+    """Of paths that are on the host."""
+    logs, expired = (log_weight.compress(status == code).astype(float) for code in (HIT, EXPIRED))
+    counts = len(time), len(logs), len(expired), int(np.count_nonzero(status == UNDEFINED)), float(time.sum())
+    lost = float(log_sum_exp(expired)) if len(expired) else -math.inf
+    if not len(logs):
+        return Summary(*counts, log_expired=lost)
+    top = float(logs.max())
+    w = np.exp(below := logs - top)
+    mean, inner = w.sum() / len(time), lambda x, y: float(np.einsum("i,i", x, y))
+    scatter = inner(deviation := w - mean, deviation) + (len(time) - len(w)) * mean**2
+    sums = top + _log(w.sum()), 2 * top + _log(scatter), 4 * top + _log(inner(square := w * w, square))
+    return Summary(*counts, *sums, lost, top + inner(w, below) / float(w.sum()))
+
+
+def reduce_blocks(log_weight: Array, status: Array, time: Array, used: Array) -> Array:
+    """The same on a device: one row of sums for each row of paths, with weights scaled by the row's largest."""
+    total = lambda x: jnp.sum(x, axis=1, keepdims=True, dtype=log_weight.dtype)
 
     def scaled(chosen: Array) -> tuple[Array, Array, Array]:
-        top = xp.max(xp.where(chosen, log_weight, xp.finfo(log_weight.dtype).min), axis=1, keepdims=True)
-        below = xp.where(chosen, log_weight, top) - top
-        return top, below, xp.where(chosen, xp.exp(below), 0)
+        top = jnp.max(jnp.where(chosen, log_weight, jnp.finfo(log_weight.dtype).min), axis=1, keepdims=True)
+        below = jnp.where(chosen, log_weight, top) - top
+        return top, below, jnp.where(chosen, jnp.exp(below), 0)
 
     hit, expired = used & (status == HIT), used & (status == EXPIRED)
     (top, below, w), (expired_top, _, expired_w) = scaled(hit), scaled(expired)
-    deviation = xp.where(used, w - total(w) / xp.maximum(total(used), 1), 0)
-    counts = used, hit, expired, used & (status == UNDEFINED), xp.where(used, time, 0)
+    deviation = jnp.where(used, w - total(w) / jnp.maximum(total(used), 1), 0)
+    counts = used, hit, expired, used & (status == UNDEFINED), jnp.where(used, time, 0)
     sums = w, deviation**2, (w * w) ** 2, w * below, expired_w
-    return xp.concatenate([*map(total, counts), top, expired_top, *map(total, sums)], axis=1)
+    return jnp.concatenate([*map(total, counts), top, expired_top, *map(total, sums)], axis=1)
 
 
 def from_blocks(rows: np.ndarray) -> list[Summary]:
@@ -108,9 +124,3 @@ def from_blocks(rows: np.ndarray) -> list[Summary]:
         for paths, hits, expired, undefined, steps, top, expired_top, first, second, fourth, moment, lost in rows.tolist()
         if paths
     ]  # fmt: skip
-
-
-def summarise(log_weight: np.ndarray, status: np.ndarray, time: np.ndarray) -> Summary:
-    """Of paths that are on the host."""
-    rows = log_weight.astype(float)[None], status[None], time[None], np.ones((1, len(time)), bool)
-    return from_blocks(reduce_blocks(*rows, xp=np))[0]
