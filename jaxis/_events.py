@@ -57,7 +57,12 @@ class Passage(Pytree):
             raise JaxisError(f"n0={self.n0} is after n1={self.n1}; the first time must not exceed the last.")
         if looks is not None:
             times = real("looks", looks, (1,))
-            if np.any(times != np.floor(times)) or times[0] < 1 or times[-1] > LARGEST_TIME or np.any(np.diff(times) <= 0):
+            if (
+                np.any(times != np.floor(times))
+                or times[0] < 1
+                or times[-1] > LARGEST_TIME
+                or np.any(np.diff(times) <= 0)
+            ):
                 raise JaxisError(f"looks must be increasing whole numbers of at least 1; got {looks!r:.80}.")
             if times[0] < self.n0 or times[-1] > (self.n1 or np.inf):
                 raise JaxisError("looks has times outside n0 to n1; give either looks or n0 and n1.")

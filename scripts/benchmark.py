@@ -5,10 +5,10 @@ Run: python scripts/benchmark.py [throughput] [efficiency] [subset] [cold] [memo
 
 import functools
 import os
-import platform
 import subprocess
 import sys
 import time
+import warnings
 
 import exact
 import jax
@@ -25,6 +25,7 @@ PROBLEMS = {
     "lattice tail": (jx.Bernoulli(0.3), jx.Tail(lambda mu: mu, 0.35, 10_000), stats.binom.sf(3499, 10_000, 0.3)),
 }
 TABLE_2 = "Table 2, last row"
+PER_MIB = 2**20 if sys.platform == "darwin" else 2**10  # units of ru_maxrss
 
 
 def jaxis_sampler(name, proposal):
@@ -74,7 +75,7 @@ def throughput():
     ]
     for name, (proposal, *loop) in zip(PROBLEMS, loops, strict=True):
         (ours, theirs), _ = race(name, [jaxis_sampler(name, proposal), rivals.threaded(*loop)])
-        print(f"  {name:18} jaxis {ours * 1e6:6.3f}  Numba {theirs * 1e6:6.3f}  jaxis is {theirs / ours:.2f} times as fast")
+        print(f"  {name:18} jaxis {ours * 1e6:6.3f}  Numba {theirs * 1e6:6.3f}  ratio {theirs / ours:.2f}")
 
 
 @functools.cache
@@ -85,7 +86,9 @@ def against_numpy():
     proposal = jx.proposals.auto(*PROBLEMS[TABLE_2][:2], 0)
     times, variances = race(TABLE_2, [jaxis_sampler(TABLE_2, proposal), numpy])
     print(f"\n{TABLE_2}")
-    for label, *figures in zip([f"auto, {len(proposal)} atoms", f"NumPy, {len(weights)} atoms"], times * 1e6, variances, strict=True):
+    for label, *figures in zip(
+        [f"auto, {len(proposal)} atoms", f"NumPy, {len(weights)} atoms"], times * 1e6, variances, strict=True
+    ):
         print("  {:20} {:7.2f} µs a path, relative variance {:.2f}".format(label, *figures))
     return times * variances
 
@@ -104,20 +107,25 @@ def efficiency():
 
 def subset(runs=8):
     print(f"\nOpenTURNS subset sampling, {runs} runs of 2,000 paths a level; it needs a fixed count of inputs")
-    for name, dimension, margin in [(TABLE_2, 401, rivals.table_2_margin), ("Table 1, n = 100", 102, rivals.table_1_margin)]:
+    for name, dimension, margin in [
+        (TABLE_2, 401, rivals.table_2_margin),
+        ("Table 1, n = 100", 102, rivals.table_1_margin),
+    ]:
         model, event, truth = PROBLEMS[name]
         began = time.perf_counter()
         estimates, claimed = np.array([rivals.subset_sampling(dimension, margin, seed) for seed in range(runs)]).T
         seconds, error = (time.perf_counter() - began) / runs, np.sqrt(np.mean((estimates / truth - 1) ** 2))
         ours = [jx.estimate(model, event, key, rel_error=0.001) for key in range(2)][1]
         ratio = seconds * error**2 / (ours.seconds * ours.rel_error**2)
-        print(f"  {name:18} {seconds:.1f} s, error {error:.0%} (claims {claimed.mean():.0%}); jaxis is {ratio:.0e} times as efficient")
+        print(f"  {name:18} {seconds:.1f} s, error {error:.0%} (claims {claimed.mean():.0%}); ratio {ratio:.0e}")
 
 
 def fresh_process(code):
     """The seconds that it takes, and the last number that it prints."""
     began, env = time.perf_counter(), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    out = subprocess.run([sys.executable, "-c", "import jaxis as jx\n" + code], env=env, capture_output=True, text=True, check=True)
+    out = subprocess.run(
+        [sys.executable, "-c", "import jaxis as jx\n" + code], env=env, capture_output=True, text=True, check=True
+    )
     return time.perf_counter() - began, [float(word) for word in out.stdout.split()]
 
 
@@ -138,14 +146,12 @@ def memory():
             "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
         )
         seconds, peak = fresh_process(code)[1]
-        print(f"  {paths:.0e} paths, n1 = {n1:<6} {peak / (2**20 if sys.platform == 'darwin' else 2**10):.0f} MiB  {seconds:.1f} s")
+        print(f"  {paths:.0e} paths, n1 = {n1:<6} {peak / PER_MIB:.0f} MiB  {seconds:.1f} s")
 
 
 if __name__ == "__main__":
-    import warnings
-
     warnings.simplefilter("ignore", jx.JaxisWarning)  # direct Monte Carlo has no hits
-    print(f"{jax.local_device_count()} x {jax.devices()[0].device_kind}, {rivals.CORES} {platform.machine()} cores, JAX {jax.__version__}")
+    print(f"{jax.local_device_count()} x {jax.devices()[0].device_kind}, {rivals.CORES} cores, JAX {jax.__version__}")
     parts = {part.__name__: part for part in (throughput, efficiency, subset, cold, memory)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

@@ -52,7 +52,10 @@ def growth(scales=(1, 2, 4, 8, 16)):
 
 
 def comparison():
-    print(f"\nVariance times cost, over the best in the row; - is refused, and * warned\n{'':20}", *map("{:>10}".format, KINDS))
+    print(
+        f"\nVariance times cost, over the best in the row; - is refused, and * warned\n{'':20}",
+        *map("{:>10}".format, KINDS),
+    )
     for name, (model, event) in PROBLEMS.items():
         works, marks = np.full(len(KINDS), np.nan), [" "] * len(KINDS)
         for k, kind in enumerate(KINDS):
@@ -63,7 +66,10 @@ def comparison():
             jx.estimate(model, event, 0, proposal=proposal, paths=100)
             result = jx.estimate(model, event, 1, proposal=proposal, max_seconds=2)
             works[k], marks[k] = result.rel_error**2 * result.seconds, " *"[bool(result.warnings)]
-        cells = ["- " if np.isnan(work) else f"{work / np.nanmin(works):.3g}{mark}" for work, mark in zip(works, marks, strict=True)]
+        cells = [
+            "- " if np.isnan(work) else f"{work / np.nanmin(works):.3g}{mark}"
+            for work, mark in zip(works, marks, strict=True)
+        ]
         print(f"{name:20}", *map("{:>10}".format, cells), flush=True)
 
 

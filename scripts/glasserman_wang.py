@@ -27,7 +27,8 @@ def row(label, model, event, truth, proposals, second_moments):
 
 def header(title):
     columns = f"{'E[L²]':>9} {'median':>7} {'covered':>7} {'warned':>6}"
-    print(f"\n{title}\n{'':18} | {'the tilt to the likelier side':32} | the mixture\n{'':8} {'p':>9} | {columns} | {columns}")
+    print(f"\n{title}\n{'':18} | {'the tilt to the likelier side':32} | the mixture")
+    print(f"{'':8} {'p':>9} | {columns} | {columns}")
 
 
 def two_sided_tail():

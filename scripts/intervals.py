@@ -36,7 +36,10 @@ def main(keys=1000):
         bias = np.mean([(result.probability - truth) / result.std_error for result in results])
         warned = sum(bool(result.warnings) for result in results)
         outside += not 0.93 <= covered <= 0.97
-        print(f"{name:20} covered {covered:.1%}, mean error {bias:+.3f} ± {keys**-0.5:.3f} s.e., {warned} warned", flush=True)
+        print(
+            f"{name:20} covered {covered:.1%}, mean error {bias:+.3f} ± {keys**-0.5:.3f} s.e., {warned} warned",
+            flush=True,
+        )
     return outside > 0
 
 

@@ -27,8 +27,13 @@ def main(paths=1e9):
             for count in (paths / 100, paths / 10, paths):  # each extends the last
                 result = jx.batch.run(model, event, 0, proposal=proposal, paths=count, checkpoint=directory)
                 score = (result.probability - truth) / result.std_error
-                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
-                print(f"{name:20} {count:.0e} paths: {score:+.2f} s.e. of {result.rel_error:.1e}, {peak:.0f} MiB, {result.seconds:.0f} s")
+                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+                    2**20 if sys.platform == "darwin" else 2**10
+                )
+                print(
+                    f"{name:20} {count:.0e} paths: {score:+.2f} s.e. of {result.rel_error:.1e}, "
+                    f"{peak:.0f} MiB, {result.seconds:.0f} s"
+                )
         worst = max(worst, abs(score))
     return worst > 4
 

@@ -356,8 +356,10 @@ def main(patterns, rel_error=0.005):
         print(
             f"{'ok  ' if holds else 'FAIL'} {name:34} log p {truth:8.2f} {errors:+6.1f} s.e. "
             f"variance {result.relative_variance:8.3g} {time.perf_counter() - began:5.1f} s key {key:<10}",
-            result.proposal, *result.warnings, flush=True,
-        )  # fmt: skip
+            result.proposal,
+            *result.warnings,
+            flush=True,
+        )
     print(f"{len(names) - failed} of {len(names)} hold")
     return failed > 0
 

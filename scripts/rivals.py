@@ -132,9 +132,16 @@ def numpy_table_2(rng, paths, thetas, log_weights, bounds, psis, log_r, rows):
         sums += thetas[atom] + rng.standard_normal(sums.shape)
         sums[:, 0] += state - 1
         if n >= 10 and (hit := np.einsum("ij,ij->i", sums, sums) >= 70 * n).any():
-            ends.append(np.column_stack([sums[hit], np.full((hit.sum(), 2), [n, 1]), np.eye(3)[state[hit]] - np.eye(3)[start[hit]]]))
+            ends.append(
+                np.column_stack(
+                    [sums[hit], np.full((hit.sum(), 2), [n, 1]), np.eye(3)[state[hit]] - np.eye(3)[start[hit]]]
+                )
+            )
             atom, start, state, sums = atom[~hit], start[~hit], state[~hit], sums[~hit]
-    ends, atoms = np.vstack(ends).astype(np.float32), np.column_stack([thetas, -psis, log_weights, log_r]).astype(np.float32)
+    ends, atoms = (
+        np.vstack(ends).astype(np.float32),
+        np.column_stack([thetas, -psis, log_weights, log_r]).astype(np.float32),
+    )
     size = max(2**18 // len(psis), 1)
     ratios = [np.exp(np.maximum(ends[at : at + size] @ atoms.T, -80)).sum(1) for at in range(0, len(ends), size)]
     weights = 1 / np.concatenate(ratios, dtype=float)

@@ -10,7 +10,11 @@ identity = lambda mu: mu
 AR_STD = np.sqrt(np.sum((2 * (1 - 0.5 ** np.arange(1, 101))) ** 2))
 TAILS = {
     "normal": (jx.Normal(0.0, 1.0), jx.Tail(jnp.abs, 1.0, 25), 2 * stats.norm.sf(5)),
-    "slab": (jx.Normal(0.0, 1.0), jx.Tail(lambda mu: -jnp.abs(mu - 1), -0.002, 25), stats.norm.sf(4.99) - stats.norm.sf(5.01)),
+    "slab": (
+        jx.Normal(0.0, 1.0),
+        jx.Tail(lambda mu: -jnp.abs(mu - 1), -0.002, 25),
+        stats.norm.sf(4.99) - stats.norm.sf(5.01),
+    ),
     "not rare": (jx.Normal(0.0, 1.0), jx.Tail(identity, -0.1, 25), stats.norm.cdf(0.5)),
     "gamma": (jx.Exponential(1.0), jx.Tail(identity, 3.0, 20), stats.gamma.sf(60, 20)),
     "binomial": (jx.Bernoulli(0.3), jx.Tail(identity, 0.605, 100), stats.binom.sf(60, 100, 0.3)),
@@ -18,8 +22,12 @@ TAILS = {
     "edge": (jx.Bernoulli(0.3), jx.Tail(identity, 1.0, 20), 0.3**20),
     "fine lattice": (jx.Poisson(1e6), jx.Tail(identity, 1.001e6, 25), np.exp(exact.poisson_tail(2.5e7, 25_025_000))),
     "chain": (*jx.examples.two_sided_markov(100), exact.table_1(100)),
-    "autoregression": (jx.Autoregressive(0.5, jx.Normal(0.0, 1.0)), jx.Tail(identity, 1.0, 100), stats.norm.sf(100 / AR_STD)),
-}  # fmt: skip
+    "autoregression": (
+        jx.Autoregressive(0.5, jx.Normal(0.0, 1.0)),
+        jx.Tail(identity, 1.0, 100),
+        stats.norm.sf(100 / AR_STD),
+    ),
+}
 
 
 @pytest.mark.parametrize("name", TAILS)

@@ -17,12 +17,29 @@ from jaxis._estimation.sampling import Sampler
 
 NORMAL, TAIL = jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 1.0, 25)
 AWKWARD = [
-    "thin_slab", "small_ball", "four_corners", "units_far_apart", "large_mean", "singular_covariance",
-    "yes_or_no_function", "exactly_one_value", "huge_counts", "near_the_edge_of_theta", "two_sided_t",
-    "goodness_of_fit", "decimal_lattice", "certain", "ruin_in_heavy_traffic", "give_up_cuts_the_likely_way",
-    "one_low_bound_among_many", "periodic_chain", "slow_autoregression", "vector_autoregression", "own_law",
+    "thin_slab",
+    "small_ball",
+    "four_corners",
+    "units_far_apart",
+    "large_mean",
+    "singular_covariance",
+    "yes_or_no_function",
+    "exactly_one_value",
+    "huge_counts",
+    "near_the_edge_of_theta",
+    "two_sided_t",
+    "goodness_of_fit",
+    "decimal_lattice",
+    "certain",
+    "ruin_in_heavy_traffic",
+    "give_up_cuts_the_likely_way",
+    "one_low_bound_among_many",
+    "periodic_chain",
+    "slow_autoregression",
+    "vector_autoregression",
+    "own_law",
     "sphere_in_fifty_dimensions",
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize("n", [10, 20, 100])
@@ -49,9 +66,16 @@ def test_bundled_sequential_test():
 @pytest.mark.parametrize("seed", range(6))
 def test_random_lattice_walks_between_barriers(seed):
     rng = np.random.default_rng(seed)
-    probs, level, lower, last = rng.dirichlet([8, 6, 3, 2]), rng.integers(4, 25), -rng.integers(1, 9), rng.integers(20, 90)
+    probs, level, lower, last = (
+        rng.dirichlet([8, 6, 3, 2]),
+        rng.integers(4, 25),
+        -rng.integers(1, 9),
+        rng.integers(20, 90),
+    )
     truth = exact.iid_passage([-2, -1, 1, 3], probs, last, lambda s, n: s >= level, lambda s, n: s <= lower)
-    assert_close(jx.estimate(jx.Discrete([-2, -1, 1, 3], probs), jx.Ruin(level, lower, last), seed, rel_error=0.006), truth)
+    assert_close(
+        jx.estimate(jx.Discrete([-2, -1, 1, 3], probs), jx.Ruin(level, lower, last), seed, rel_error=0.006), truth
+    )
 
 
 def test_same_key_same_answer_with_or_without_x64():

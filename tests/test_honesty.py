@@ -56,7 +56,14 @@ def test_an_impossible_event_ends():
 
 
 def test_few_hits():
-    warned("paths hit the event", NORMAL, jx.Tail(lambda mu: mu, 0.6, 25), 0, proposal=proposals.direct(NORMAL), paths=10_000)
+    warned(
+        "paths hit the event",
+        NORMAL,
+        jx.Tail(lambda mu: mu, 0.6, 25),
+        0,
+        proposal=proposals.direct(NORMAL),
+        paths=10_000,
+    )
 
 
 def test_an_overshooting_tilt():
@@ -89,7 +96,13 @@ def test_a_sampler_that_disagrees_with_its_cgf():
 
 
 def test_known_failure_of_the_moment_conditions():
-    warned("moment conditions", jx.Autoregressive(-0.6, jx.Exponential(1.0)), jx.Tail(lambda mu: mu, 2.0, 30), 0, paths=50_000)
+    warned(
+        "moment conditions",
+        jx.Autoregressive(-0.6, jx.Exponential(1.0)),
+        jx.Tail(lambda mu: mu, 2.0, 30),
+        0,
+        paths=50_000,
+    )
 
 
 def test_nan_on_a_path_shows_the_point():

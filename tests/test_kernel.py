@@ -77,7 +77,9 @@ def test_summaries_merge_in_any_order(seed):
 def test_other_numbers_compile_nothing():
     def problem(stay, std, c, n1):
         chain = stay * np.eye(2) + (1 - stay) * np.eye(2)[::-1]
-        return jx.MarkovAdditive(chain, [jx.Normal(-1, std), jx.Normal(0.5, std)]), jx.Crossing(lambda mu: mu**2, c, 3, n1)
+        return jx.MarkovAdditive(chain, [jx.Normal(-1, std), jx.Normal(0.5, std)]), jx.Crossing(
+            lambda mu: mu**2, c, 3, n1
+        )
 
     jx.estimate(*problem(0.6, 1.0, 30, 50), 0, rel_error=0.003)
     with compilations() as seen:

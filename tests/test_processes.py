@@ -58,11 +58,14 @@ def wait_for_progress(process, directory):
         time.sleep(0.01)
 
 
-def pair(start, *arguments):
+def pair(start, *arguments, slurm=False):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        team = ["--distributed", "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2]
-    return [start(*arguments, *team, "--process-id", rank) for rank in (0, 1)]
+        command = [*arguments, "--distributed", "--coordinator", f"127.0.0.1:{probe.getsockname()[1]}"]
+    if not slurm:
+        return [start(*command, "--processes", 2, "--process-id", rank) for rank in (0, 1)]
+    job = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "localhost", "SLURM_NTASKS": "2", "SLURM_LOCALID": "0"}
+    return [start(*command, env=job | {"SLURM_PROCID": rank}) for rank in "01"]
 
 
 @pytest.fixture(scope="module")
@@ -106,7 +109,7 @@ def test_a_team_that_loses_a_process_resumes(start, unbroken, tmp_path):
     follower.kill()
     leader.communicate(timeout=200)
     assert leader.returncode != 0 and 0 < saved_paths(tmp_path) < 6e6
-    assert_same(finish(pair(start, *command)[0]), unbroken)
+    assert_same(finish(pair(start, *command, slurm=True)[0]), unbroken)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])

@@ -42,11 +42,18 @@ def test_proposal_gives_the_exact_value(kind, name):
 @pytest.mark.parametrize(
     ("kind", "name"),
     [
-        ("dominating", "circle"), ("dominating", "sphere"), ("grid", "sphere"), ("continuous", "sphere"),
-        ("conjugate", "gamma"), ("conjugate", "chain"), ("universal", "looks"), ("universal", "sphere"),
-        ("dynamic", "ruin"), ("dynamic", "sphere"),
+        ("dominating", "circle"),
+        ("dominating", "sphere"),
+        ("grid", "sphere"),
+        ("continuous", "sphere"),
+        ("conjugate", "gamma"),
+        ("conjugate", "chain"),
+        ("universal", "looks"),
+        ("universal", "sphere"),
+        ("dynamic", "ruin"),
+        ("dynamic", "sphere"),
     ],
-)  # fmt: skip
+)
 def test_unsuited_proposal_names_another(kind, name):
     with pytest.raises(jx.JaxisError, match=r"use .*proposals\.\w+"):
         getattr(proposals, kind)(*PROBLEMS[name][:2])

@@ -45,7 +45,11 @@ def test_example_1():
 
 def test_continuous_state_chain():
     theta = 0.08  # then ψ = 2θ² and r(x) is proportional to exp(θx)
-    scale = np.exp(2 * theta**2) * (np.exp(-theta) * stats.norm.sf(0.5 - 2 * theta) + np.exp(theta) * stats.norm.sf(0.5 + 2 * theta)) / MASS
+    scale = (
+        np.exp(2 * theta**2)
+        * (np.exp(-theta) * stats.norm.sf(0.5 - 2 * theta) + np.exp(theta) * stats.norm.sf(0.5 + 2 * theta))
+        / MASS
+    )
     assert_measures(regeneration.cgf(AR, SMALL_SET, theta, 0, 1_000_000), 2 * theta**2)
     assert_measures(regeneration.eigenfunction(AR, SMALL_SET, theta, 3.0, 0), np.exp(3 * theta) / scale)
 

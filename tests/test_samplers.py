@@ -20,7 +20,9 @@ def draw(law, theta, n=1, dtype=None):
 def p_value(sample, reference):
     if isinstance(reference.dist, stats.rv_discrete):
         values, index = np.unique(sample, return_inverse=True)
-        levels = reference.cdf(values)[index] - np.random.default_rng(0).random(len(sample)) * reference.pmf(values)[index]
+        levels = (
+            reference.cdf(values)[index] - np.random.default_rng(0).random(len(sample)) * reference.pmf(values)[index]
+        )
     else:
         levels = reference.cdf(sample)
     return stats.kstest(levels, "uniform").pvalue
@@ -47,8 +49,13 @@ CASES = {
     "mixture": (jx.Mixture([jx.Constant(0), jx.Constant(1)], [0.7, 0.3]), 1.0, 40, stats.binom(40, tilted_p(0.3, 1))),
     "thinned": (jx.Compound(jx.Poisson(9.0), jx.Bernoulli(0.5)), 0.4, 2, stats.poisson(9 * np.exp(0.4))),
     "arithmetic": (2 * jx.Normal(0.0, 1.0) - jx.Normal(1.0, 1.0) + 3, 0.2, 1, stats.norm(3, 5**0.5)),
-    "projection": (np.array([1, -2]) @ jx.MultivariateNormal([1, 1], [[2, 1], [1, 3]]), 0.5, 4, stats.norm(16, 40**0.5)),
-}  # fmt: skip
+    "projection": (
+        np.array([1, -2]) @ jx.MultivariateNormal([1, 1], [[2, 1], [1, 3]]),
+        0.5,
+        4,
+        stats.norm(16, 40**0.5),
+    ),
+}
 
 
 @pytest.mark.parametrize("name", CASES)

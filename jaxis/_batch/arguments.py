@@ -20,7 +20,9 @@ def parser() -> argparse.ArgumentParser:
     merge = commands.add_parser("merge", help="join the checkpoints of shards", allow_abbrev=False)
     commands.add_parser("examples", help="list the bundled jobs")
 
-    run.add_argument("job", metavar="JOB", help="a bundled example, or a Python file that defines problem(**parameters)")
+    run.add_argument(
+        "job", metavar="JOB", help="a bundled example, or a Python file that defines problem(**parameters)"
+    )
     run.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter of the job")
     run.add_argument("--sweep", action="append", default=[], metavar="NAME=A,B", help="several make a product")
     run.add_argument("--key", default="0", metavar="K", help="the seed; 0 by default")

@@ -44,7 +44,7 @@ class State(NamedTuple):
     @classmethod
     def of(cls, plain: dict[str, Any]) -> "State":
         tally, findings = from_plain(plain["tally"]), from_plain(plain["findings"])
-        parts = {
+        parts: dict[str, Any] = {
             "shard": tuple(plain["shard"]),
             "limits": Limits(**plain["limits"]),
             "proposal": decode(plain["proposal"]),
@@ -79,7 +79,9 @@ def locked(directory: Path) -> Iterator[None]:
         directory.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except filelock.Timeout:
-        raise JaxisError(f"Another run is writing to {directory}; wait for it, or give each run its own directory.") from None
+        raise JaxisError(
+            f"Another run is writing to {directory}; wait for it, or give each run its own directory."
+        ) from None
     except (OSError, NotImplementedError) as error:
         reason = getattr(error, "strerror", None) or "its file system has no locks"
         raise JaxisError(f"Cannot keep a checkpoint in {directory}: {reason}. Choose another directory.") from None

@@ -40,13 +40,15 @@ def _print(text: str, stdout: TextIO) -> None:
     except OSError as error:
         os.dup2(os.open(os.devnull, os.O_WRONLY), stdout.fileno())  # so that the flush at exit does not fail again
         if not isinstance(error, BrokenPipeError):
-            raise JaxisError(f"Cannot write the output: {error.strerror}. Free some space or send it elsewhere.") from None
+            raise JaxisError(
+                f"Cannot write the output: {error.strerror}. Free some space or send it elsewhere."
+            ) from None
 
 
 def _use_compilation_cache() -> None:
     """Unless the user has chosen a place, or there is none to write to."""
     with contextlib.suppress(OSError, RuntimeError):
-        if jax.config.jax_compilation_cache_dir is None and jax.config.jax_enable_compilation_cache:
+        if jax.config.values["jax_compilation_cache_dir"] is None and jax.config.values["jax_enable_compilation_cache"]:
             directory = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxis"
             directory.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(directory))
@@ -101,10 +103,14 @@ def _connect(args: argparse.Namespace, stdout: TextIO) -> TextIO:
 
 
 def _run(args: argparse.Namespace, stdout: TextIO) -> int:
-    fixed = {name: given[0] if len(given) == 1 else given for name, given in values.assignments("--set", args.set).items()}
+    fixed = {
+        name: given[0] if len(given) == 1 else given for name, given in values.assignments("--set", args.set).items()
+    }
     axes, shard = values.assignments("--sweep", args.sweep), values.shard(args.shard)
     names = ("key", "paths", "rel_error", "max_seconds", "max_steps")
-    numbers: dict[str, Any] = {name: values.number(f"--{name}".replace("_", "-"), getattr(args, name)) for name in names}
+    numbers: dict[str, Any] = {
+        name: values.number(f"--{name}".replace("_", "-"), getattr(args, name)) for name in names
+    }
     out = _output_path("--out", args.out, [args.job, args.proposal])
     if (picture := _output_path("--plot", args.plot, [args.job, args.proposal, args.out])) is not None:
         check_report(picture)
@@ -146,7 +152,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return {"run": _run, "merge": _merge, "examples": _examples}[args.command](args, stdout)
     except KeyboardInterrupt:
         saved = getattr(args, "checkpoint", None)
-        _say("Interrupted. " + ("Run the same command again to resume." if saved else "--checkpoint DIR lets a run resume."))
+        _say(
+            "Interrupted. "
+            + ("Run the same command again to resume." if saved else "--checkpoint DIR lets a run resume.")
+        )
         return _INTERRUPTED
     except LostContact as error:
         _say(error)

@@ -66,7 +66,9 @@ class Job:
             return cls(BUNDLED[name], name)
         path = Path(name).expanduser()
         if not callable(function := getattr(_execute(path), "problem", None)):
-            raise JaxisError(f"{name} has no function `problem`; define problem(**parameters) to return (model, event).")
+            raise JaxisError(
+                f"{name} has no function `problem`; define problem(**parameters) to return (model, event)."
+            )
         return cls(function, name, str(path))
 
     def defaults(self, given: Iterable[str]) -> dict[str, Any]:
@@ -75,7 +77,9 @@ class Job:
         named = {p.name: p.default for p in everything if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
         if all(p.kind != p.VAR_KEYWORD for p in everything):
             for name in (name for name in given if name not in named):
-                raise JaxisError(f"{self.name} has no parameter {name}; its parameters are: {', '.join(named) or 'none'}.")
+                raise JaxisError(
+                    f"{self.name} has no parameter {name}; its parameters are: {', '.join(named) or 'none'}."
+                )
         for name in (name for name, value in named.items() if value is inspect.Parameter.empty and name not in given):
             raise JaxisError(f"{self.name} needs the parameter {name}; give it a value, as in --set {name}=1.")
         return {name: None if value is inspect.Parameter.empty else value for name, value in named.items()}

@@ -18,7 +18,8 @@ def _listed(numbers: Sequence[int], count: int) -> str:
 
 
 def _check_alike(shards: list[tuple[Path, State]]) -> None:
-    (home, first), seen = shards[0], {}
+    home, first = shards[0]
+    seen: dict[tuple[int, int], Path] = {}
     for place, state in shards:
         differences = {
             "problems": not same_problem(first.problem, state.problem),

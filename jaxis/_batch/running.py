@@ -60,8 +60,9 @@ class Options(NamedTuple):
                 raise JaxisError("A shard is merged from its checkpoint; give each shard a checkpoint directory.")
             if limits.paths is not None and limits.paths < 2 * count:
                 raise JaxisError(f"{limits.paths} paths are too few for {count} shards; paths counts the whole job.")
+        directory = None if checkpoint is None else read_directory("checkpoint", checkpoint)
         return cls(
-            high << 32 | low, limits, proposal, None if checkpoint is None else read_directory("checkpoint", checkpoint),
+            high << 32 | low, limits, proposal, directory,
             shard or (0, 1), Team(distributed), read_progress(progress), None if dtype is None else read_dtype(dtype),
             None if max_steps is None else whole("max_steps", max_steps),
         )  # fmt: skip
@@ -165,7 +166,12 @@ def _open(problem: Problem, options: Options, labels: dict[str, Any], began: flo
 
 
 def _check_agreement(state: State, problem: Problem, options: Options) -> None:
-    same = (state.key, state.shard, state.limits, state.max_steps) == (options.key, options.shard, options.limits, options.max_steps)
+    same = (state.key, state.shard, state.limits, state.max_steps) == (
+        options.key,
+        options.shard,
+        options.limits,
+        options.max_steps,
+    )
     if not (same and same_problem(state.problem, fingerprint(problem, state.problem["probes"]))):
         raise JaxisError(f"Process {options.team.rank} has another problem or other options; run one command in all.")
 

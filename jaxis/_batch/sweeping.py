@@ -29,7 +29,7 @@ def _combinations(axes: Any, fixed: Mapping[str, Any]) -> list[dict[str, Any]]:
     for name, values in axes.items():
         if name in fixed:
             raise JaxisError(f"The parameter {name} is both set and swept; choose one.")
-        if isinstance(values, str) or not np.iterable(values) or not hasattr(values, "__len__") or not len(values):
+        if isinstance(values, str) or not (hasattr(values, "__len__") and np.iterable(values) and list(values)):
             raise JaxisError(f"The sweep over {name} needs a non-empty list of values; got {values!r:.80}.")
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 

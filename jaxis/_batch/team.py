@@ -47,7 +47,9 @@ def connect(coordinator: str | None = None, processes: int | None = None, proces
     try:
         jax.distributed.initialize(*given, **options)
     except (RuntimeError, ValueError, KeyError) as error:
-        raise JaxisError(f"Cannot join the other processes: {error} Check the coordinator, and connect first.") from error
+        raise JaxisError(
+            f"Cannot join the other processes: {error} Check the coordinator, and connect first."
+        ) from error
 
 
 def _exchange(message: bytes, size: int) -> list[bytes]:
@@ -66,7 +68,8 @@ class Team:
     def __init__(self, distributed: bool) -> None:
         if distributed and not jax.distributed.is_initialized():
             raise JaxisError("distributed=True needs the processes joined; call jaxis.batch.connect() first.")
-        self.rank, self.size = (jax.process_index(), jax.process_count()) if distributed else (0, 1)
+        self.rank: int = jax.process_index() if distributed else 0
+        self.size: int = jax.process_count() if distributed else 1
 
     def gather(self, value: Any) -> list[Any]:
         """The values of all processes, in their order."""

@@ -24,7 +24,9 @@ _HEAVY = math.log(30)  # a weight this far above a typical one
 
 
 def place(problem: Problem, mean: np.ndarray, time: float) -> str:
-    point = np.array2string(mean.reshape(problem.model.shape), precision=3, threshold=8, separator=", ", suppress_small=True)
+    point = np.array2string(
+        mean.reshape(problem.model.shape), precision=3, threshold=8, separator=", ", suppress_small=True
+    )
     return f"S_n/n = {' '.join(point.split())} at n = {round(time)}"
 
 
@@ -51,9 +53,10 @@ def uncovered(problem: Problem, proposal: Proposal, summary: Summary, key: Array
         return None
     worst = np.flatnonzero(heavy)[np.argsort(moments)[-3:][0]]
     where = place(problem, hits.ends.sum[worst] / hits.ends.time[worst], hits.ends.time[worst])
+    mass, variance = from_log(log_mass, 2), from_log(log_moment - 2 * summary.log_mean, 2)
     return (
         f"The proposal does not cover the part of the event near {where}. Such parts have a probability of at least "
-        f"{from_log(log_mass, 2)} and raise the relative variance of a path to {from_log(log_moment - 2 * summary.log_mean, 2)} "
+        f"{mass} and raise the relative variance of a path to {variance} "
         "or more, so the estimate and its error bar may both be too small. Add a tilt there, or use proposals.auto; "
         "if this is the automatic proposal, the event has more parts than a mixture can cover, so run many more paths."
     )
@@ -82,7 +85,9 @@ def sampler_mismatch(problem: Problem, key: Array) -> str | None:
         terms = state_terms(problem, np.vstack([theta, theta + nudge * landscape.basis.T]), ends)[:, ends.pair]
         scores += (terms[1:] - terms[0]).T / nudge
     spread = np.maximum(scores.var(0), ends.time.mean() * np.diag(landscape.curvature(theta)[0]))
-    errors = np.abs(scores.mean(0)) / np.sqrt(spread / len(scores) + 1e-12 * (points.mean[0] @ landscape.basis) ** 2 + 1e-18)
+    errors = np.abs(scores.mean(0)) / np.sqrt(
+        spread / len(scores) + 1e-12 * (points.mean[0] @ landscape.basis) ** 2 + 1e-18
+    )
     if not errors.max() > 6:
         return None
     return (

@@ -32,7 +32,9 @@ class Demand(NamedTuple):
     deadline: float = math.inf  # on the monotonic clock
 
     def nanoseconds(self, expected: Forecast) -> float:
-        paths = min(self.paths or math.inf, expected.relative_variance / self.rel_error**2 if self.rel_error else math.inf)
+        paths = min(
+            self.paths or math.inf, expected.relative_variance / self.rel_error**2 if self.rel_error else math.inf
+        )
         return min(paths * expected.cost, (self.seconds or math.inf) * 1e9)
 
 
@@ -61,7 +63,9 @@ def first_cover(problem: Problem) -> tuple[FiniteMixture, FiniteMixture]:
     return mixture_of(problem, thetas, -depths), mixture_of(problem, thetas, -np.log1p(depths**2 / 9))
 
 
-def explore(problem: Problem, parts: list[FiniteMixture], scouts: FiniteMixture, typical: float | None) -> FiniteMixture:
+def explore(
+    problem: Problem, parts: list[FiniteMixture], scouts: FiniteMixture, typical: float | None
+) -> FiniteMixture:
     """What to run a pilot under: the candidates, and a share for whatever they might miss."""
     shares = [(0.8 / len(parts), part) for part in parts] + [(0.12, scouts)]
     if typical is not None and (points := suspects(problem, parts[-1], problem.survey.points, typical)).size:

@@ -56,7 +56,10 @@ def _fit(problem: Problem, shape: _Shape, hits: Pilot) -> _Shape:
     centres, variances, log_weights = shape.centres.copy(), shape.variances.copy(), shape.log_weights
     for _ in range(6):
         terms = log_weights[:, None] - 0.5 * np.array(
-            [((x - n * m) ** 2 / (n + n * n * v) + np.log1p(n * v)).sum(1) for m, v in zip(centres, variances, strict=True)]
+            [
+                ((x - n * m) ** 2 / (n + n * n * v) + np.log1p(n * v)).sum(1)
+                for m, v in zip(centres, variances, strict=True)
+            ]
         )
         credit = np.exp(terms - log_sum_exp(terms, axis=0)) * weights / weights.sum() + 1e-300
         for k, share in enumerate(credit):

@@ -41,7 +41,9 @@ def slide(
         move = -margin * (t - last_t) / (margin - last_margin)
         secant = t + move + 0.02 * np.abs(move) + 1e-14 * t  # errs towards the event
         usable = (secant > np.nan_to_num(low)) & (secant < top) & (np.abs(move) < 1e3 * np.abs(t - last_t))
-        blind = np.where(np.isnan(low), np.maximum(top - probe, top / 4), np.where(top < np.inf, (low + top) / 2, t + probe))
+        blind = np.where(
+            np.isnan(low), np.maximum(top - probe, top / 4), np.where(top < np.inf, (low + top) / 2, t + probe)
+        )
         last_t, last_margin, probe = t, margin, 4 * probe
         t = np.where(usable, secant, blind)
     return best
@@ -61,7 +63,9 @@ def _turn(terrain: Terrain, points: Points, kind: np.ndarray, step: np.ndarray, 
     heading[rows] = np.where(gradient.any(axis=1, keepdims=True), gradient, heading[rows])
 
     stretched = terrain.times.snap(points.time * np.exp(step))
-    stretched = np.where(stretched == points.time, terrain.times.snap(points.time, np.sign(step).astype(int)), stretched)
+    stretched = np.where(
+        stretched == points.time, terrain.times.snap(points.time, np.sign(step).astype(int)), stretched
+    )
     time = np.where(kind == _TIME, stretched, points.time)
     swing = np.where((kind == _TIME) | (landscape.rank == 1), 0, size)[:, None]
     ray = _unit((1 - swing * (kind == _GRADIENT)[:, None]) * _unit(u) + swing * heading)
@@ -88,7 +92,9 @@ def descend(
         kind[(kind == _TIME) & timeless[rows]] = _GRADIENT
         new = _turn(terrain, old, kind, steps[rows, kind], rng)
         moved = _is_better(new, old)
-        steps[rows, kind] = np.clip(steps[rows, kind] * np.where(moved, 1.7, np.where(kind == _TIME, -0.5, 0.35)), -1, 1)
+        steps[rows, kind] = np.clip(
+            steps[rows, kind] * np.where(moved, 1.7, np.where(kind == _TIME, -0.5, 0.35)), -1, 1
+        )
         points = points.updated(rows, new)
         dearer = new.cost - np.min(points.cost, where=(points.margin >= 0) & points.heeds, initial=np.inf)
         gained = old.cost - new.cost > tolerance * (1 + np.maximum(dearer, 0) / 4)

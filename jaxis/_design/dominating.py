@@ -17,7 +17,9 @@ _MOST = 200
 
 def require_points(problem: Problem, name: str) -> None:
     if not problem.survey.points.size:
-        raise JaxisError(f"{name} found no mean of the model that lies in the event; check the event, or use proposals.auto.")
+        raise JaxisError(
+            f"{name} found no mean of the model that lies in the event; check the event, or use proposals.auto."
+        )
 
 
 def _distinct(points: Points, distance: float) -> Points:
@@ -98,12 +100,16 @@ def universal(problem: Problem) -> FiniteMixture:
     """`problem` is a tail at n = 1, so that the mixture cannot depend on n."""
     landscape, terrain = problem.landscape, problem.terrain
     if not 1 <= landscape.rank <= 3:
-        raise JaxisError("proposals.universal needs one to three dimensions; use proposals.auto or proposals.conjugate.")
+        raise JaxisError(
+            "proposals.universal needs one to three dimensions; use proposals.auto or proposals.conjugate."
+        )
     rays = _even_rays(landscape.rank)
     edges = landscape.reach(rays, 1e4)[:, None] * rays @ landscape.basis.T
     inside = lambda thetas: terrain.visit(thetas, np.ones(len(thetas), int), np.zeros(len(thetas), bool)).margin >= 0
     if inside(np.zeros((1, landscape.dimension)))[0]:
-        raise JaxisError("proposals.universal needs b above g at the model's mean; use proposals.direct or proposals.auto.")
+        raise JaxisError(
+            "proposals.universal needs b above g at the model's mean; use proposals.direct or proposals.auto."
+        )
     low, high = np.zeros(len(rays)), np.full(len(rays), np.inf)
     for share in 1 / (1 + np.exp(-np.linspace(-18, 12, 120))):
         rows = np.flatnonzero(high == np.inf)

@@ -52,7 +52,7 @@ class Landscape:
     def moments(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """ψ, the mean and its rate φ. The rate is `inf` outside Θ, and where rounding would swamp it."""
         psi, mean = self._raw(thetas)
-        untilted = ~thetas.any(axis=1)
+        untilted = np.count_nonzero(thetas, axis=1) == 0
         psi, mean = np.where(untilted, 0, psi), np.where(untilted[:, None], self.mean, mean)
         rate = np.maximum((thetas * mean).sum(1) - psi, 0)
         gross = np.abs(thetas * mean).sum(1)

@@ -123,7 +123,11 @@ def _constants(problem: Problem) -> dict[str, float]:
     """r, δ and a of (A1), or r of (B1)."""
     event, floor = problem.event, problem.survey.floor
     if hasattr(event, "c") and floor > 0 and event.c > 0:
-        return {"r": float(event.c) / floor, "delta": event.n0 / float(event.c), "a": (event.n1 or np.inf) / float(event.c)}
+        return {
+            "r": float(event.c) / floor,
+            "delta": event.n0 / float(event.c),
+            "a": (event.n1 or np.inf) / float(event.c),
+        }
     return {"r": float(event.b) * event.n0 / floor} if hasattr(event, "b") and floor > 0 else {}
 
 

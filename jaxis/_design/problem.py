@@ -48,7 +48,9 @@ class Problem:
     With `eager`, the kernel for a small mixture is compiled on another core while the search runs.
     """
 
-    def __init__(self, model: Model, event: Passage, *, dtype: Any = None, max_steps: Any = None, eager: bool = False) -> None:
+    def __init__(
+        self, model: Model, event: Passage, *, dtype: Any = None, max_steps: Any = None, eager: bool = False
+    ) -> None:
         self.model, self.event = check_model(model), check_event(event)
         if under_trace(model, event):
             raise JaxisError(

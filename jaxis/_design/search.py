@@ -48,7 +48,9 @@ def directions(landscape: Landscape, rng: np.random.Generator, with_axes: bool) 
 
 
 @np.errstate(all="ignore")
-def radii(landscape: Landscape, rays: np.ndarray, rates: tuple[float, float], jitter: np.ndarray, count: int) -> np.ndarray:
+def radii(
+    landscape: Landscape, rays: np.ndarray, rates: tuple[float, float], jitter: np.ndarray, count: int
+) -> np.ndarray:
     """0 and `count` more along each ray, about evenly in the log of the rate, and closing in on an edge of Θ."""
     edge = landscape.reach(rays, rates[1])[:, None]
     radius = lambda t: 1 / (np.exp(-t) + 1 / edge)
@@ -140,8 +142,8 @@ def _in_order(points: Points) -> Points:
 def survey(terrain: Terrain) -> Survey:
     """Searches at every scale, then near the cost found, until a round of fresh rays finds nothing new."""
     rng, times, landscape = np.random.default_rng(0), terrain.times, terrain.landscape
-    steady = np.unique(times.spread(np.linspace(0, 1, 8), 64))
-    steady = terrain.visit(np.zeros((len(steady), landscape.dimension)), steady, np.ones(len(steady), bool))
+    looks = np.unique(times.spread(np.linspace(0, 1, 8), 64))
+    steady = terrain.visit(np.zeros((len(looks), landscape.dimension)), looks, np.ones(len(looks), bool))
     points = steady.at(steady.margin >= 0)
     minima, held_out = points.at(slice(1)), points.at(slice(0))
     costs, last = (0.02, _DEAREST), times.last
@@ -157,5 +159,7 @@ def survey(terrain: Terrain) -> Survey:
         if count > 1 and not novelty:
             break
         costs = (max(floor / 50, 0.02), 3 * floor + 60) if floor < np.inf else (0.5, 300.0)
-        last = min(4 * int(np.max(points.time, where=points.cost < floor + 30, initial=0) or 256 * times.first), times.last)
+        last = min(
+            4 * int(np.max(points.time, where=points.cost < floor + 30, initial=0) or 256 * times.first), times.last
+        )
     return Survey(_in_order(points), _in_order(minima), _least_cost(points), held_out)

@@ -16,15 +16,21 @@ _RUNGS = 96
 def dynamic(problem: Problem) -> DynamicTilting:
     check_dynamic(problem.model)
     if not problem.rule.once:
-        raise JaxisError("proposals.dynamic is for an event at one time, such as a Tail; use proposals.auto or dominating.")
+        raise JaxisError(
+            "proposals.dynamic is for an event at one time, such as a Tail; use proposals.auto or dominating."
+        )
     require_points(problem, "proposals.dynamic")
     landscape, minima = problem.landscape, dominating_points(problem)[0]
     points = join([minima, problem.survey.points])
     points = points.at(cover(points, minima.cost[0], _MOST))
     if points.size == _MOST or problem.survey.held_out.size:
-        raise JaxisError(f"The event needs over {_MOST} half-spaces; use proposals.auto, or conjugate for Gaussian steps.")
+        raise JaxisError(
+            f"The event needs over {_MOST} half-spaces; use proposals.auto, or conjugate for Gaussian steps."
+        )
     if points.cost[0] < 1e-6:
-        raise JaxisError("The model's own mean lies in the event, so there is nothing to steer to; use proposals.direct.")
+        raise JaxisError(
+            "The model's own mean lies in the event, so there is nothing to steer to; use proposals.direct."
+        )
     # Tilts go up to twice the static one, but no more than half of the way from it to the edge of Θ.
     u = points.theta @ landscape.axes
     top = np.minimum(2, (1 + landscape.reach(u, 1e9)) / 2)

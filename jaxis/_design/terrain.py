@@ -132,7 +132,9 @@ class Terrain:
             inside = self.margin(means[rows], np.full(len(rows), time), False) >= 0
             high[rows[inside]], low[rows[~inside]] = time, time
         while len(rows := np.flatnonzero((high > 0) & (self.times.snap(low, 1) < high))):
-            middle = np.clip(self.times.snap((low + high) / 2), self.times.snap(low, 1), self.times.snap(high, -1))[rows]
+            middle = np.clip(self.times.snap((low + high) / 2), self.times.snap(low, 1), self.times.snap(high, -1))[
+                rows
+            ]
             inside = self.margin(means[rows], middle, False) >= 0
             high[rows[inside]], low[rows[~inside]] = middle[inside], middle[~inside]
         arrival, rows = np.where(high > 0, high, np.inf), np.flatnonzero(high == low + 1)

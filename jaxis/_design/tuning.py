@@ -81,7 +81,9 @@ def _place(parameters: Tree, start: FiniteMixture, scales: Array) -> FiniteMixtu
     return start._replace(thetas=start.thetas + moves.reshape(start.thetas.shape), log_weights=log_weights)
 
 
-def _step(optimizer: Any, parameters: Tree, state: Tree, model: Model, frame: Tree, pilot: Paths) -> tuple[Array, Tree, Tree]:
+def _step(
+    optimizer: Any, parameters: Tree, state: Tree, model: Model, frame: Tree, pilot: Paths
+) -> tuple[Array, Tree, Tree]:
     loss = lambda parameters: _objective(model, _place(parameters, *frame), pilot)
     value, grad = jax.value_and_grad(loss)(parameters)
     updates, state = optimizer.update(grad, state, parameters, value=value, grad=grad, value_fn=loss)
@@ -116,7 +118,9 @@ def _keep_floor(problem: Problem, tuned: FiniteMixture, start: FiniteMixture, ti
     have, had = (log_ratio(problem, mixture, Ends.of(anchors)) for mixture in (tuned, start))
     offer = math.log(_FLOOR) + start._normalised()
     chosen = greedy(anchors, have, had + math.log(_FLOOR), offer, len(start))
-    return mixture_of(problem, np.vstack([flat(tuned), anchors.theta[chosen]]), np.append(tuned._normalised(), offer[chosen]))
+    return mixture_of(
+        problem, np.vstack([flat(tuned), anchors.theta[chosen]]), np.append(tuned._normalised(), offer[chosen])
+    )
 
 
 def _pilot(problem: Problem, parts: list[FiniteMixture], key: Array, paths: int) -> Pilot:
@@ -136,7 +140,9 @@ def compress(problem: Problem, proposal: Any, key: Array, atoms: Any, *, locatio
     large = large if isinstance(large, FiniteMixture) else first_cover(problem)[0]
     counts = [4, 16, 64, _MOST_ATOMS] if atoms is None else [whole("atoms", atoms, 1, 4096)]
     rng, candidates = np.random.default_rng(key), []
-    pilot = _pilot(problem, [thin(problem, large, max(_MOST_ATOMS - 90, counts[0]), rng)], derive(key, "compress"), 4 * PILOT)
+    pilot = _pilot(
+        problem, [thin(problem, large, max(_MOST_ATOMS - 90, counts[0]), rng)], derive(key, "compress"), 4 * PILOT
+    )
     for count in counts:
         for kept in dict.fromkeys([count, count - count // 8, count // 2 or 1]):  # leaves room for patches if need be
             small = fit(problem, thin(problem, large, kept, rng), pilot.hits, 15, locations=locations)
@@ -186,7 +192,9 @@ def tune(
         with using(np.float64):
             if frame is None:
                 frame, state = (start, _scales(problem, start, time)), optimizer.init(parameters)
-            parameters, state, values = _descend(optimizer, parameters, state, (model, frame, jax.device_put(paths)), count)
+            parameters, state, values = _descend(
+                optimizer, parameters, state, (model, frame, jax.device_put(paths)), count
+            )
             tuned = jax.tree.map(np.asarray, jax.jit(_place)(parameters, *frame))
         history += [math.expm1(min(value + offset - 2 * pilot.log_mean, 700)) for value in values]
     if locations:
@@ -202,10 +210,14 @@ def _descend(optimizer: Any, parameters: Tree, state: Tree, data: Tree, steps: i
     values: list[float] = []
     for _ in range(steps):
         for _ in range(30):
-            value, following, new_state = compiled(_step, jax.default_backend(), static_argnums=0)(optimizer, parameters, state, *data)
+            value, following, new_state = compiled(_step, jax.default_backend(), static_argnums=0)(
+                optimizer, parameters, state, *data
+            )
             if finite := bool(np.isfinite(value)):
                 break
-            parameters = jax.tree.map(lambda new, old: jnp.where(jnp.isfinite(new), (new + old) / 2, old), parameters, last)
+            parameters = jax.tree.map(
+                lambda new, old: jnp.where(jnp.isfinite(new), (new + old) / 2, old), parameters, last
+            )
         if not finite:
             values.append(values[-1] if values else math.inf)
             parameters = best

@@ -31,7 +31,8 @@ class Calibration(Tabular):
     """A threshold with its standard error, and the `estimate` of the probability at it.
 
     Where `lattice` is true the probability moves in jumps: `threshold` is then the attainable value whose
-    `probability` is the largest not above the one wanted, and `std_error` is 0 unless the jumps are finer than the noise.
+    `probability` is the largest not above the one wanted, and `std_error` is 0 unless the jumps are finer than
+    the noise.
     """
 
     threshold: float
@@ -50,12 +51,17 @@ class Calibration(Tabular):
 
     def _rows(self) -> dict[str, str]:
         note = ", the conservative side of a jump" * self.lattice
-        return {"threshold": f"{self.threshold:.7g} ± {self.std_error:.2g}{note}", "probability": self.estimate._headline()}
+        return {
+            "threshold": f"{self.threshold:.7g} ± {self.std_error:.2g}{note}",
+            "probability": self.estimate._headline(),
+        }
 
 
 def check_family(event_at: Any) -> None:
     if not callable(event_at):
-        raise JaxisError(f"event_at must be a function of the threshold, such as lambda u: Ruin(u); got {event_at!r:.80}.")
+        raise JaxisError(
+            f"event_at must be a function of the threshold, such as lambda u: Ruin(u); got {event_at!r:.80}."
+        )
 
 
 def _between(a: float, fa: float, b: float, fb: float) -> float:
@@ -87,7 +93,9 @@ def _bracket(excess: Callable[[float], float], start: float) -> tuple[float, flo
                     return (a, b) if seen[a] > 0 else (b, a)
         if k == 3 and not seen:
             break
-    raise JaxisError(f"No threshold was found with that probability; check that event_at can reach it, or give start.{failure}")
+    raise JaxisError(
+        f"No threshold was found with that probability; check that event_at can reach it, or give start.{failure}"
+    )
 
 
 class _Common:
@@ -196,7 +204,9 @@ def calibrate(
 
     # A step over which the probability falls by about a fifth gives the slope; a much shorter one reveals a plateau.
     step = math.copysign(max(abs(rare - likely), 1e-6 * abs(rare)), rare - likely) / 4
-    fall = lambda step, count: common(threshold - step / 2, count).log_mean - common(threshold + step / 2, count).log_mean
+    fall = lambda step, count: (
+        common(threshold - step / 2, count).log_mean - common(threshold + step / 2, count).log_mean
+    )
     flat = lambda: common.same(threshold, threshold + step / 200) or common.same(threshold, threshold - step / 200)
     for _ in range(8):
         if flat() or 0.1 < (change := fall(step, _SMALL)) < 0.4:
@@ -205,7 +215,11 @@ def calibrate(
     slope = max(fall(step, max(paths // 4, 4 * _SMALL)), 1e-3) / step
     for count in (_SMALL, _SMALL, _SMALL, paths, paths, paths):
         gap = common(threshold, count).log_mean - target
-        if not math.isfinite(gap) or (count == paths and abs(gap) < 0.2 * precision) or (flat() and abs(slope * step) > 0.5):
+        if (
+            not math.isfinite(gap)
+            or (count == paths and abs(gap) < 0.2 * precision)
+            or (flat() and abs(slope * step) > 0.5)
+        ):
             break
         threshold += float(np.clip(gap / slope / step, -4, 4)) * step
     resolved = False

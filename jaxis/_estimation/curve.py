@@ -101,9 +101,13 @@ def curve(
         for k in order:
             batch = _carry_on(runners[k], key, batch)
             summaries[k] = summaries[k].merge(summarise(batch.log_weight, batch.position.status, batch.position.time))
-    findings = {k: examine(problem_at(k), proposal, summaries[k], key)._replace(last=widest.horizon.last) for k in anchors}
+    findings = {
+        k: examine(problem_at(k), proposal, summaries[k], key)._replace(last=widest.horizon.last) for k in anchors
+    }
     nearest = lambda k: findings[min(anchors, key=lambda anchor: abs(anchor - k))]
     seconds = time.monotonic() - began
-    results = [Estimate(Tally(s), nearest(k), proposal, str(stops[k]), "float64", seconds) for k, s in enumerate(summaries)]
+    results = [
+        Estimate(Tally(s), nearest(k), proposal, str(stops[k]), "float64", seconds) for k, s in enumerate(summaries)
+    ]
     warn(tuple(dict.fromkeys(sentence for result in results for sentence in result.warnings)))
     return [results[k] for k in position]

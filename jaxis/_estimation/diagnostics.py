@@ -93,7 +93,10 @@ def log_truncation_bound(summary: Summary, findings: Findings) -> float:
 def _sample_warning(summary: Summary, findings: Findings) -> str | None:
     if not summary.hits:
         bound = from_log(log_upper_bound(summary, findings, 0.95), 2)
-        return f"None of {summary.paths:,} paths hit the event, so its probability is only known to be below about {bound}. {findings.hint}"
+        return (
+            f"None of {summary.paths:,} paths hit the event, so its probability is only known to be below about "
+            f"{bound}. {findings.hint}"
+        )
     more = "so the error bar is unreliable; run more paths or use a better proposal."
     if summary.hits < 50:
         return f"Only {summary.hits} of {summary.paths:,} paths hit the event, {more}"
@@ -106,11 +109,14 @@ def _sample_warning(summary: Summary, findings: Findings) -> str | None:
 
 def warnings_for(summary: Summary, findings: Findings) -> tuple[str, ...]:
     sentences = [*findings.sentences, _sample_warning(summary, findings)]
-    log_error = summary.log_mean + math.log(summary.rel_error) if summary.hits else log_upper_bound(summary, findings, 0.95)
+    log_error = (
+        summary.log_mean + math.log(summary.rel_error) if summary.hits else log_upper_bound(summary, findings, 0.95)
+    )
     if (log_late := log_truncation_bound(summary, findings)) > log_error - math.log(4):
         sentences.append(
-            f"Paths were stopped after {findings.last:,} steps, and the event may still happen later with a probability "
-            f"of up to {from_log(log_late, 2)}, which the estimate leaves out. Give the event a horizon, or raise max_steps."
+            f"Paths were stopped after {findings.last:,} steps, and the event may still happen later with a "
+            f"probability of up to {from_log(log_late, 2)}, which the estimate leaves out. Give the event a horizon, "
+            "or raise max_steps."
         )
     if findings.ratio_error > summary.rel_error / 5:
         sentences.append(

@@ -21,12 +21,14 @@ class Limits(NamedTuple):
             return cls(rel_error=0.01)
         if rel_error is not None:
             rel_error = positive("rel_error", rel_error)
-            rel_error = float(require("rel_error", rel_error, lambda x: x < 1, "a fraction below 1, such as 0.01 for 1%"))
+            rel_error = float(
+                require("rel_error", rel_error, lambda x: x < 1, "a fraction below 1, such as 0.01 for 1%")
+            )
         seconds = None if max_seconds is None else float(positive("max_seconds", max_seconds))
         return cls(None if paths is None else whole("paths", paths, 2), rel_error, seconds)
 
     def met(self, summary: Summary, target: int, patience: int) -> str | None:
-        """The limit that `summary` meets, other than time. After `patience` paths with no hit, precision is hopeless."""
+        """The limit that `summary` meets, other than time. After `patience` paths with no hit it gives up."""
         if self.rel_error is not None and summary.paths >= max(target, 1):
             if summary.rel_error <= self.rel_error and summary.hits >= _FEWEST_HITS:
                 return "rel_error"

@@ -41,7 +41,13 @@ class Estimate(Tabular):
         self.std_error: float = self.probability * self.rel_error if summary.hits else self.interval()[1] / 2
         self.relative_variance: float = summary.relative_variance
         self.paths, self.hits, self.ess = summary.paths, summary.hits, summary.ess
-        self.stop_reason, self.proposal, self.dtype, self.seconds, self.sample = stop_reason, proposal, dtype, seconds, sample
+        self.stop_reason, self.proposal, self.dtype, self.seconds, self.sample = (
+            stop_reason,
+            proposal,
+            dtype,
+            seconds,
+            sample,
+        )
         self.warnings: tuple[str, ...] = warnings_for(summary, findings)
         self.truncated: int = summary.expired if findings.last is not None else 0
         self.truncation_bound: float = math.exp(log_truncation_bound(summary, findings))

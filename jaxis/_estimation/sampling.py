@@ -3,9 +3,8 @@
 import math
 import sys
 import time
+import warnings
 from typing import Any, NamedTuple
-
-from tqdm.auto import tqdm
 
 from jaxis._errors import JaxisError
 from jaxis._estimation.limits import Limits
@@ -57,6 +56,10 @@ def read_progress(progress: Any) -> bool | None:
 
 
 def _bar(progress: bool | None, done: int) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without widgets gets the text bar
+        from tqdm.auto import tqdm
+
     watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     return tqdm(
         initial=done, unit=" paths", unit_scale=True, leave=bool(progress), delay=0 if progress else 2,

@@ -48,7 +48,9 @@ class Sensitivity(Tabular):
     def _rows(self) -> dict[str, str]:
         text = lambda tree, digits: str(jax.tree.map(lambda x: np.array2string(np.asarray(x), precision=digits), tree))
         shown = {"gradient": text(self.gradient, 5), "std_error": text(self.std_error, 5)}
-        return {name: value.replace("'", "") for name, value in shown.items()} | {"probability": self.estimate._headline()}
+        return {name: value.replace("'", "") for name, value in shown.items()} | {
+            "probability": self.estimate._headline()
+        }
 
 
 def _step(problem: Problem, proposal: Proposal, moved: Callable[[float], Model], size: float, key: Array) -> float:
@@ -72,7 +74,11 @@ def _step(problem: Problem, proposal: Proposal, moved: Callable[[float], Model],
             f"A parameter cannot be moved both ways: {failure} Choose free parameters, "
             "for example by normalising rows inside model_at, and keep them off the edge of their range."
         )
-    _refuse_moving_atoms(base.position.sum, problem.runner(proposal, model=moved(step / 1e3)).batch(key, 0, PILOT).position.sum, base.position.status == HIT)
+    _refuse_moving_atoms(
+        base.position.sum,
+        problem.runner(proposal, model=moved(step / 1e3)).batch(key, 0, PILOT).position.sum,
+        base.position.status == HIT,
+    )
     return step
 
 
@@ -114,7 +120,9 @@ def sensitivity(
 
     def shaped(vector: np.ndarray) -> Tree:
         parts = np.split(vector, np.cumsum([array.size for array in arrays])[:-1])
-        return structure.unflatten([part.reshape(array.shape)[()] for part, array in zip(parts, arrays, strict=True)])
+        return jax.tree.unflatten(
+            structure, [part.reshape(array.shape)[()] for part, array in zip(parts, arrays, strict=True)]
+        )
 
     def model(axis: Any, distance: float) -> Model:
         with using(np.float64):
@@ -130,7 +138,9 @@ def sensitivity(
         _step(problem, proposal, lambda h, axis=axis: model(axis, h), size, key)  # type: ignore[misc]
         for axis, size in zip(axes, sizes, strict=True)
     ])  # fmt: skip
-    runners = [[problem.runner(proposal, model=model(a, k * h)) for k in _OFFSETS] for a, h in zip(axes, steps, strict=True)]
+    runners = [
+        [problem.runner(proposal, model=model(a, k * h)) for k in _OFFSETS] for a, h in zip(axes, steps, strict=True)
+    ]
     totals, paths, errors = np.zeros((len(centre), 5, 4)), np.zeros(len(centre), int), np.zeros(len(centre))
     changes, open_ = np.zeros(len(centre)), np.ones(len(centre), bool)
     while (open_ & (paths < _MOST_PATHS)).any():

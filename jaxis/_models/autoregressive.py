@@ -53,7 +53,9 @@ class Autoregressive(BuiltinModel):
             )
         initial = real("initial", initial, (0, 1))
         if initial.shape not in ((), noise.shape):
-            raise JaxisError(f"initial must be a number or have the shape {noise.shape} of the noise, not {initial.shape}.")
+            raise JaxisError(
+                f"initial must be a number or have the shape {noise.shape} of the noise, not {initial.shape}."
+            )
         self.initial = initial + np.zeros(noise.shape)
         if not is_traced(self.coefficient) and (radius := np.abs(np.linalg.eigvals(self._matrix())).max()) >= 1 - 1e-12:
             raise JaxisError(

@@ -258,7 +258,9 @@ class Affine(BuiltinLaw):
         self.law, self.factor, self.shift = law, _operand(factor), _operand(shift)
         if len({law.shape, self.factor.shape, self.shift.shape} - {()}) > 1:
             other = self.factor.shape or self.shift.shape
-            raise JaxisError(f"A law of shape {law.shape} cannot be combined with numbers of shape {other}; match them.")
+            raise JaxisError(
+                f"A law of shape {law.shape} cannot be combined with numbers of shape {other}; match them."
+            )
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -68,9 +68,10 @@ class Independent(BuiltinLaw):
 def _vectorised(laws: tuple[Law, ...]) -> list[Law]:
     """Joins each run of like scalar laws into one vector law, so that its sampler compiles once."""
     runs: list[list[Law]] = []
+    structure: Any = jax.tree.structure
     for law in laws:
         broadcasts = law.shape == () and all(isinstance(part, Law) and part._broadcasts for part in law._parts())
-        if broadcasts and runs and runs[-1][0].shape == () and jax.tree.structure(law) == jax.tree.structure(runs[-1][0]):
+        if broadcasts and runs and runs[-1][0].shape == () and structure(law) == structure(runs[-1][0]):
             runs[-1].append(law)
         else:
             runs.append([law])

@@ -67,7 +67,10 @@ class MarkovAdditive(BuiltinModel):
                 "Keep one closed class of states, or give the missing moves a small probability."
             )
         self.increments = _read_increments(increments, size)
-        if initial is not None and jnp.ndim(np.asarray(initial) if not is_traced(initial) else jnp.asarray(initial)) == 0:
+        if (
+            initial is not None
+            and jnp.ndim(np.asarray(initial) if not is_traced(initial) else jnp.asarray(initial)) == 0
+        ):
             state = initial if is_traced(initial) else whole("initial", initial, 0, size - 1)
             initial = (state == np.arange(size)) * 1.0
         self.initial = None if initial is None else distribution("initial", initial, (size,))

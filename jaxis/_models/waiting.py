@@ -123,7 +123,9 @@ class PhaseType(BuiltinLaw):
         if not is_traced(generator):
             jumps, scale = generator - np.diag(np.diag(generator)), np.abs(np.diag(generator))
             if np.any(jumps < 0) or np.any(generator.sum(1) > 1e-9 * scale):
-                raise JaxisError("generator must have rates of zero or more off its diagonal and rows that sum to 0 or less.")
+                raise JaxisError(
+                    "generator must have rates of zero or more off its diagonal and rows that sum to 0 or less."
+                )
             leads_to = reachable(jumps > 0)
             if not leads_to[:, generator.sum(1) < -1e-9 * scale].any(1).all():
                 raise JaxisError("generator has a phase from which no exit is reached; leave out the absorbing state.")
@@ -150,4 +152,6 @@ class PhaseType(BuiltinLaw):
         transforms = self._transforms(theta)[0]
         jumps = self.generator * (1 - jnp.eye(len(transforms))) * transforms
         moves = jax.vmap(Categorical)(jnp.column_stack([jumps, jnp.maximum(self._exits(), 0)]))
-        return PhaseTypeTilt(Categorical(self.initial * transforms), Table((-1 / (jnp.diag(self.generator) + theta), moves)))
+        return PhaseTypeTilt(
+            Categorical(self.initial * transforms), Table((-1 / (jnp.diag(self.generator) + theta), moves))
+        )

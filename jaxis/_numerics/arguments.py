@@ -29,7 +29,7 @@ def widen(value: Any) -> np.ndarray:
 def real(name: str, value: Any, ndim: tuple[int, ...] = (0,), *, infinite: bool = False) -> Array:
     """A float64 NumPy copy, which keeps its digits whether or not x64 is on, or a tracer."""
     if is_traced(value):
-        array = jnp.asarray(value) * 1.0
+        array: Array = jnp.asarray(value) * 1.0
     else:
         try:
             if isinstance(value, range) or not isinstance(value, list | tuple):

@@ -47,7 +47,7 @@ def small_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
         if under_trace(args):
             return nested(*args)
-        platform = getattr(jax.config.jax_default_device, "platform", None) or jax.default_backend()
+        platform = getattr(jax.default_device.value, "platform", None) or jax.default_backend()
         return compiled(function, platform, True)(*args)
 
     return call

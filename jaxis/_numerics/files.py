@@ -79,7 +79,9 @@ def read_document(path: Path, kind: str, version: int) -> Any:
         document = None
     if isinstance(document, dict) and document.get("format") == f"jaxis {kind}":
         if isinstance(written := document.get("version"), int) and written > version:
-            raise JaxisError(f"{path} has format version {written}, newer than this jaxis reads ({version}); upgrade jaxis.")
+            raise JaxisError(
+                f"{path} has format version {written}, newer than this jaxis reads ({version}); upgrade jaxis."
+            )
         if written == version and document.get("sha256") == _checksum(document.get("content")):
             return document["content"]
     raise JaxisError(f"{path} is damaged, or is not a jaxis {kind}; restore it, or move it away to start again.")

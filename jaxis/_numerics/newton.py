@@ -51,10 +51,13 @@ def _climb(convex: Callable[[Array], Array], slope: Array) -> tuple[Array, Array
         # Done when the step no longer moves the gain, and has either vanished or stopped shrinking.
         solved = (decrement <= noise) & ((decrement <= eps * noise) | (decrement > 0.9 * previous))
         moved = (reached >= height + 0.1 * length * decrement - noise) & (decrement > 0)
-        x, reached, noise = (jnp.where(moved, *pair) for pair in ((x + length * step, x), (reached, height), (new_noise, noise)))
+        x, reached = jnp.where(moved, x + length * step, x), jnp.where(moved, reached, height)
+        noise = jnp.where(moved, new_noise, noise)
         # A concave gain that still rises at twice the last iterate, or still doubles far out, has no maximum.
         further, ended = gain(2 * x)[0], solved | ~moved | (count >= 300)
-        unbounded = (further > reached + 0.1 + 4 * noise) & (ended | (reached > eps**-0.5) & (further > 1.999 * reached))
+        unbounded = (further > reached + 0.1 + 4 * noise) & (
+            ended | (reached > eps**-0.5) & (further > 1.999 * reached)
+        )
         status = jnp.where(unbounded, UNBOUNDED, jnp.where(solved, SOLVED, jnp.where(ended, FAILED, -1)))
         return count + 1, x, reached, noise, status, decrement
 
@@ -101,5 +104,7 @@ def positive_root(convex: Callable[[Array], Array], dtype: jnp.dtype) -> Array:
         found = (low > ends[0]) & (high < ends[1]) & jnp.isfinite(value) & (slope > 0)
         return low, (found & (jax.grad(function)(low) > 0)).astype(dtype)
 
-    root, found = lax.custom_root(convex, jnp.ones((), dtype), solve, lambda g, y: y / g(jnp.ones_like(y)), has_aux=True)
+    root, found = lax.custom_root(
+        convex, jnp.ones((), dtype), solve, lambda g, y: y / g(jnp.ones_like(y)), has_aux=True
+    )
     return jnp.where(found > 0, root, jnp.nan)

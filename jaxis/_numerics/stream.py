@@ -146,7 +146,7 @@ def split_index(index: int) -> np.ndarray:
     return np.array([index & 0xFFFFFFFF, index >> 32], _U)
 
 
-def derive(key: Array, *labels: object) -> np.ndarray:
+def derive(key: Array, *labels: object) -> Array:
     """The key of an unrelated stream, named by `labels`."""
     text = repr((np.asarray(key).tolist(), [str(label) for label in labels])).encode()
     return np.frombuffer(hashlib.blake2b(text, digest_size=8).digest(), "<u4").astype(_U)

@@ -56,14 +56,15 @@ class Traced(Pytree):
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         with jax.default_matmul_precision("highest"):  # accelerators default to fewer digits
             closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)  # a new lambda bypasses the trace cache
-        jaxpr = closed.jaxpr
+        jaxpr: Any = closed.jaxpr
         variables, values = list(jaxpr.constvars), list(closed.consts)
 
         def hoist(atom: Any) -> Any:
+            kind = atom.aval
             if not isinstance(atom, core.Literal):
                 return atom
-            variables.append(core.Var(atom.aval))
-            values.append(np.asarray(atom.val, atom.aval.dtype))
+            variables.append(core.Var(kind))
+            values.append(np.asarray(atom.val, kind.dtype))
             return variables[-1]
 
         eqns = [eqn.replace(invars=[hoist(atom) for atom in eqn.invars]) for eqn in jaxpr.eqns]

@@ -70,7 +70,12 @@ def atoms(model: Model, event: Passage, proposal: Proposal, ax: Any = None, *, c
     (thetas, shares), landscape = _tilts(check_proposal(proposal, model)), problem.landscape
     _, means, rates = landscape.moments(thetas)
     shown = np.vstack([means[shares > 1e-3 * shares.max()], landscape.mean, problem.survey.relevant(1).mean])
-    dots = {"s": 3 + 90 * shares / shares.max() / max(1, len(shares) / 60) ** 0.5, "color": MAIN, "alpha": 0.7, "zorder": 3}
+    dots = {
+        "s": 3 + 90 * shares / shares.max() / max(1, len(shares) / 60) ** 0.5,
+        "color": MAIN,
+        "alpha": 0.7,
+        "zorder": 3,
+    }
     units = np.linalg.norm(landscape.axes, axis=1)
     if landscape.dimension == 1:
         if coordinates is not None:
@@ -102,7 +107,8 @@ def atoms(model: Model, event: Passage, proposal: Proposal, ax: Any = None, *, c
 
 def _shade_boundaries(problem: Problem, ax: Any, last: int) -> None:
     """Where a scalar walk would stop: as regions, or as bars if the looks are few."""
-    times, heights = problem.terrain.times, np.linspace(*ax.get_ylim(), 400)
+    times, (low, high) = problem.terrain.times, ax.get_ylim()
+    heights = np.linspace(low, high, 400)
     looks = np.unique(times.snap(np.linspace(times.first, last, 300)))
     margins = problem.terrain.margins(np.repeat(heights, len(looks))[:, None], np.tile(looks, len(heights)))
     for margin, colour, name in zip(margins, (EVENT, MUTED), ("event", "give up"), strict=False):
@@ -158,6 +164,9 @@ def report(model: Model, event: Passage, result: Estimate, key: Any = 0, axes: A
     atoms(model, event, proposal, axes.flat[1]).set_title(f"Proposal: {proposal._describe():.50}")
     paths(model, event, proposal, key, axes.flat[2]).set_title("Tilted paths")
     weights(sample, axes.flat[3]).set_title("Weights")
-    lines = [f"p = {result._headline()}, from {result.paths:,} paths", *(f"Warning: {text}" for text in result.warnings)]
+    lines = [
+        f"p = {result._headline()}, from {result.paths:,} paths",
+        *(f"Warning: {text}" for text in result.warnings),
+    ]
     axes.flat[0].figure.suptitle("\n".join(lines).replace("$", r"\$"), wrap=True, fontsize=11)
     return axes

@@ -67,7 +67,11 @@ class ContinuousMixture(Proposal):
             low = spread.min(0)
             flat = np.ravel_multi_index(tuple((spread - low).T), spread.max(0) - low + 1)
             _, first, index = np.unique(flat, return_index=True, return_inverse=True)
-            terms, nodes, log_weights = (log_weights[:, None] + log_spline).ravel(), spread[first], np.full(len(first), -np.inf)
+            terms, nodes, log_weights = (
+                (log_weights[:, None] + log_spline).ravel(),
+                spread[first],
+                np.full(len(first), -np.inf),
+            )
             np.logaddexp.at(log_weights, index, terms)
         thetas = nodes * (self.spacing / self.refinement)
         return FiniteMixture(thetas.reshape(-1, *self.shape), log_weights - log_sum_exp(log_weights))
@@ -77,7 +81,9 @@ class ContinuousMixture(Proposal):
             raise JaxisError("A continuous proposal cannot be an argument of a jitted function; close over it instead.")
         capacity = 4 ** ((len(self.cells).bit_length() + 1) // 2)
         centres, bounds = pad(((self.cells * self.spacing).T, draw_bounds(self.log_weights)), capacity, axis=-1)
-        return ContinuousDriver(model, np.int32(len(self.cells)), bounds, centres, np.ravel(self.spacing), self._nodes()._driver(model))
+        return ContinuousDriver(
+            model, np.int32(len(self.cells)), bounds, centres, np.ravel(self.spacing), self._nodes()._driver(model)
+        )
 
     def _stand_in(self) -> FiniteMixture:
         return self._replace(refinement=1)._nodes()

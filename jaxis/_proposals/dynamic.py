@@ -68,7 +68,9 @@ class DynamicDriver(Driver, Tilt):
         if jax.tree.leaves(inner):
             log_r = self.tilts.log_vector  # type: ignore[attr-defined]
             terms += log_r[rows, inner] - log_r[rows, state.inner]
-        return _State(inner, state.along + along, state.steps + 1, state.log_ratio + logsumexp(terms, axis=0)), increment
+        return _State(
+            inner, state.along + along, state.steps + 1, state.log_ratio + logsumexp(terms, axis=0)
+        ), increment
 
     def log_ratio(self, s: Array, n: Array, start: Tree, state: Tree) -> Array:
         return state.log_ratio
@@ -78,7 +80,7 @@ class DynamicDriver(Driver, Tilt):
 
 
 class DynamicTilting(Proposal):
-    """Rung i of half-space j is the tilt multiples[j, i] * normals[j], under which normals[j]'μ is lowest[j] + i gaps[j]."""
+    """Rung i of half-space j is the tilt multiples[j, i] normals[j], where normals[j]'μ = lowest[j] + i gaps[j]."""
 
     normals: Array
     levels: Array

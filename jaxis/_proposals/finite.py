@@ -128,7 +128,9 @@ class FiniteMixture(Proposal):
         self.log_weights = real("log_weights", log_weights, (1,), infinite=True)
         require("log_weights", self.log_weights, lambda x: np.isfinite(x.max()), "finite for some atom, and never +inf")
         if len(self.thetas) != len(self.log_weights):
-            raise JaxisError(f"There are {len(self.thetas)} atoms and {len(self.log_weights)} weights; give one for each.")
+            raise JaxisError(
+                f"There are {len(self.thetas)} atoms and {len(self.log_weights)} weights; give one for each."
+            )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -166,14 +168,20 @@ class FiniteMixture(Proposal):
     def _describe(self) -> str:
         if is_traced(self) or len(self) > 1:
             return f"mixture of {len(self):,} tilts"
-        return f"one tilt, θ = {np.array2string(np.asarray(self.thetas[0]), precision=6)}" if np.any(self.thetas) else "no tilt"
+        return (
+            f"one tilt, θ = {np.array2string(np.asarray(self.thetas[0]), precision=6)}"
+            if np.any(self.thetas)
+            else "no tilt"
+        )
 
     def _repr_html_(self) -> str:
         heaviest = np.argsort(-self.weights)[:8]
         cells = [(f"{self.weights[k]:.3g}", np.array2string(np.asarray(self.thetas[k]), precision=4)) for k in heaviest]
         cells += [("…", "…")] * (len(self) > 8)
         rows = "".join(f"<tr><td>{weight}</td><td>{html.escape(theta)}</td></tr>" for weight, theta in cells)
-        return f"<table><caption>{html.escape(self._describe())}</caption><tr><th>weight</th><th>θ</th></tr>{rows}</table>"
+        return (
+            f"<table><caption>{html.escape(self._describe())}</caption><tr><th>weight</th><th>θ</th></tr>{rows}</table>"
+        )
 
 
 def direct(model: Model) -> FiniteMixture:
@@ -189,7 +197,9 @@ def finite(model: Model, means: Any, weights: Any = None) -> FiniteMixture:
     """
     means = real("means", means, (0, 1, 2))
     if means.shape[1:] != check_model(model).shape or means.ndim == 0:
-        raise JaxisError(f"means has shape {means.shape}; give a list of points, each of the model's shape {model.shape}.")
+        raise JaxisError(
+            f"means has shape {means.shape}; give a list of points, each of the model's shape {model.shape}."
+        )
     weights = np.ones(len(means)) if weights is None else non_negative("weights", weights, (1,))
     require("weights", weights, lambda x: x.sum() > 0, "positive for some atom")
     if under_trace(model, means):

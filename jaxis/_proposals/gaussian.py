@@ -64,7 +64,9 @@ def _prepare(model: Model, count: Array, log_weights: Array, centres: Array, fac
     cov = jax.hessian(flat_cgf(model))(centres[0])
     variances, turns = jnp.linalg.eigh(jax.vmap(lambda factor: dot(factor.T, dot(cov, factor)))(factors))
     bounds, axes = Categorical(jnp.exp(log_weights)).bounds.rows, jax.vmap(dot)(factors, turns)
-    return GaussianDriver(model, count, bounds, log_weights, centres, factors, psis, means, axes, jnp.maximum(variances, 0))
+    return GaussianDriver(
+        model, count, bounds, log_weights, centres, factors, psis, means, axes, jnp.maximum(variances, 0)
+    )
 
 
 class GaussianMixture(Proposal):
@@ -86,7 +88,9 @@ class GaussianMixture(Proposal):
             raise JaxisError("A conjugate proposal needs i.i.d. Gaussian steps; use proposals.auto for this model.")
         rows = pad(np.arange(len(self)), max(len(self), COMPONENTS))
         centres = self.centres.reshape(len(self), math.prod(self.shape))
-        return precisely(_prepare, model, np.int32(len(self)), self.log_weights[rows], centres[rows], self.factors[rows])
+        return precisely(
+            _prepare, model, np.int32(len(self)), self.log_weights[rows], centres[rows], self.factors[rows]
+        )
 
     def _describe(self) -> str:
         return f"conjugate mixture of {len(self)} normal laws of θ"

@@ -41,7 +41,9 @@ class Report(Tabular):
         return all(check.verdict == "plausible" for check in self.checks)
 
     def _rows(self) -> dict[str, str]:
-        return {check.condition: f"{check.verdict}: {check.evidence}" for check in self.checks} | {"limits": self.limits}
+        return {check.condition: f"{check.verdict}: {check.evidence}" for check in self.checks} | {
+            "limits": self.limits
+        }
 
 
 def _finite_mean(condition: str, logs: np.ndarray) -> Check:
@@ -88,7 +90,8 @@ def check_drift(
     `small_set` says whether a state is in C. A violation at a listed state is real; other states are not examined.
     """
     theta, zeta, model = read_point("theta", model, theta), float(real("zeta", zeta)), check_pair(model, minorization)
-    if not np.iterable(states) or not len(states := list(states)):
+    states = list(states) if np.iterable(states) else []
+    if not states:
         raise JaxisError("states must be a non-empty list of states, reaching far outside C.")
 
     def log_u(state: Tree) -> Array:
@@ -119,7 +122,9 @@ def check_drift(
         checks = [Check("(U1) outside C", "doubtful" if fails else "plausible" if holds else "unclear", evidence)]
     if inside.any():
         check = _finite_mean("(U2) on C", min(logs[inside], key=tail_index))
-        checks.append(check._replace(evidence=f"a is at least {np.max((means * np.exp(sizes))[inside]):.3g}; {check.evidence}"))
+        checks.append(
+            check._replace(evidence=f"a is at least {np.max((means * np.exp(sizes))[inside]):.3g}; {check.evidence}")
+        )
     else:
         checks.append(Check("(U2) on C", "unclear", "no listed state is in C"))
     return Report(

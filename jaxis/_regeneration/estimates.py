@@ -71,7 +71,10 @@ def root(cycles: Cycles, theta: np.ndarray) -> tuple[float, np.ndarray]:
 def _measurement(value: float, influences: list[np.ndarray], logs: list[np.ndarray]) -> Measurement:
     """`influences` are of independent samples, and `logs` of the terms that were averaged."""
     index = min(map(tail_index, logs))
-    heavy = f"The cycles' terms have a tail index of about {index:.2g}, so their variance may be infinite and the error bar too small; use a smaller tilt or shorter cycles."
+    heavy = (
+        f"The cycles' terms have a tail index of about {index:.2g}, so their variance may be infinite and the "
+        "error bar too small; use a smaller tilt or shorter cycles."
+    )
     error = math.sqrt(sum(np.var(part) / len(part) for part in influences))
     return Measurement(float(value), error, (heavy,) * bool(index < 2))
 
@@ -91,7 +94,9 @@ def cgf(model: Model, minorization: Minorization, theta: Any, key: Any, cycles: 
     return result
 
 
-def eigenfunction(model: Model, minorization: Minorization, theta: Any, state: Tree, key: Any, cycles: int = 100_000) -> Measurement:
+def eigenfunction(
+    model: Model, minorization: Minorization, theta: Any, state: Tree, key: Any, cycles: int = 100_000
+) -> Measurement:
     """r(state; θ) = E_state exp(θ'S_τ - τψ(θ)), equation (3.3), so that ∫ r dν = 1. The error includes that of ψ."""
     theta, chain = read_point("theta", model, theta), SplitChain(model, minorization, key, cycles)
     run = chain.walk().cycles
@@ -152,7 +157,9 @@ def martingale(
 
     with using(np.float64):
         rule = Rule(check_event(event), model)
-        log_scale = log_sum_exp(np.asarray(jax.jit(jax.vmap(opening_term))(keys_for(key, "scale", 10**6)))) - math.log(1e6)
+        log_scale = log_sum_exp(np.asarray(jax.jit(jax.vmap(opening_term))(keys_for(key, "scale", 10**6)))) - math.log(
+            1e6
+        )
         many = jax.jit(lambda keys: jax.vmap(one, (0, None, None))(keys, model.cgf(theta), log_scale))
         values, valid = many(keys_for(key, "martingale", paths, "paths"))
         check_valid(np.asarray(valid))

@@ -85,7 +85,9 @@ def like_state(model: Model, state: Tree) -> Tree:
     try:
         return jax.tree.map(lambda kind, leaf: jnp.asarray(leaf, kind.dtype).reshape(kind.shape), example, state)
     except (TypeError, ValueError):
-        raise JaxisError(f"A state of this model has the form {example}; give one like it, not {state!r:.80}.") from None
+        raise JaxisError(
+            f"A state of this model has the form {example}; give one like it, not {state!r:.80}."
+        ) from None
 
 
 def split_step(model: Model, minorization: Minorization, key: Array, state: Tree) -> tuple[Tree, Array, Array, Array]:
@@ -136,7 +138,9 @@ def _check_regenerates(run: Walk, minorization: Minorization, from_nu: bool) -> 
         raise JaxisError("The states after regenerations do not have the law that sample draws from; make them agree.")
 
 
-def _cycle(model: Model, minorization: Minorization, words: Array, start: Tree, from_nu: Array, theta: Array, zeta: Array) -> tuple[Walk, Array, Array]:
+def _cycle(
+    model: Model, minorization: Minorization, words: Array, start: Tree, from_nu: Array, theta: Array, zeta: Array
+) -> tuple[Walk, Array, Array]:
     """One cycle, whether it ended, and whether every chance was valid."""
     opening, key = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"))
     first, total = choose(from_nu, draw_start(model, minorization, opening), (start, 0.0))
@@ -159,7 +163,12 @@ class SplitChain:
     """A fixed set of `count` cycles, which can be run from any start and summed at any θ and ζ."""
 
     def __init__(self, model: Model, minorization: Minorization, key: Any, count: Any) -> None:
-        self.model, self.minorization, self._key, self._count = check_pair(model, minorization), minorization, key, count
+        self.model, self.minorization, self._key, self._count = (
+            check_pair(model, minorization),
+            minorization,
+            key,
+            count,
+        )
         many = jax.vmap(functools.partial(_cycle, self.model, minorization), (0, None, None, None, None))
         self._many = jax.jit(lambda fixed, words: many(words, *fixed))
 
@@ -174,7 +183,9 @@ class SplitChain:
                 run, ended, valid = self._many(fixed, words)
                 check_valid(np.asarray(valid))
                 if not np.asarray(ended).all():
-                    raise JaxisError(f"A cycle did not end in {_LONGEST:,} steps; give a minorization that regenerates often.")
+                    raise JaxisError(
+                        f"A cycle did not end in {_LONGEST:,} steps; give a minorization that regenerates often."
+                    )
                 return run
 
             run = in_blocks(block, 512, fixed, words)  # small, because a block waits for its longest cycle
@@ -182,6 +193,8 @@ class SplitChain:
         return run
 
 
-def simulate_cycles(model: Model, minorization: Minorization, key: Any, cycles: int = 100_000, *, start: Tree = None) -> Cycles:
+def simulate_cycles(
+    model: Model, minorization: Minorization, key: Any, cycles: int = 100_000, *, start: Tree = None
+) -> Cycles:
     """Runs the untilted split chain from ν, or from the state `start`, to its first regeneration, `cycles` times."""
     return SplitChain(model, minorization, key, cycles).walk(start).cycles

@@ -33,7 +33,7 @@ class Position(NamedTuple):
 class Batch(NamedTuple):
     """Paths along the last axis."""
 
-    index: tuple[Array, Array]  # the low and high words of each path's number
+    number: tuple[Array, Array]  # the low and high words of each path's number
     choice: Tree
     start: Tree
     position: Position
@@ -66,7 +66,7 @@ def _leap(tilt: Tilt, rule: Rule, stream: Stream, at: Position) -> Position:
 def _stride(driver: Driver, rule: Rule, key: Array, batch: Batch, steps: Array) -> Position:
     """Takes every lane one look further, or about `steps` steps if every step is a look."""
     tilt = driver.tilt(batch.choice)
-    stream_at = lambda at: Stream(key, batch.index, at.time)
+    stream_at = lambda at: Stream(key, batch.number, at.time)
     if rule.leaps:
         return _leap(tilt, rule, stream_at(batch.position), batch.position)
     per_block = tilt.measure(stream_at(batch.position), batch.position.state)[1]
@@ -129,13 +129,13 @@ def run(
     low = first[0] + offsets * first[2]
     index = (low, first[1] + high_product(offsets, first[2]) + (low < first[0]).astype(np.uint32))
     shapes = jax.eval_shape(lambda: _begin(driver, key, (index[0][:lanes], index[1][:lanes])))
-    empty = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], capacity + 1), leaf.dtype), shapes)._replace(index=index)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], capacity + 1), leaf.dtype), shapes)
 
     def begin(block: Batch) -> Batch:
-        block = _begin(driver, key, block.index)
+        block = _begin(driver, key, block.number)
         return _weigh(driver, block._replace(position=_stride(driver, rule, key, block, steps))) if rule.once else block
 
-    batch = _by_block(begin, empty, count, lanes)
+    batch = _by_block(begin, empty._replace(number=index), count, lanes)
     return batch if rule.once else resume(driver, rule, key, batch, count, steps, lanes=lanes)
 
 
@@ -147,7 +147,7 @@ def trajectories(driver: Driver, rule: Rule, key: Array, *, lanes: int, steps: i
     def record(at: Position, _: None) -> tuple[Position, Position]:
         look = rule.next_look(at.time)
         time = jnp.minimum(look, at.time + gap.astype(np.int32))
-        moved = _move(rule, at, *tilt.advance(Stream(key, batch.index, at.time), at.state, time - at.time), time)
+        moved = _move(rule, at, *tilt.advance(Stream(key, batch.number, at.time), at.state, time - at.time), time)
         moved = moved._replace(status=jnp.where(time == look, moved.status, at.status))
         return moved, moved
 

@@ -48,7 +48,9 @@ def _columns(batch: kernel.Batch) -> tuple[Array, Array, Array]:
     return batch.log_weight, batch.position.status, batch.position.time
 
 
-def _paths(driver: Driver, rule: Rule, key: Array, steps: Array, first: Array, count: Array, lanes: int) -> kernel.Batch:
+def _paths(
+    driver: Driver, rule: Rule, key: Array, steps: Array, first: Array, count: Array, lanes: int
+) -> kernel.Batch:
     return kernel.run(driver, rule, key, first[0], count[0], steps, lanes=lanes, capacity=lanes * _BLOCKS_PER_CALL)
 
 
@@ -65,7 +67,9 @@ def _compiled(function: Callable[..., Any], devices: tuple[Any, ...]) -> Callabl
     if len(devices) > 1:
         whole, split = jax.P(), jax.P("paths")
         mesh = jax.sharding.Mesh(np.array(devices), "paths")
-        function = jax.shard_map(function, mesh=mesh, in_specs=(*[whole] * 4, split, split), out_specs=split, check_vma=False)
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=(*[whole] * 4, split, split), out_specs=split, check_vma=False
+        )
     return compiled(function, devices[0].platform)
 
 
@@ -73,7 +77,13 @@ class Runner:
     """A model, an event and a proposal, ready to simulate in the float width `dtype`."""
 
     def __init__(
-        self, model: Model, event: Passage, proposal: Proposal, dtype: np.dtype, last: int | None, rule: Rule | None = None
+        self,
+        model: Model,
+        event: Passage,
+        proposal: Proposal,
+        dtype: np.dtype,
+        last: int | None,
+        rule: Rule | None = None,
     ) -> None:
         self.event, self.dtype = event, dtype
         self.devices = tuple(jax.local_devices())
@@ -95,7 +105,9 @@ class Runner:
     def _on_host(self) -> bool:
         return len(self.devices) == 1 and self.devices[0].platform == "cpu"
 
-    def _call(self, function: Callable[..., Any], devices: tuple[Any, ...], key: Array, ranges: list[tuple[int, int]]) -> Any:
+    def _call(
+        self, function: Callable[..., Any], devices: tuple[Any, ...], key: Array, ranges: list[tuple[int, int]]
+    ) -> Any:
         ranges = ranges + [(0, 0)] * (len(devices) - len(ranges))
         offset, gap = self.shard
         firsts = np.array([[*split_index(offset + gap * first), gap] for first, _ in ranges], np.uint32)
@@ -123,7 +135,9 @@ class Runner:
         def on_host(part: tuple[int, int]) -> list[Summary]:
             # The paths are in host memory already, and NumPy sums them with no compilation.
             columns = [np.asarray(column)[: part[1]] for column in _columns(self._call(_paths, devices, key, [part]))]
-            return [summarise(*(column[at : at + self.lanes] for column in columns)) for at in range(0, part[1], self.lanes)]
+            return [
+                summarise(*(column[at : at + self.lanes] for column in columns)) for at in range(0, part[1], self.lanes)
+            ]
 
         if self._on_host:
             self.compile()

@@ -116,11 +116,12 @@ def reduce_blocks(log_weight: Array, status: Array, time: Array, used: Array) ->
 
 
 def from_blocks(rows: np.ndarray) -> list[Summary]:
+    sums = rows.tolist()
     return [
         Summary(
             int(paths), int(hits), int(expired), int(undefined), steps, top + _log(first), 2 * top + _log(second),
             4 * top + _log(fourth), expired_top + _log(lost), top + moment / first if hits else 0.0,
         )
-        for paths, hits, expired, undefined, steps, top, expired_top, first, second, fourth, moment, lost in rows.tolist()
+        for paths, hits, expired, undefined, steps, top, expired_top, first, second, fourth, moment, lost in sums
         if paths
     ]  # fmt: skip

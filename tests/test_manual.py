@@ -1,0 +1,90 @@
+"""Every example in the README, the docs, the docstrings and the notebooks runs, and the layout is as described."""
+
+import doctest
+import importlib
+import json
+import pkgutil
+import re
+import shlex
+import signal
+import sys
+from pathlib import Path
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxis as jx
+from jaxis._batch import cli
+from jaxis._batch.arguments import parser
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+NAMES = [found.name for found in pkgutil.walk_packages(jx.__path__, "jaxis.") if found.name != "jaxis.__main__"]
+MODULES = [importlib.import_module(name) for name in NAMES]
+LAYERS = "errors version numerics models events duality proposals simulation design estimation regeneration plot batch"
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cli, "_use_compilation_cache", lambda: None)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    handler = signal.getsignal(signal.SIGTERM)
+    yield
+    signal.signal(signal.SIGTERM, handler)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+            if code.startswith("# job.py"):
+                Path("job.py").write_text(code)
+        for line in re.findall(r"^(?:exec |srun )?jaxis (.*)", code, re.MULTILINE):
+            if language == "sh":
+                assert cli.main(shlex.split(line)) == 0
+            else:  # a script for a cluster
+                assert parser().parse_args(shlex.split(line)).checkpoint
+    for target, anchor in re.findall(r"\]\(([^)#:]+)#?([^)]*)\)", text):
+        assert (page.parent / target).exists()
+        headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text("utf-8"), re.MULTILINE) if anchor else [""]
+        assert anchor in [heading.lower().replace("'", "").replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize(
+    "module", [m for m in MODULES if ">>>" in Path(m.__file__).read_text("utf-8")], ids=lambda m: m.__name__
+)
+def test_docstrings(module):
+    failed, tried = doctest.testmod(module, extraglobs={"jx": jx, "jax": jax, "jnp": jax.numpy, "np": np})
+    assert tried and not failed
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path):
+    cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+    namespace = {}
+    for cell in cells:
+        exec(compile("".join(cell["source"]), path.name, "exec"), namespace)
+    assert plt.get_fignums()
+    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell["outputs"])
+
+
+@pytest.mark.parametrize("module", [jx, jx.proposals, jx.batch, jx.plot, jx.regeneration, jx.examples])
+def test_every_public_name_is_documented(module):
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    for name in set(module.__all__) - {"__version__"}:
+        assert getattr(module, name).__doc__, name
+        assert re.search(rf"[`.]{name}\b", manual), name
+
+
+def test_imports_run_one_way():
+    order = LAYERS.split()
+    for module in MODULES:
+        if (own := module.__name__.split(".")[1]).startswith("_"):
+            used = re.findall(r"^from jaxis\._([a-z]+)", Path(module.__file__).read_text("utf-8"), re.MULTILINE)
+            assert max(map(order.index, used), default=0) <= order.index(own[1:]), module.__name__
