@@ -64,13 +64,13 @@ def solve_dual(model: Model, mu: Array) -> tuple[Array, Array, Array]:
     return (theta * valid).reshape(model.shape), value * jnp.where(status == FAILED, jnp.nan, 1), status
 
 
-_solve_block = small_jit(lambda model, means: jax.lax.map(lambda mu: solve_dual(model, mu), means))
+_solve_block = small_jit(jax.vmap(solve_dual, (None, 0)))
 
 
 def solve_duals(model: Model, means: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`solve_dual` on the host for each row of `means`. One after another, no solve waits for a slower one."""
+    """`solve_dual` on the host for each row of `means`."""
     with on_host():
-        return in_blocks(_solve_block, 64, cast(model), means.reshape(-1, *model.shape))
+        return in_blocks(_solve_block, 128, cast(model), means.reshape(-1, *model.shape))
 
 
 @small_jit

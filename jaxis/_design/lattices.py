@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxis._design.cover import patch
+from jaxis._design.cover import patch, spaced
 from jaxis._design.dominating import require_points
 from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of, run_pilot
 from jaxis._design.problem import Problem
@@ -85,8 +85,12 @@ def grid(problem: Problem, spacing: Any) -> FiniteMixture:
     depth = 3 * natural if not problem.rule.once else 12 * natural / math.sqrt(landscape.rank) ** 3
     means = _lattice(name, points.mean, depth + spacing, spacing)
     time = _arrival(problem, means)
+    bounds = np.zeros(len(means))  # on the rate, which spare most of the solves
+    for k in spaced(points, 256):
+        bounds = np.maximum(bounds, means @ points.theta[k] - points.psi[k])
+    hopeful = bounds * np.minimum(time, 2.0**31) < problem.survey.floor + _DEPTH + 3
+    _heavy(name, time := np.where(hopeful, time, np.inf))
     means, time = means[time < np.inf], time[time < np.inf]
-    _heavy(name, time)
     thetas, rates, status = solve_duals(problem.model, means)
     log_weights = np.where(status == 0, landscape.dimension / 2 * np.log(time) - time * rates, -np.inf)
     kept = _heavy(name, log_weights)

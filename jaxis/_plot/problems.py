@@ -71,7 +71,7 @@ def atoms(model: Model, event: Passage, proposal: Proposal, ax: Any = None, *, c
     _, means, rates = landscape.moments(thetas)
     shown = np.vstack([means[shares > 1e-3 * shares.max()], landscape.mean, problem.survey.relevant(1).mean])
     dots = {
-        "s": 3 + 90 * shares / shares.max() / max(1, len(shares) / 60) ** 0.5,
+        "s": 7 + 90 * shares / shares.max() / max(1, len(shares) / 60) ** 0.5,
         "color": MAIN,
         "alpha": 0.7,
         "zorder": 3,
