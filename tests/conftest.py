@@ -1,3 +1,13 @@
+"""Settings for the test workers and the processes that they start, which inherit them."""
+
+import atexit
 import os
+import shutil
+import tempfile
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # so that a kernel is compiled once for all workers
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="jaxis-tests-")
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    atexit.register(shutil.rmtree, cache, ignore_errors=True)

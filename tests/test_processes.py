@@ -19,12 +19,12 @@ SHORT, LONG = ["--paths", "300_001"], ["--paths", "6e6"]
 
 
 @pytest.fixture(scope="module")
-def start(tmp_path_factory):
-    cache, running = tmp_path_factory.mktemp("cache"), []
+def start():
+    running = []
 
     def start(*arguments, env=None, **options):
         command = [sys.executable, "-m", "jaxis", *map(str, arguments)]
-        env = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache), "JAX_PLATFORMS": "cpu"} | (env or {})
+        env = os.environ | {"JAX_PLATFORMS": "cpu"} | (env or {})
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         running.append(subprocess.Popen(command, env=env, text=True, **pipes, **options))
         return running[-1]

@@ -36,7 +36,7 @@ def test_capital_for_a_ruin_probability():
 def test_threshold_in_any_units_and_either_direction(scale, sign):
     event_at = lambda b: jx.Tail(lambda mu: sign * mu, sign * b, 4)
     found = jx.calibrate(jx.Normal(0.0, scale), event_at, 1e-6, 0)
-    assert found.std_error < 0.002 * scale
+    assert found.std_error < 0.002 * scale and not found.lattice
     assert abs(found.threshold - sign * scale * stats.norm.isf(1e-6) / 2) < SIGMAS * found.std_error
 
 

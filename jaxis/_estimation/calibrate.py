@@ -21,6 +21,7 @@ from jaxis._numerics.arguments import real, require
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive, key_words
 from jaxis._numerics.text import Tabular
+from jaxis._simulation.runner import Runner
 from jaxis._simulation.summary import Summary
 
 _SMALL = 16320  # paths
@@ -108,9 +109,11 @@ class _Common:
 
     def __call__(self, threshold: float, paths: int = _SMALL) -> Summary:
         if (threshold, paths) not in self._known:
-            runner = self._problem.runner(self.proposal, check_event(self._event_at(threshold)))
-            self._known[threshold, paths] = Tally().add(runner.summaries(self.key, 0, paths)).summary
+            self._known[threshold, paths] = Tally().add(self._runner(threshold).summaries(self.key, 0, paths)).summary
         return self._known[threshold, paths]
+
+    def _runner(self, threshold: float) -> Runner:
+        return self._problem.runner(self.proposal, check_event(self._event_at(threshold)))
 
     def same(self, a: float, b: float) -> bool:
         return self(a)[:6] == self(b)[:6]
@@ -128,6 +131,18 @@ class _Common:
             middle = (inside + outside) / 2
             inside, outside = (middle, outside) if self.same(inside, middle) else (inside, middle)
         return inside, outside
+
+    def jumps(self, threshold: float, step: float) -> bool:
+        """Whether the threshold is on a plateau at whose end many paths change at once, as only ties make them."""
+        if not (self.same(threshold, threshold + step) or self.same(threshold, threshold - step)):
+            return False
+        if not self(threshold).hits:
+            return True
+        for direction in (step, -step):
+            a, b = (self._runner(t).batch(self.key, 0, _SMALL).position for t in self.plateau_end(threshold, direction))
+            if np.sum((a.status != b.status) | (a.time != b.time)) > 2:
+                return True
+        return False
 
 
 def _shortest(common: _Common, threshold: float) -> float:
@@ -207,9 +222,9 @@ def calibrate(
     fall = lambda step, count: (
         common(threshold - step / 2, count).log_mean - common(threshold + step / 2, count).log_mean
     )
-    flat = lambda: common.same(threshold, threshold + step / 200) or common.same(threshold, threshold - step / 200)
+    lattice = False
     for _ in range(8):
-        if flat() or 0.1 < (change := fall(step, _SMALL)) < 0.4:
+        if (lattice := common.jumps(threshold, step / 200)) or 0.1 < (change := fall(step, _SMALL)) < 0.4:
             break
         step *= min(max(0.2 / max(change, 1e-3), 0.2), 5)
     slope = max(fall(step, max(paths // 4, 4 * _SMALL)), 1e-3) / step
@@ -218,12 +233,12 @@ def calibrate(
         if (
             not math.isfinite(gap)
             or (count == paths and abs(gap) < 0.2 * precision)
-            or (flat() and abs(slope * step) > 0.5)
+            or (lattice and slope * step > 0.5)
         ):
             break
         threshold += float(np.clip(gap / slope / step, -4, 4)) * step
     resolved = False
-    if lattice := flat():
+    if lattice := lattice or common.jumps(threshold, step / 200):
         threshold, paths, resolved = _on_lattice(common, threshold, step / 200, target, paths)
     problem = Problem(model, event_at(threshold), dtype="float64")
     sampler = Sampler(problem.runner(common.proposal), common.key)

@@ -137,11 +137,15 @@ class Law(Model):
     __rmul__ = __mul__
 
 
+# The one-path methods are called several times in a trace, and this traces a chain's eigenproblem only once.
+_tilt_of = jax.jit(lambda model, theta: model._tilt(theta))
+
+
 class BuiltinLaw(Law):
     """A law that defines `_tilt`, from which `sample` follows."""
 
     def sample(self, key: Array, theta: Array) -> Array:
-        return one_lane(cast(self)._tilt(cast(theta * 1.0))).draw(single_stream(key))[..., 0]
+        return one_lane(_tilt_of(cast(self), cast(theta * 1.0))).draw(single_stream(key))[..., 0]
 
     def _tie_scale(self) -> Array | None:
         return None
@@ -151,13 +155,13 @@ class BuiltinModel(Model):
     """A model that defines `_tilt`, from which the sampling methods follow."""
 
     def log_eigenfunction(self, state: Tree, theta: Array) -> Array:
-        return cast(self)._tilt(theta).log_r(jnp.asarray(state)[..., None])[0]
+        return _tilt_of(cast(self), theta).log_r(jnp.asarray(state)[..., None])[0]
 
     def start(self, key: Array) -> Tree:
-        return one_lane(cast(self)._tilt(jnp.zeros(self.shape))).start(single_stream(key))[..., 0]
+        return one_lane(_tilt_of(cast(self), jnp.zeros(self.shape))).start(single_stream(key))[..., 0]
 
     def step(self, key: Array, state: Tree, theta: Array) -> tuple[Tree, Array]:
-        state, increment = one_lane(cast(self)._tilt(theta)).step(single_stream(key), jnp.asarray(state)[..., None])
+        state, increment = one_lane(_tilt_of(cast(self), theta)).step(single_stream(key), jnp.asarray(state)[..., None])
         return state[..., 0], increment[..., 0]
 
 

@@ -27,6 +27,7 @@ from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summa
 
 _BLOCKS_PER_CALL = 32
 _compiling = threading.Lock()
+_seen: set[Any] = set()
 _judge = jax.jit(Rule.judge)
 
 
@@ -94,7 +95,6 @@ class Runner:
             self.rule = Rule(event, model, last) if rule is None else rule
         self.shard = (0, 1)  # (i, n): this runner's path k is path i + n k of the whole job
         self._stride = 16  # steps between refills of the lanes; it affects speed only
-        self._compiled_once = False
 
     @property
     def workers(self) -> int:
@@ -118,10 +118,12 @@ class Runner:
 
     def compile(self) -> None:
         """Runs no paths. Threads that met the kernel together would each compile it."""
-        if self._on_host and not self._compiled_once:
-            with _compiling:
+        leaves, structure = jax.tree.flatten((self.driver, self.rule))
+        signature = structure, *(np.shape(leaf) for leaf in leaves)
+        with _compiling:
+            if self._on_host and signature not in _seen:
                 self._call(_paths, self.devices, np.zeros(2, np.uint32), [])
-            self._compiled_once = True
+                _seen.add(signature)
 
     def _ranges(self, first: int, count: int, parts: int) -> list[tuple[int, int]]:
         calls = parts * math.ceil(count / parts / self.capacity)  # the same number for each worker
