@@ -50,7 +50,7 @@ def test_continuous_state_chain():
         * (np.exp(-theta) * stats.norm.sf(0.5 - 2 * theta) + np.exp(theta) * stats.norm.sf(0.5 + 2 * theta))
         / MASS
     )
-    assert_measures(regeneration.cgf(AR, SMALL_SET, 0.15, 0, 300_000), 2 * 0.15**2)
+    assert_measures(regeneration.cgf(AR, SMALL_SET, 0.15, 0, 450_000), 2 * 0.15**2)
     assert_measures(regeneration.eigenfunction(AR, SMALL_SET, theta, 3.0, 0), np.exp(3 * theta) / scale)
 
 
