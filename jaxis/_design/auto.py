@@ -78,6 +78,25 @@ def refit(problem: Problem, mixture: FiniteMixture, pilot: Pilot, turns: int) ->
     return patch(problem, fitted, forecast(problem, fitted, pilot, len(fitted)).typical)
 
 
+def _effort(expected: Forecast, paths: int, atoms: int, hits: float, turns: int) -> float:
+    """The nanoseconds of a pilot and a fit."""
+    return paths * (expected.cost + 60) + (_FIT_COST * atoms * hits + 3e6) * turns
+
+
+def polish(
+    problem: Problem, best: FiniteMixture, expected: Forecast, scouts: FiniteMixture, key: Array, demand: Demand
+) -> FiniteMixture:
+    """One long fit to a large pilot. It gains a few percent, so only a long run repays it."""
+    paths, turns = 10 * PILOT, 20
+    repaid = 0.05 * demand.nanoseconds(expected) > _effort(expected, paths, len(best), paths, turns)
+    if not repaid or expected.support < _SUPPORT or len(best) < 8 or time.monotonic() > demand.deadline:
+        return best
+    pilot = run_pilot(problem, explore(problem, [best], scouts, expected.typical), derive(key, "polish"), paths)
+    candidates = [best, refit(problem, best, pilot, turns)]
+    judge = run_pilot(problem, explore(problem, candidates, scouts, expected.typical), derive(key, "judge"), 4 * PILOT)
+    return min(candidates, key=lambda candidate: forecast(problem, candidate, judge, len(candidate)).work)
+
+
 def refine(
     problem: Problem, start: FiniteMixture, scouts: FiniteMixture, key: Array, demand: Demand, rounds: int = _ROUNDS
 ) -> tuple[FiniteMixture, Forecast | None]:
@@ -100,7 +119,7 @@ def refine(
         typical, believed = expected.typical, expected.support >= _SUPPORT
         atoms, turns = min(4 * len(best) + 4, 1024 if expected.relative_variance > 20 else 64), 12
         larger = int(min(max(100 * atoms * problem.landscape.rank / pilot.hit.mean(), 2 * PILOT), 8 * PILOT))
-        effort = larger * (expected.cost + 60) + (_FIT_COST * atoms * pilot.hit.sum() + 3e6) * turns
+        effort = _effort(expected, larger, atoms, pilot.hit.sum(), turns)
         stalled = turn > 0 and gain < 0.1 and (believed or paths == 8 * PILOT)
         if stalled or (believed and demand.nanoseconds(expected) < 3 * effort) or time.monotonic() > demand.deadline:
             break
@@ -112,7 +131,9 @@ def refine(
         if problem.path_cost(0, len(best)) > 0.6 * expected.cost and len(best) >= 8:
             candidates.append(refit(problem, thin(problem, candidates[1], len(best) // 3, rng), pilot, turns))
         paths = larger // PILOT * PILOT if believed else min(2 * paths, 8 * PILOT)
-    return (best if expected is None else patch(problem, best, expected.typical)), expected
+    if expected is None:
+        return best, None
+    return polish(problem, patch(problem, best, expected.typical), expected, scouts, key, demand), expected
 
 
 def design(problem: Problem, key: Array, demand: Demand) -> Proposal:

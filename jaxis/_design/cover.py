@@ -9,6 +9,9 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture
 
+_LARGEST_PART = -6.0  # the log of a point's share in the second moment
+_PATCH_WEIGHTS = np.log([2e-4, 0.02])  # the least costs almost nothing, and covers far more than one point
+
 
 def greedy(points: Points, have: np.ndarray, need: np.ndarray, offer: np.ndarray, limit: int) -> np.ndarray:
     """In order, the points whose own tilts, with log weights `offer`, raise log dQ/dP from `have` to `need`."""
@@ -39,11 +42,14 @@ def exposure(problem: Problem, proposal: Proposal, points: Points, typical: floa
 
 
 def patches(problem: Problem, proposal: Proposal, typical: float, limit: int) -> tuple[np.ndarray, np.ndarray]:
-    """Tilts and log weights that keep every point's part in the second moment small, for a tenth of the paths."""
+    """Tilts and log weights that keep every point's part in the second moment small, for a tenth of the paths.
+
+    The parts of a whole manifold add up, and paths end between the points, so both bounds are generous.
+    """
     points = problem.survey.points
     have = log_ratio(problem, proposal, Ends.of(points))
-    need = -typical - np.maximum(3.0, points.cost + typical - 3.5)
-    offer = np.minimum(need + 1.5 - points.cost, np.log(0.02))
+    need = -typical - np.maximum(3.0, points.cost + typical + _LARGEST_PART)
+    offer = np.clip(need + 1.5 - points.cost, *_PATCH_WEIGHTS)
     chosen = greedy(points, have, need, offer, limit)
     return points.theta[chosen], offer[chosen] - max(log_sum_exp(offer[chosen]) - np.log(0.1), 0)
 

@@ -144,7 +144,7 @@ def compress(problem: Problem, proposal: Any, key: Array, atoms: Any, *, locatio
         problem, [thin(problem, large, max(_MOST_ATOMS - 90, counts[0]), rng)], derive(key, "compress"), 4 * PILOT
     )
     for count in counts:
-        for kept in dict.fromkeys([count, count - count // 8, count // 2 or 1]):  # leaves room for patches if need be
+        for kept in dict.fromkeys(max(count * eighths // 8, 1) for eighths in (8, 7, 5, 3)):  # leaves room for patches
             small = fit(problem, thin(problem, large, kept, rng), pilot.hits, 15, locations=locations)
             patched = patch(problem, small, forecast(problem, small, pilot, len(small)).typical) if locations else small
             if len(patched) <= count or (atoms is None and count < _MOST_ATOMS):

@@ -23,7 +23,7 @@ from jaxis._numerics.stream import split_index
 from jaxis._proposals.base import Driver, Proposal
 from jaxis._simulation import kernel
 from jaxis._simulation.rule import UNDEFINED, Rule
-from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summarise
+from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summarise_blocks
 
 _BLOCKS_PER_CALL = 32
 _compiling = threading.Lock()
@@ -137,9 +137,7 @@ class Runner:
         def on_host(part: tuple[int, int]) -> list[Summary]:
             # The paths are in host memory already, and NumPy sums them with no compilation.
             columns = [np.asarray(column)[: part[1]] for column in _columns(self._call(_paths, devices, key, [part]))]
-            return [
-                summarise(*(column[at : at + self.lanes] for column in columns)) for at in range(0, part[1], self.lanes)
-            ]
+            return summarise_blocks(columns[0], columns[1], columns[2], self.lanes)
 
         if self._on_host:
             self.compile()

@@ -1,12 +1,12 @@
 """A few numbers that stand for any set of paths, and merge associatively."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._simulation.rule import EXPIRED, HIT, UNDEFINED
 
@@ -83,19 +83,40 @@ class Summary(NamedTuple):
         return math.exp(4 * self.log_sum - self.log_fourth) / self.ess**2 if self.hits else 0.0
 
 
+def summarise_blocks(log_weight: np.ndarray, status: np.ndarray, time: np.ndarray, size: int) -> list[Summary]:
+    """Of paths that are on the host, `size` at a time.
+
+    Each NumPy call covers all the blocks, because threads that make many short calls queue for the interpreter.
+    """
+    edges = np.append(np.arange(0, len(time), size), len(time))
+
+    def scaled(code: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows = np.flatnonzero(status == code)
+        counts, logs = np.diff(np.searchsorted(rows, edges)), log_weight.take(rows)
+        top = _by_run(np.maximum, logs, counts)
+        return counts, top, logs - top.astype(logs.dtype).repeat(counts)
+
+    (hits, top, below), (expired, expired_top, expired_below) = scaled(HIT), scaled(EXPIRED)
+    paths, w, total = np.diff(edges), np.exp(below), lambda x: _by_run(np.add, x, hits)
+    first, moment = total(w), total(np.multiply(below, w, out=below))
+    mean = first / paths
+    deviation = np.subtract(w, mean.astype(w.dtype).repeat(hits), out=below)
+    scatter = total(np.square(deviation, out=below)) + (paths - hits) * mean**2
+    fourth, lost = total(np.square(np.square(w, out=w), out=w)), _by_run(np.add, np.exp(expired_below), expired)
+    undefined = np.diff(np.searchsorted(np.flatnonzero(status == UNDEFINED), edges))
+    counts = paths, hits, expired, undefined, np.add.reduceat(time, edges[:-1], dtype=np.int64)
+    return from_blocks(np.column_stack([*counts, top, expired_top, first, scatter, fourth, moment, lost]))
+
+
+def _by_run(operation: np.ufunc, values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Reduces consecutive runs of these lengths; an empty run gives 0."""
+    result, filled = np.zeros(len(counts)), counts > 0
+    result[filled] = operation.reduceat(values, (np.cumsum(counts) - counts)[filled])
+    return result
+
+
 def summarise(log_weight: np.ndarray, status: np.ndarray, time: np.ndarray) -> Summary:
-    """Of paths that are on the host."""
-    logs, expired = (log_weight.compress(status == code).astype(float) for code in (HIT, EXPIRED))
-    counts = len(time), len(logs), len(expired), int(np.count_nonzero(status == UNDEFINED)), float(time.sum())
-    lost = float(log_sum_exp(expired)) if len(expired) else -math.inf
-    if not len(logs):
-        return Summary(*counts, log_expired=lost)
-    top = float(logs.max())
-    w = np.exp(below := logs - top)
-    mean, inner = w.sum() / len(time), lambda x, y: float(np.einsum("i,i", x, y))
-    scatter = inner(deviation := w - mean, deviation) + (len(time) - len(w)) * mean**2
-    sums = top + _log(w.sum()), 2 * top + _log(scatter), 4 * top + _log(inner(square := w * w, square))
-    return Summary(*counts, *sums, lost, top + inner(w, below) / float(w.sum()))
+    return functools.reduce(Summary.merge, summarise_blocks(log_weight, status, time, 4096), Summary())
 
 
 def reduce_blocks(log_weight: Array, status: Array, time: Array, used: Array) -> Array:
