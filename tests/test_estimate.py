@@ -16,26 +16,18 @@ import jaxis as jx
 from jaxis._estimation.sampling import Sampler
 
 NORMAL, TAIL = jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 1.0, 25)
-AWKWARD = [
+AWKWARD = [  # one of each kind; scripts/problems.py runs them all
     "thin_slab",
-    "small_ball",
     "four_corners",
     "units_far_apart",
-    "large_mean",
     "singular_covariance",
     "yes_or_no_function",
     "exactly_one_value",
-    "huge_counts",
     "near_the_edge_of_theta",
     "two_sided_t",
-    "goodness_of_fit",
-    "decimal_lattice",
-    "certain",
     "ruin_in_heavy_traffic",
     "give_up_cuts_the_likely_way",
-    "one_low_bound_among_many",
     "periodic_chain",
-    "slow_autoregression",
     "vector_autoregression",
     "own_law",
     "sphere_in_fifty_dimensions",

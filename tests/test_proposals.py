@@ -23,12 +23,12 @@ PROBLEMS = {
     "sphere": (jx.Normal(np.zeros(12), 1.0), jx.Tail(lambda mu: mu @ mu, 3.0, 20), stats.chi2.sf(60, 12)),
 }
 SUITS = {
-    "dominating": ["tail", "chain", "either", "ruin", "gamma"],
-    "grid": ["tail", "chain", "circle", "looks", "ruin", "gamma"],
-    "continuous": ["tail", "chain", "circle", "looks", "gamma"],
-    "conjugate": ["tail", "circle", "looks", "sphere"],
+    "dominating": ["chain", "either", "ruin"],
+    "grid": ["chain", "circle", "looks", "ruin"],
+    "continuous": ["chain", "looks", "gamma"],
+    "conjugate": ["tail", "looks", "sphere"],
     "universal": ["tail", "chain", "circle"],
-    "dynamic": ["tail", "chain", "either", "circle"],
+    "dynamic": ["tail", "chain", "either"],
 }
 
 

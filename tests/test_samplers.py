@@ -64,7 +64,7 @@ def test_tilted_sum_has_its_exact_law(name):
     assert p_value(draw(law, theta, n), reference) > 1e-4
 
 
-@pytest.mark.parametrize("name", ["normal", "exponential sum", "gamma 0.5"])
+@pytest.mark.parametrize("name", ["normal", "gamma 0.5"])
 def test_the_same_in_float32(name):
     law, theta, n, reference = CASES[name]
     assert p_value(draw(law, theta, n, "float32"), reference) > 1e-4

@@ -26,6 +26,7 @@ def _solve_m_matrix(off_diagonal: Array, slack: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def perron(weights: Array, exponents: Array) -> tuple[Array, Array]:
     """Log root and log right vector, centred, of weights * exp(exponents). NaN if the iteration fails.
 
