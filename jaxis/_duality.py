@@ -70,7 +70,7 @@ _solve_block = small_jit(jax.vmap(solve_dual, (None, 0)))
 def solve_duals(model: Model, means: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`solve_dual` on the host for each row of `means`."""
     with on_host():
-        return in_blocks(_solve_block, 128, cast(model), means.reshape(-1, *model.shape))
+        return in_blocks(_solve_block, model._tilts_per_call(128), cast(model), means.reshape(-1, *model.shape))
 
 
 @small_jit

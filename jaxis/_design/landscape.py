@@ -15,7 +15,6 @@ from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.compiling import small_jit
 from jaxis._numerics.precision import cast, on_host
 from jaxis._numerics.pytree import Array
-from jaxis._proposals.finite import atom_capacity
 
 _EPS = np.finfo(float).eps
 
@@ -36,7 +35,7 @@ class Landscape:
 
     def __init__(self, model: Model) -> None:
         self.model, self.dimension = model, math.prod(model.shape)
-        self._block = atom_capacity(model)
+        self._block = model._tilts_per_call(256)
         with on_host():
             self._placed = jax.device_put(cast(model))
         self.mean, self.basis, self.axes = self._whiten()
@@ -45,8 +44,12 @@ class Landscape:
     def _raw(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not len(thetas):
             return np.zeros(0), thetas
+        index: slice | np.ndarray = slice(None)
+        if self._block < 64:  # ψ is dear enough to repay looking for repeats
+            thetas, index = np.unique(thetas, axis=0, return_inverse=True)
         with on_host():
-            return in_blocks(_moments, self._block, self._placed, thetas)
+            psi, mean = in_blocks(_moments, self._block, self._placed, thetas)
+        return psi[index], mean[index]
 
     @np.errstate(all="ignore")
     def moments(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -94,7 +94,7 @@ def state_terms(problem: Problem, thetas: np.ndarray, ends: Ends) -> np.ndarray:
         return in_blocks(_eigen_terms, 512, tilts, ends.states, axis=-1)
 
     with on_host():
-        return in_blocks(for_block, TABLE_BLOCK, cast(problem.model), thetas)
+        return in_blocks(for_block, problem.model._tilts_per_call(TABLE_BLOCK), cast(problem.model), thetas)
 
 
 def atom_terms(problem: Problem, thetas: np.ndarray, psis: np.ndarray, ends: Ends) -> np.ndarray:

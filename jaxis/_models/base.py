@@ -63,6 +63,14 @@ class Model(Pytree):
         """E S_n - n μ under the tilts whose long-run means μ are the rows of `mean`, where that is not small."""
         return 0.0
 
+    def _cgf_work(self) -> int:
+        """Roughly the operations in one evaluation of ψ."""
+        return sum(np.size(leaf) for leaf in jax.tree.leaves(self))
+
+    def _tilts_per_call(self, most: int) -> int:
+        """The size of a compiled call. A short call is padded to it, which only a cheap ψ can afford."""
+        return max(2, min(most, 2**18 // max(self._cgf_work(), 1)))
+
     def _parts(self) -> list["Model"]:
         """This model and every model inside it."""
         inside = jax.tree.leaves(list(vars(self).values()), is_leaf=lambda node: isinstance(node, Model))

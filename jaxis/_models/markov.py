@@ -91,6 +91,9 @@ class MarkovAdditive(BuiltinModel):
     def cgf(self, theta: Array) -> Array:
         return self._eigen(theta)[0]
 
+    def _cgf_work(self) -> int:
+        return super()._cgf_work() + 10 * len(self.transition) ** 3
+
     def _initial_law(self) -> Array:
         return stationary(self.transition) if self.initial is None else self.initial
 

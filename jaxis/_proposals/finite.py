@@ -42,7 +42,7 @@ def tabulate(model: Model, thetas: Array) -> tuple[Array, Tilt]:
         return tabulate_traced(cast(model), cast(thetas))
     thetas = np.asarray(thetas, float)
     with on_host():
-        psis, tilts = in_blocks(tabulate_block, TABLE_BLOCK, cast(model), thetas)
+        psis, tilts = in_blocks(tabulate_block, model._tilts_per_call(TABLE_BLOCK), cast(model), thetas)
     if not np.isfinite(psis).all():
         raise JaxisError(
             f"proposal has the tilt θ={thetas[~np.isfinite(psis)][0]}, at which the model's cgf is not finite; "
