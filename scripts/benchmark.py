@@ -1,4 +1,4 @@
-"""jaxis against its rivals, side by side on all cores. Needs the extra `benchmark`, and takes a few minutes.
+"""jaxis against its rivals, side by side on all cores. Needs the extra `benchmark`, and takes ten minutes.
 
 Run: python scripts/benchmark.py [throughput] [efficiency] [subset] [cold] [memory]
 """
@@ -25,7 +25,6 @@ PROBLEMS = {
     "lattice tail": (jx.Bernoulli(0.3), jx.Tail(lambda mu: mu, 0.35, 10_000), stats.binom.sf(3499, 10_000, 0.3)),
 }
 TABLE_2 = "Table 2, last row"
-PER_MIB = 2**20 if sys.platform == "darwin" else 2**10  # units of ru_maxrss
 
 
 def jaxis_sampler(name, proposal):
@@ -138,15 +137,15 @@ def cold():
 
 def memory():
     print("\nPeak memory and time of a process, on Example 2")
-    for paths, n1 in [(10**7, 100), (10**8, 100), (10**7, 10_000)]:
+    for paths, n1 in [(10**7, 100), (10**8, 100), (10**6, 10_000)]:
         code = (
-            f"import resource; model, event = jx.examples.regime_switching(n1={n1})\n"
+            f"import sys; sys.path.append({os.path.dirname(__file__)!r}); from long_run import peak_mib\n"
+            f"model, event = jx.examples.regime_switching(n1={n1})\n"
             "proposal = jx.estimate(model, event, 0).proposal\n"
-            f"print(jx.estimate(model, event, 0, proposal=proposal, paths={paths}, max_seconds=200).seconds)\n"
-            "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"
+            f"print(jx.estimate(model, event, 0, proposal=proposal, paths={paths}).seconds, peak_mib())"
         )
         seconds, peak = fresh_process(code)[1]
-        print(f"  {paths:.0e} paths, n1 = {n1:<6} {peak / PER_MIB:.0f} MiB  {seconds:.1f} s")
+        print(f"  {paths:.0e} paths, n1 = {n1:<6} {peak:.0f} MiB  {seconds:.1f} s")
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ def main(keys=1000):
             f"{name:20} covered {covered:.1%}, mean error {bias:+.3f} ± {keys**-0.5:.3f} s.e., {warned} warned",
             flush=True,
         )
-    return outside > 0
+    return int(outside > 0)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import resource
 import sys
 import tempfile
+from pathlib import Path
 
 import exact
 import numpy as np
@@ -19,6 +20,13 @@ PROBLEMS = {
 }
 
 
+def peak_mib():
+    """Of this process alone: on Linux, ru_maxrss starts from the parent's peak."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
+
+
 def main(paths=1e9):
     worst = 0.0
     for name, (model, event, truth) in PROBLEMS.items():
@@ -27,15 +35,12 @@ def main(paths=1e9):
             for count in (paths / 100, paths / 10, paths):  # each extends the last
                 result = jx.batch.run(model, event, 0, proposal=proposal, paths=count, checkpoint=directory)
                 score = (result.probability - truth) / result.std_error
-                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-                    2**20 if sys.platform == "darwin" else 2**10
-                )
                 print(
                     f"{name:20} {count:.0e} paths: {score:+.2f} s.e. of {result.rel_error:.1e}, "
-                    f"{peak:.0f} MiB, {result.seconds:.0f} s"
+                    f"{peak_mib():.0f} MiB, {result.seconds:.0f} s"
                 )
         worst = max(worst, abs(score))
-    return worst > 4
+    return int(worst > 4)
 
 
 if __name__ == "__main__":
