@@ -279,6 +279,13 @@ def sticky_chain():
 
 
 @problem
+def twenty_states():
+    transition, steps = np.random.default_rng(2).dirichlet(np.full(20, 0.3), 20), np.arange(20)
+    truth = exact.walk_on_integers(transition, steps, 30, lambda s, n: (n == 30) & (s >= 450))[0]
+    return chain(transition, steps), jx.Tail(identity, b=15, n=30), log(truth)
+
+
+@problem
 def start_beyond_the_long_run_means():
     """No long-run mean exceeds 1/2 or so, but a short path can."""
     transition, steps = [[0.9, 0.1, 0], [0, 0, 1], [1, 0, 0]], [0, 3, -2]

@@ -28,6 +28,7 @@ AWKWARD = [  # one of each kind; scripts/problems.py runs them all
     "ruin_in_heavy_traffic",
     "give_up_cuts_the_likely_way",
     "periodic_chain",
+    "twenty_states",
     "vector_autoregression",
     "own_law",
     "sphere_in_fifty_dimensions",

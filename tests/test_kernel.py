@@ -9,7 +9,7 @@ import jaxis as jx
 from jaxis._design.problem import Problem
 from jaxis._estimation.sampling import Tally
 from jaxis._simulation.rule import EXPIRED, HIT
-from jaxis._simulation.summary import summarise
+from jaxis._simulation.summary import from_blocks, reduce_blocks, summarise, summarise_blocks
 
 MODEL, EVENT = jx.examples.regime_switching(20, 5, 50)
 MIXTURE = jx.proposals.FiniteMixture(0.6 * np.vstack([np.eye(3), -np.eye(3)]), np.zeros(6))
@@ -72,6 +72,17 @@ def test_summaries_merge_in_any_order(seed):
     values = np.exp(logs - logs.max()) * (status == HIT)
     assert merged.log_mean == pytest.approx(np.log(values.mean()) + logs.max(), abs=1e-9)
     assert merged.relative_variance == pytest.approx(values.var(ddof=1) / values.mean() ** 2, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_host_and_a_device_sum_blocks_alike(seed):
+    """With blocks so short that many have no hit, and a last one that is not full."""
+    rng = np.random.default_rng(seed)
+    columns = rng.normal(-900, 5, 200), rng.integers(1, 5, 200), rng.integers(1, 99, 200)
+    with jax.enable_x64():
+        rows = jax.jit(reduce_blocks)(*(column.reshape(-1, 4) for column in (*columns, np.arange(200) < 197)))
+        expected = from_blocks(np.asarray(rows))
+    np.testing.assert_allclose(summarise_blocks(*(column[:197] for column in columns), 4), expected, rtol=1e-12)
 
 
 def test_other_numbers_compile_nothing():

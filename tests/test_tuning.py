@@ -30,6 +30,13 @@ def test_a_tuned_mixture_beats_the_papers_grid_on_table_2():
     assert len(tuned) <= 256
     assert result.relative_variance <= 0.33
     assert_close(result, 1.35944e-7)
+    # Its own paths would not show a rare large weight; those of a flattened grid go everywhere.
+    grid = proposals.grid(model, event, spacing=0.3)
+    logits = np.append(np.log(tuned.weights), jax.nn.log_softmax(grid.log_weights / 4))
+    pilot = jx.simulate(
+        model, event, proposals.FiniteMixture(np.vstack([tuned.thetas, grid.thetas]), logits), 3, 100_000
+    )
+    assert np.exp(jx.log_second_moment(model, tuned, pilot)) / 1.35944e-7**2 < 1.36
 
 
 def test_objective_matches_the_exact_second_moment_and_its_gradient():
