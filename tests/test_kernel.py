@@ -8,6 +8,7 @@ from support import SIGMAS, compilations
 import jaxis as jx
 from jaxis._design.problem import Problem
 from jaxis._estimation.sampling import Tally
+from jaxis._numerics import compiling
 from jaxis._simulation.rule import EXPIRED, HIT
 from jaxis._simulation.summary import from_blocks, reduce_blocks, summarise, summarise_blocks
 
@@ -83,6 +84,12 @@ def test_the_host_and_a_device_sum_blocks_alike(seed):
         rows = jax.jit(reduce_blocks)(*(column.reshape(-1, 4) for column in (*columns, np.arange(200) < 197)))
         expected = from_blocks(np.asarray(rows))
     np.testing.assert_allclose(summarise_blocks(*(column[:197] for column in columns), 4), expected, rtol=1e-12)
+
+
+def test_a_compiler_option_that_xla_lacks_does_not_cost_the_others(monkeypatch):
+    monkeypatch.setitem(compiling._CPU_OPTIONS, "xla_retired_option", 1)
+    options = compiling._options.__wrapped__("cpu", False)
+    assert "xla_disable_hlo_passes" in options and "xla_retired_option" not in options
 
 
 def test_other_numbers_compile_nothing():

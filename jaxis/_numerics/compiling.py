@@ -10,10 +10,11 @@ import numpy as np
 from jaxis._numerics.precision import under_trace
 
 # On CPU each core runs calls of its own, in lanes that fit its cache. XLA's splitting of single operations over
-# threads, and its hand-off of small reductions to a library, only cost time at that size. The widest vectors
-# are used where the processor has them.
+# threads, and its hand-off of small reductions to a library, only cost time at that size. JAX 0.12 would also compile
+# the whole path loop as one small kernel, which runs up to four times slower. The widest vectors are used where the
+# processor has them.
 _CPU_OPTIONS = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
 }
@@ -26,10 +27,13 @@ def _options(platform: str, quick: bool) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     options = _QUICK_OPTIONS if quick else _CPU_OPTIONS
-    try:
-        jax.jit(lambda: np.int32(0), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # another version of XLA, with other options
-        return _options(platform, False) if quick else {}
+    while options:
+        try:
+            jax.jit(lambda: np.int32(0), compiler_options=options).lower().compile()
+            break
+        except jax.errors.JaxRuntimeError as error:  # another version of XLA, which names the option that it lacks
+            known = {name: value for name, value in options.items() if name not in str(error)}
+            options = known if len(known) < len(options) else {}
     return options
 
 
