@@ -19,7 +19,6 @@ from jaxis._proposals.finite import FiniteMixture, atom_capacity, direct
 from jaxis._proposals.gaussian import is_gaussian
 
 _ROUNDS = 9
-_SUPPORT = 25  # the fewest effective paths on which a forecast is believed
 _FIT_COST = 6  # nanoseconds for an atom, a path and a turn
 
 
@@ -89,7 +88,7 @@ def polish(
     """One long fit to a large pilot. It gains a few percent, so only a long run repays it."""
     paths, turns = 10 * PILOT, 20
     repaid = 0.05 * demand.nanoseconds(expected) > _effort(expected, paths, len(best), paths, turns)
-    if not repaid or expected.support < _SUPPORT or len(best) < 8 or time.monotonic() > demand.deadline:
+    if not repaid or not expected.believed or len(best) < 8 or time.monotonic() > demand.deadline:
         return best
     pilot = run_pilot(problem, explore(problem, [best], scouts, expected.typical), derive(key, "polish"), paths)
     candidates = [best, refit(problem, best, pilot, turns)]
@@ -116,7 +115,7 @@ def refine(
         winner = int(np.argmin([item.work * (1.03 if k else 1) for k, item in enumerate(forecasts)]))
         gain = 1 - forecasts[winner].work / forecasts[0].work
         best, expected = candidates[winner], forecasts[winner]
-        typical, believed = expected.typical, expected.support >= _SUPPORT
+        typical, believed = expected.typical, expected.believed
         atoms, turns = min(4 * len(best) + 4, 1024 if expected.relative_variance > 20 else 64), 12
         larger = int(min(max(100 * atoms * problem.landscape.rank / pilot.hit.mean(), 2 * PILOT), 8 * PILOT))
         effort = _effort(expected, larger, atoms, pilot.hit.sum(), turns)
@@ -143,10 +142,10 @@ def design(problem: Problem, key: Array, demand: Demand) -> Proposal:
     if not may_smear:
         return refine(problem, start, scouts, key, demand)[0]
     smeared, smeared_forecast = design_conjugate(problem, key)
-    believed = smeared_forecast is not None and smeared_forecast.support >= _SUPPORT
-    if believed and found.held_out.size:
+    if smeared_forecast is None:
+        return refine(problem, start, scouts, key, demand)[0]
+    if smeared_forecast.believed and found.held_out.size:
         return smeared
-    atoms, expected = refine(problem, start, scouts, key, demand, 2 if believed else _ROUNDS)
-    if smeared_forecast is not None and believed:
-        return atoms if expected and expected.support >= _SUPPORT and expected.work < smeared_forecast.work else smeared
-    return atoms
+    atoms, expected = refine(problem, start, scouts, key, demand, 2 if smeared_forecast.believed else _ROUNDS)
+    rank = lambda judged: (not judged.believed, judged.work)
+    return atoms if expected is not None and rank(expected) < rank(smeared_forecast) else smeared

@@ -81,14 +81,15 @@ def design_conjugate(problem: Problem, key: Array) -> tuple[GaussianMixture, For
     """The mixture, and its forecast if a pilot reached the event."""
     shape, expected = _from_survey(problem), None
     mixture = shape.proposal(problem)
-    for turn in range(3):
+    for turn in range(4):
         pilot = run_pilot(problem, mixture, derive(key, "conjugate", turn), PILOT * (1 + turn))
         if not pilot.hit.any():
             break
         expected = forecast(problem, mixture, pilot, ratio_cost(problem, mixture))
-        if turn < 2:
-            shape = _fit(problem, shape, pilot.hits)
-            mixture = shape.proposal(problem)
+        if turn == 3 or (turn == 2 and expected.believed):  # one stray weight earns another fit
+            break
+        shape = _fit(problem, shape, pilot.hits)
+        mixture = shape.proposal(problem)
     if expected is not None:
         thetas, log_weights = patches(problem, mixture, expected.typical, COMPONENTS - len(mixture))
         mixture = GaussianMixture(

@@ -16,6 +16,7 @@ from jaxis._proposals.finite import TABLE_BLOCK, FiniteMixture, eigen_terms, tab
 from jaxis._simulation.rule import HIT
 
 PILOT = 8160  # two blocks of lanes on a CPU
+_SUPPORT = 25  # the fewest effective paths on which a forecast is believed
 _MATRIX = 2**22  # the most entries of an atoms-by-paths matrix
 _eigen_terms = jax.jit(lambda tilts, states: eigen_terms(tilts, *states))
 
@@ -140,6 +141,10 @@ class Forecast(NamedTuple):
     cost: float  # of a path, in nanoseconds
     typical: float  # the mean log weight, given the event
     support: float  # the effective number of pilot paths behind the second moment
+
+    @property
+    def believed(self) -> bool:
+        return self.support >= _SUPPORT
 
     @property
     def work(self) -> float:
