@@ -9,7 +9,7 @@ import numpy as np
 from jaxis._errors import JaxisError
 from jaxis._models.tilt import CustomLawTilt, CustomTilt, LawTilt, Tilt, apply_matrix
 from jaxis._numerics.arguments import real
-from jaxis._numerics.precision import cast, dot
+from jaxis._numerics.precision import ambient, cast, dot
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.stream import Stream, single_stream
 from jaxis._numerics.tables import Shared, one_lane
@@ -49,6 +49,14 @@ class Model(Pytree):
         """A sentence if the moment conditions are known to fail at the tilt θ; `estimate` turns it into a warning."""
         return None
 
+    def _observed(self) -> Tree:
+        """The shapes and types of what an event sees of one path, in the ambient precision: S_n, or a state."""
+        return jax.ShapeDtypeStruct(self.shape, ambient())
+
+    def _without_tilts(self) -> str | None:
+        """Why the model has no ψ and no exponential tilts, as a clause such as "Pareto has a heavy tail"; else None."""
+        return next(filter(None, (part._without_tilts() for part in self._children())), None)
+
     def _tilt(self, theta: Array) -> Tilt:
         return CustomTilt(Shared(self), theta)
 
@@ -71,10 +79,13 @@ class Model(Pytree):
         """The size of a compiled call. A short call is padded to it, which only a cheap ψ can afford."""
         return max(2, min(most, 2**18 // max(self._cgf_work(), 1)))
 
+    def _children(self) -> list["Model"]:
+        inside = jax.tree.leaves(list(vars(self).values()), is_leaf=lambda node: isinstance(node, Model))
+        return [node for node in inside if isinstance(node, Model)]
+
     def _parts(self) -> list["Model"]:
         """This model and every model inside it."""
-        inside = jax.tree.leaves(list(vars(self).values()), is_leaf=lambda node: isinstance(node, Model))
-        return [self, *(part for node in inside if isinstance(node, Model) for part in node._parts())]
+        return [self, *(part for child in self._children() for part in child._parts())]
 
 
 class Law(Model):
