@@ -12,7 +12,7 @@ from jaxis._design import dominating as _dominating
 from jaxis._design import lattices as _lattices
 from jaxis._design import steering as _steering
 from jaxis._design import tuning as _tuning
-from jaxis._design.problem import Problem as _Problem
+from jaxis._design.geometry import Geometry as _Geometry
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, Tail
 from jaxis._models.base import Model
@@ -38,7 +38,7 @@ def auto(model: Model, event: Passage, key: Any, *, rel_error: float = 1e-4) -> 
     2
     """
     demand = _auto.Demand(float(_arguments.positive("rel_error", rel_error)))
-    return _auto.design(_Problem(model, event), _stream.derive(_stream.key_words(key), "design"), demand)
+    return _auto.design(_Geometry(model, event), _stream.derive(_stream.key_words(key), "design"), demand)
 
 
 def dominating(model: Model, event: Passage) -> FiniteMixture:
@@ -49,7 +49,7 @@ def dominating(model: Model, event: Passage) -> FiniteMixture:
     >>> jx.proposals.dominating(jx.Exponential(5.0) - jx.Exponential(3.0), jx.Ruin(10.0))
     <proposal: one tilt, θ = 2.>
     """
-    return _dominating.dominating(_Problem(model, event))
+    return _dominating.dominating(_Geometry(model, event))
 
 
 def grid(model: Model, event: Passage, spacing: Any = None) -> FiniteMixture:
@@ -58,7 +58,7 @@ def grid(model: Model, event: Passage, spacing: Any = None) -> FiniteMixture:
     `spacing` is a number or one for each coordinate; the paper's is c^(-1/2), and the default is at most a standard
     deviation of S_n / n. A lattice of more than 2,097,152 points is refused before it is built.
     """
-    return _lattices.grid(_Problem(model, event), spacing)
+    return _lattices.grid(_Geometry(model, event), spacing)
 
 
 def continuous(model: Model, event: Passage) -> Proposal:
@@ -67,28 +67,28 @@ def continuous(model: Model, event: Passage) -> Proposal:
     The result's `constants` holds r, δ and a as found from the problem, and its `error` is the relative error of
     the integral in the likelihood ratio; `estimate` warns unless that is far below the standard error.
     """
-    return _lattices.continuous(_Problem(model, event))
+    return _lattices.continuous(_Geometry(model, event))
 
 
 def conjugate(model: Model, event: Passage) -> Proposal:
     """For i.i.d. Gaussian steps, normal laws of θ, whose ratio (4.2) has a closed form in any dimension."""
-    problem = _Problem(model, event)
-    if not _gaussian.is_gaussian(model) or not problem.landscape.rank:
+    geometry = _Geometry(model, event)
+    if not _gaussian.is_gaussian(model) or not geometry.landscape.rank:
         raise JaxisError("proposals.conjugate needs i.i.d. Gaussian steps; use proposals.auto for this model.")
-    _dominating.require_points(problem, "proposals.conjugate")
-    return _conjugate.design_conjugate(problem, _stream.key_words(0))[0]
+    _dominating.require_points(geometry, "proposals.conjugate")
+    return _conjugate.design_conjugate(geometry, _stream.key_words(0))[0]
 
 
 def universal(model: Model, event: Passage) -> FiniteMixture:
     """Bucklew, Nitinawarat and Wierer's mixing (Section 2.2): equal weights on {g = b}, whatever n is."""
     if not isinstance(event, Tail):
         raise JaxisError("proposals.universal is for a Tail; use proposals.auto, or proposals.grid for a Crossing.")
-    return _dominating.universal(_Problem(model, Tail(event.g, event.b, 1)))
+    return _dominating.universal(_Geometry(model, Tail(event.g, event.b, 1)))
 
 
 def dynamic(model: Model, event: Passage) -> Proposal:
     """Dupuis and Wang's tilt (Section 3.4), chosen afresh at each step, for tails of laws and of finite chains."""
-    return _steering.dynamic(_Problem(model, event))
+    return _steering.dynamic(_Geometry(model, event))
 
 
 def compress(model: Model, event: Passage, proposal: Proposal, key: Any, *, atoms: int | None = None) -> FiniteMixture:
@@ -96,4 +96,4 @@ def compress(model: Model, event: Passage, proposal: Proposal, key: Any, *, atom
 
     By default the count, up to 256, is the one with the least variance times cost on fresh paths.
     """
-    return _tuning.compress(_Problem(model, event), proposal, _stream.key_words(key), atoms)
+    return _tuning.compress(_Geometry(model, event), proposal, _stream.key_words(key), atoms)

@@ -6,7 +6,7 @@ import pytest
 from support import SIGMAS, compilations
 
 import jaxis as jx
-from jaxis._design.problem import Problem
+from jaxis._design.geometry import Geometry
 from jaxis._estimation.sampling import Tally
 from jaxis._numerics import compiling
 from jaxis._simulation.rule import EXPIRED, HIT
@@ -55,7 +55,7 @@ def test_weights_of_all_paths_have_mean_one():
 
 @pytest.mark.parametrize("first", [0, 2**32 - 700, 2**40 + 5])
 def test_a_path_depends_only_on_its_number(first):
-    runner = Problem(*RUIN).runner(SIEGMUND)
+    runner = Geometry(*RUIN).runner(SIEGMUND)
     whole = runner.batch(KEY, first, 9000).position
     np.testing.assert_array_equal(runner.batch(KEY, first + 1234, 50).position.sum, whole.sum[1234:1284])
     assert np.mean(runner.batch(KEY, first + 2**32, 9000).position.sum == whole.sum) < 0.001

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxis._design.problem import Problem, digest
+from jaxis._design.geometry import Geometry, digest
 from jaxis._models.base import Model
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array, Tree
@@ -23,7 +23,7 @@ def versions() -> dict[str, str]:
     return {"jaxis": __version__, "jax": jax.__version__, "numpy": np.__version__}
 
 
-def _operations(problem: Problem) -> str:
+def _operations(problem: Geometry) -> str:
     def trace(part: Model) -> Traced:
         def first_step(theta: Array) -> Tree:
             state, increment = part.step(key := jax.random.key(0), part.start(key), theta)
@@ -39,7 +39,7 @@ def _operations(problem: Problem) -> str:
     return hashlib.sha256(repr((kinds, programs, digest(problem.model, traced))).encode()).hexdigest()
 
 
-def _probes(problem: Problem) -> dict[str, Any]:
+def _probes(problem: Geometry) -> dict[str, Any]:
     """Tilts, and places on both sides of the event's boundary."""
     landscape, found, rng = problem.landscape, problem.survey.relevant(10), np.random.default_rng(0)
     points = found.at(np.unique(np.linspace(0, found.size - 1, min(found.size, 24)).astype(int)))
@@ -50,7 +50,7 @@ def _probes(problem: Problem) -> dict[str, Any]:
     return {"thetas": thetas.tolist(), "sums": (means * times[:, None]).tolist(), "times": times.tolist()}
 
 
-def fingerprint(problem: Problem, probes: dict[str, Any] | None = None) -> dict[str, Any]:
+def fingerprint(problem: Geometry, probes: dict[str, Any] | None = None) -> dict[str, Any]:
     """Plain data. To compare with a stored fingerprint, give its `probes`."""
     if probes is None or len(probes["sums"][0]) != problem.landscape.dimension:
         probes = _probes(problem)

@@ -14,7 +14,7 @@ import jax
 from jaxis._batch.checkpoint import State, locked, read_directory, read_state, write_state
 from jaxis._batch.fingerprint import fingerprint, same_problem
 from jaxis._batch.team import Team
-from jaxis._design.problem import Problem
+from jaxis._design.geometry import Geometry
 from jaxis._errors import JaxisError
 from jaxis._estimation.estimate import choose_proposal, complete
 from jaxis._estimation.limits import Limits
@@ -139,7 +139,7 @@ def _deferring_signals(worker: _Worker) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _resumed(state: State, problem: Problem, options: Options) -> State:
+def _resumed(state: State, problem: Geometry, options: Options) -> State:
     differences = {
         "another problem, or one that has since been edited": not same_problem(
             state.problem, fingerprint(problem, state.problem["probes"])
@@ -156,7 +156,7 @@ def _resumed(state: State, problem: Problem, options: Options) -> State:
     return state._replace(limits=options.limits, tally=state.tally._replace(target=target), stop_reason=None)
 
 
-def _open(problem: Problem, options: Options, labels: dict[str, Any], began: float) -> State:
+def _open(problem: Geometry, options: Options, labels: dict[str, Any], began: float) -> State:
     if options.checkpoint is not None and (state := read_state(options.checkpoint)) is not None:
         return _resumed(state, problem, options)
     proposal = choose_proposal(problem, options.proposal, key_words(options.key), options.limits, began)
@@ -165,7 +165,7 @@ def _open(problem: Problem, options: Options, labels: dict[str, Any], began: flo
     return State(identity, *settings, labels | {"device": device_name(options.team)}, options.limits, proposal)
 
 
-def _check_agreement(state: State, problem: Problem, options: Options) -> None:
+def _check_agreement(state: State, problem: Geometry, options: Options) -> None:
     same = (state.key, state.shard, state.limits, state.max_steps) == (
         options.key,
         options.shard,
@@ -178,7 +178,7 @@ def _check_agreement(state: State, problem: Problem, options: Options) -> None:
 
 def run(model: Model, event: Passage, options: Options, labels: dict[str, Any]) -> Estimate:
     began, team = time.monotonic(), options.team
-    problem = Problem(model, event, dtype=options.dtype, max_steps=options.max_steps, eager=options.proposal is None)
+    problem = Geometry(model, event, dtype=options.dtype, max_steps=options.max_steps, eager=options.proposal is None)
     with options.holding_checkpoint():
         state = State.of(team.lead(lambda: _open(problem, options, labels, began).plain()))
         if team.size > 1:

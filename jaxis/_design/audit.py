@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from jaxis._design.cover import suspects
+from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of, run_pilot, state_terms
-from jaxis._design.problem import Problem
 from jaxis._design.terrain import join
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
@@ -23,22 +23,22 @@ from jaxis._simulation.summary import Summary
 _HEAVY = math.log(30)  # a weight this far above a typical one
 
 
-def place(problem: Problem, mean: np.ndarray, time: float) -> str:
+def place(geometry: Geometry, mean: np.ndarray, time: float) -> str:
     point = np.array2string(
-        mean.reshape(problem.model.shape), precision=3, threshold=8, separator=", ", suppress_small=True
+        mean.reshape(geometry.model.shape), precision=3, threshold=8, separator=", ", suppress_small=True
     )
     return f"S_n/n = {' '.join(point.split())} at n = {round(time)}"
 
 
-def uncovered(problem: Problem, proposal: Proposal, summary: Summary, key: Array) -> str | None:
+def uncovered(geometry: Geometry, proposal: Proposal, summary: Summary, key: Array) -> str | None:
     """A warning that says where, if part of the event is out of the proposal's reach."""
-    found = problem.survey
-    points = suspects(problem, proposal, join([found.points, found.held_out]), summary.typical)
+    found = geometry.survey
+    points = suspects(geometry, proposal, join([found.points, found.held_out]), summary.typical)
     if not points.size:
         return None
-    probe = run_pilot(problem, mixture_of(problem, points.theta, np.zeros(points.size)), derive(key, "probe"))
+    probe = run_pilot(geometry, mixture_of(geometry, points.theta, np.zeros(points.size)), derive(key, "probe"))
     hits = probe.hits
-    log_weight = -log_ratio(problem, proposal, hits.ends)
+    log_weight = -log_ratio(geometry, proposal, hits.ends)
     heavy = log_weight > summary.typical + _HEAVY
     if not heavy.any():
         return None
@@ -52,7 +52,7 @@ def uncovered(problem: Problem, proposal: Proposal, summary: Summary, key: Array
     if not (explodes or misleads):
         return None
     worst = np.flatnonzero(heavy)[np.argsort(moments)[-3:][0]]
-    where = place(problem, hits.ends.sum[worst] / hits.ends.time[worst], hits.ends.time[worst])
+    where = place(geometry, hits.ends.sum[worst] / hits.ends.time[worst], hits.ends.time[worst])
     mass, variance = from_log(log_mass, 2), from_log(log_moment - 2 * summary.log_mean, 2)
     return (
         f"The proposal does not cover the part of the event near {where}. Such parts have a probability of at least "
@@ -62,27 +62,27 @@ def uncovered(problem: Problem, proposal: Proposal, summary: Summary, key: Array
     )
 
 
-def log_weight_bound(problem: Problem, proposal: Proposal) -> float:
+def log_weight_bound(geometry: Geometry, proposal: Proposal) -> float:
     """About the largest log weight on the event; exact if some paths are not tilted, `inf` if nothing is known."""
-    bound, points = math.inf, problem.survey.points
+    bound, points = math.inf, geometry.survey.points
     if isinstance(proposal, FiniteMixture):
         bound = -float(log_sum_exp(proposal._normalised()[~flat(proposal).any(axis=1)]))
     if points.size and bound == math.inf:
-        bound = float(-log_ratio(problem, proposal, Ends.of(points)).min())
+        bound = float(-log_ratio(geometry, proposal, Ends.of(points)).min())
     return bound
 
 
-def sampler_mismatch(problem: Problem, key: Array) -> str | None:
+def sampler_mismatch(geometry: Geometry, key: Array) -> str | None:
     """Tests a user's sampler against the user's cgf: under P_θ the derivative of the log ratio in θ has mean 0."""
-    landscape, points = problem.landscape, problem.survey.relevant(3)
+    landscape, points = geometry.landscape, geometry.survey.relevant(3)
     if not (landscape.rank and points.size):
         return None
     theta = points.theta[:1]
-    ends = run_pilot(problem, mixture_of(problem, theta, np.zeros(1)), derive(key, "sampler"), 32640).ends
+    ends = run_pilot(geometry, mixture_of(geometry, theta, np.zeros(1)), derive(key, "sampler"), 32640).ends
     scores = (ends.sum - ends.time[:, None] * points.mean[0]) @ landscape.basis
     if ends.pair is not None:
         nudge = 100 * landscape.nudges(theta)[0]
-        terms = state_terms(problem, np.vstack([theta, theta + nudge * landscape.basis.T]), ends)[:, ends.pair]
+        terms = state_terms(geometry, np.vstack([theta, theta + nudge * landscape.basis.T]), ends)[:, ends.pair]
         scores += (terms[1:] - terms[0]).T / nudge
     spread = np.maximum(scores.var(0), ends.time.mean() * np.diag(landscape.curvature(theta)[0]))
     errors = np.abs(scores.mean(0)) / np.sqrt(

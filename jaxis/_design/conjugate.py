@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis._design.cover import patches
+from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import PILOT, Forecast, Pilot, forecast, run_pilot
-from jaxis._design.problem import Problem
 from jaxis._design.terrain import join
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
@@ -22,14 +22,14 @@ class _Shape(NamedTuple):
     variances: np.ndarray
     log_weights: np.ndarray
 
-    def proposal(self, problem: Problem) -> GaussianMixture:
-        centres = (self.centres @ self.basis.T).reshape(-1, *problem.model.shape)
+    def proposal(self, geometry: Geometry) -> GaussianMixture:
+        centres = (self.centres @ self.basis.T).reshape(-1, *geometry.model.shape)
         return GaussianMixture(centres, self.basis * np.sqrt(self.variances)[:, None], self.log_weights)
 
 
-def _from_survey(problem: Problem) -> _Shape:
+def _from_survey(geometry: Geometry) -> _Shape:
     """For each scale of time, a round component and one shaped like the cheap points."""
-    found, landscape = problem.survey, problem.landscape
+    found, landscape = geometry.survey, geometry.landscape
     points = join([found.relevant(5), found.held_out.at(found.held_out.cost < found.floor + 5)])
     weights = np.exp(found.floor - points.cost)
     u = points.theta @ landscape.axes
@@ -47,10 +47,10 @@ def _from_survey(problem: Problem) -> _Shape:
     return _Shape(landscape.basis @ turn, np.array(centres), np.array(variances), np.log(masses / np.sum(masses)))
 
 
-def _fit(problem: Problem, shape: _Shape, hits: Pilot) -> _Shape:
+def _fit(geometry: Geometry, shape: _Shape, hits: Pilot) -> _Shape:
     """Expectation-maximisation of the likelihood of the event's paths, with θ as a random effect."""
     n = hits.ends.time[:, None].astype(float)
-    x = (hits.ends.sum - n * problem.landscape.mean) @ shape.basis
+    x = (hits.ends.sum - n * geometry.landscape.mean) @ shape.basis
     weights = np.exp(hits.log_weight - hits.log_weight.max())
     weights = np.minimum(weights, np.sort(weights)[-min(len(weights), 10)] + 1e-300)
     centres, variances, log_weights = shape.centres.copy(), shape.variances.copy(), shape.log_weights
@@ -72,28 +72,28 @@ def _fit(problem: Problem, shape: _Shape, hits: Pilot) -> _Shape:
     return _Shape(shape.basis, centres, variances, log_weights)
 
 
-def ratio_cost(problem: Problem, mixture: GaussianMixture) -> float:
+def ratio_cost(geometry: Geometry, mixture: GaussianMixture) -> float:
     """In atoms of a finite mixture."""
-    return 2 * len(mixture) * problem.landscape.rank
+    return 2 * len(mixture) * geometry.landscape.rank
 
 
-def design_conjugate(problem: Problem, key: Array) -> tuple[GaussianMixture, Forecast | None]:
+def design_conjugate(geometry: Geometry, key: Array) -> tuple[GaussianMixture, Forecast | None]:
     """The mixture, and its forecast if a pilot reached the event."""
-    shape, expected = _from_survey(problem), None
-    mixture = shape.proposal(problem)
+    shape, expected = _from_survey(geometry), None
+    mixture = shape.proposal(geometry)
     for turn in range(4):
-        pilot = run_pilot(problem, mixture, derive(key, "conjugate", turn), PILOT * (1 + turn))
+        pilot = run_pilot(geometry, mixture, derive(key, "conjugate", turn), PILOT * (1 + turn))
         if not pilot.hit.any():
             break
-        expected = forecast(problem, mixture, pilot, ratio_cost(problem, mixture))
+        expected = forecast(geometry, mixture, pilot, ratio_cost(geometry, mixture))
         if turn == 3 or (turn == 2 and expected.believed):  # one stray weight earns another fit
             break
-        shape = _fit(problem, shape, pilot.hits)
-        mixture = shape.proposal(problem)
+        shape = _fit(geometry, shape, pilot.hits)
+        mixture = shape.proposal(geometry)
     if expected is not None:
-        thetas, log_weights = patches(problem, mixture, expected.typical, COMPONENTS - len(mixture))
+        thetas, log_weights = patches(geometry, mixture, expected.typical, COMPONENTS - len(mixture))
         mixture = GaussianMixture(
-            np.concatenate([mixture.centres, thetas.reshape(-1, *problem.model.shape)]),
+            np.concatenate([mixture.centres, thetas.reshape(-1, *geometry.model.shape)]),
             np.concatenate([mixture.factors, np.zeros((len(thetas), *shape.basis.shape))]),
             np.append(mixture.log_weights, log_weights),
         )

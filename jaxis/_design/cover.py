@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of
-from jaxis._design.problem import Problem
 from jaxis._design.terrain import Points
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._proposals.base import Proposal
@@ -35,28 +35,28 @@ def cover(points: Points, floor: float, limit: int) -> np.ndarray:
     return chosen
 
 
-def exposure(problem: Problem, proposal: Proposal, points: Points, typical: float) -> tuple[np.ndarray, np.ndarray]:
+def exposure(geometry: Geometry, proposal: Proposal, points: Points, typical: float) -> tuple[np.ndarray, np.ndarray]:
     """The log of each point's weight over a typical one, and of its part in the second moment over the rest."""
-    excess = -log_ratio(problem, proposal, Ends.of(points)) - typical
+    excess = -log_ratio(geometry, proposal, Ends.of(points)) - typical
     return excess, excess - np.maximum(points.cost + typical, 0)
 
 
-def patches(problem: Problem, proposal: Proposal, typical: float, limit: int) -> tuple[np.ndarray, np.ndarray]:
+def patches(geometry: Geometry, proposal: Proposal, typical: float, limit: int) -> tuple[np.ndarray, np.ndarray]:
     """Tilts and log weights that keep every point's part in the second moment small, for a tenth of the paths.
 
     The parts of a whole manifold add up, and paths end between the points, so both bounds are generous.
     """
-    points = problem.survey.points
-    have = log_ratio(problem, proposal, Ends.of(points))
+    points = geometry.survey.points
+    have = log_ratio(geometry, proposal, Ends.of(points))
     need = -typical - np.maximum(3.0, points.cost + typical + _LARGEST_PART)
     offer = np.clip(need + 1.5 - points.cost, *_PATCH_WEIGHTS)
     chosen = greedy(points, have, need, offer, limit)
     return points.theta[chosen], offer[chosen] - max(log_sum_exp(offer[chosen]) - np.log(0.1), 0)
 
 
-def patch(problem: Problem, mixture: FiniteMixture, typical: float, limit: int = 48) -> FiniteMixture:
-    thetas, log_weights = patches(problem, mixture, typical, limit)
-    return mixture_of(problem, np.vstack([flat(mixture), thetas]), np.append(mixture._normalised(), log_weights))
+def patch(geometry: Geometry, mixture: FiniteMixture, typical: float, limit: int = 48) -> FiniteMixture:
+    thetas, log_weights = patches(geometry, mixture, typical, limit)
+    return mixture_of(geometry, np.vstack([flat(mixture), thetas]), np.append(mixture._normalised(), log_weights))
 
 
 def spaced(points: Points, limit: int) -> np.ndarray:
@@ -71,9 +71,9 @@ def spaced(points: Points, limit: int) -> np.ndarray:
     return np.array(chosen, int)
 
 
-def suspects(problem: Problem, proposal: Proposal, points: Points, typical: float) -> Points:
+def suspects(geometry: Geometry, proposal: Proposal, points: Points, typical: float) -> Points:
     """The distinct points at which the weight may be large enough to matter, worst first."""
-    excess, part = exposure(problem, proposal, points, typical)
+    excess, part = exposure(geometry, proposal, points, typical)
     order = np.argsort(-part)
     points = points.at(order[((excess > 3) & (part > -4))[order]])
     return points.at(spaced(points, 32))

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxis._design.cover import cover
 from jaxis._design.descent import descend, slide
+from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import mixture_of
-from jaxis._design.problem import Problem
 from jaxis._design.search import unit_rows
 from jaxis._design.terrain import Points, join
 from jaxis._errors import JaxisError
@@ -15,8 +15,8 @@ from jaxis._proposals.finite import FiniteMixture
 _MOST = 200
 
 
-def require_points(problem: Problem, name: str) -> None:
-    if not problem.survey.points.size:
+def require_points(geometry: Geometry, name: str) -> None:
+    if not geometry.survey.points.size:
         raise JaxisError(
             f"{name} found no mean of the model that lies in the event; check the event, or use proposals.auto."
         )
@@ -33,32 +33,32 @@ def _distinct(points: Points, distance: float) -> Points:
     return points.at(np.array(kept, int))
 
 
-def _is_timeless(problem: Problem, points: Points) -> np.ndarray:
+def _is_timeless(geometry: Geometry, points: Points) -> np.ndarray:
     """Whether the boundary near each point stands still, with no horizon: then the optimal tilt has ψ = 0."""
-    sums, terrain = problem.terrain.sums(points.mean, points.time), problem.terrain
+    sums, terrain = geometry.terrain.sums(points.mean, points.time), geometry.terrain
     later = np.minimum(3 * points.time + 1, 2**30)
     still = [(terrain.margins(k * sums, later)[0] >= 0) == inside for k, inside in ((1.0001, True), (0.9999, False))]
-    return (problem.event.n1 is None) & ((still[0] & still[1]) | isinstance(problem.event, Ruin)) & (points.cost > 0)
+    return (geometry.event.n1 is None) & ((still[0] & still[1]) | isinstance(geometry.event, Ruin)) & (points.cost > 0)
 
 
-def _on_level_zero(problem: Problem, points: Points) -> Points:
+def _on_level_zero(geometry: Geometry, points: Points) -> Points:
     """Scales each tilt to the root of ψ along its ray, where there is one: θ* of Corollaries 1 and 2."""
-    landscape, low, high = problem.landscape, np.zeros(points.size), np.full(points.size, 64.0)
+    landscape, low, high = geometry.landscape, np.zeros(points.size), np.full(points.size, 64.0)
     for _ in range(64):
         middle = (low + high) / 2
         psi, _, rate = landscape.moments(middle[:, None] * points.theta)
         low, high = np.where((psi <= 0) & (rate < np.inf), (middle, high), (low, middle))
-    found = _is_timeless(problem, points) & (low > 0.01) & (high < 63) & (points.theta @ landscape.mean < 0)
+    found = _is_timeless(geometry, points) & (low > 0.01) & (high < 63) & (points.theta @ landscape.mean < 0)
     thetas = (low[:, None] * points.theta)[found]
     psi, mean, _ = landscape.moments(thetas)
-    cost = (thetas * problem.terrain.sums(points.mean, points.time)[found]).sum(1)
+    cost = (thetas * geometry.terrain.sums(points.mean, points.time)[found]).sum(1)
     moved = points.at(found)._replace(theta=thetas, psi=psi, mean=mean, time=cost / (thetas * mean).sum(1), cost=cost)
     return points._replace(time=points.time.astype(float)).updated(found, moved)
 
 
-def dominating_points(problem: Problem) -> tuple[Points, bool]:
+def dominating_points(geometry: Geometry) -> tuple[Points, bool]:
     """The local minima of the cost, cheapest first, and whether the cheapest are isolated."""
-    found, terrain = problem.survey, problem.terrain
+    found, terrain = geometry.survey, geometry.terrain
     points = found.minima.at(found.minima.heeds | ~found.minima.heeds.any())
     points = join([found.relevant(0).at(slice(1)), points.at(points.margin >= 0)])
     points = _distinct(points, 0.02).at(slice(_MOST))
@@ -67,23 +67,23 @@ def dominating_points(problem: Problem) -> tuple[Points, bool]:
     ones = np.ones(points.size)
     points = slide(terrain, points, 0 * points.theta, points.theta, ones, 1e-6 * ones, points.time, trials=30)
     level = _distinct(points.at(points.cost < points.cost.min() + 0.01), 0.02)
-    crowded = level.size > 2 and _distinct(level, 2.0).size < level.size and problem.landscape.rank > 1
-    return _distinct(_on_level_zero(problem, _distinct(points, 0.3)), 0.3), not (crowded or found.held_out.size)
+    crowded = level.size > 2 and _distinct(level, 2.0).size < level.size and geometry.landscape.rank > 1
+    return _distinct(_on_level_zero(geometry, _distinct(points, 0.3)), 0.3), not (crowded or found.held_out.size)
 
 
-def dominating(problem: Problem) -> FiniteMixture:
-    require_points(problem, "proposals.dominating")
-    minima, isolated = dominating_points(problem)
-    points = join([minima, problem.survey.points])
+def dominating(geometry: Geometry) -> FiniteMixture:
+    require_points(geometry, "proposals.dominating")
+    minima, isolated = dominating_points(geometry)
+    points = join([minima, geometry.survey.points])
     chosen = cover(points, minima.cost[0], _MOST)
     if not isolated or len(chosen) == _MOST:
         raise JaxisError(
             "The event's dominating points are not isolated, so no short list of tilts covers it; "
             "use proposals.auto, or proposals.conjugate for Gaussian steps."
         )
-    if minima.size == 2 and problem.event.n0 == problem.event.n1 and problem.landscape.rank == 1:
+    if minima.size == 2 and geometry.event.n0 == geometry.event.n1 and geometry.landscape.rank == 1:
         chosen = np.union1d(chosen, [0, 1])  # both sides, as in (4.9), however unequal
-    return mixture_of(problem, points.theta[chosen], -np.maximum(points.cost[chosen], minima.cost[0]))
+    return mixture_of(geometry, points.theta[chosen], -np.maximum(points.cost[chosen], minima.cost[0]))
 
 
 def _even_rays(rank: int) -> np.ndarray:
@@ -96,9 +96,9 @@ def _even_rays(rank: int) -> np.ndarray:
     return unit_rows(np.column_stack([height, *(np.sqrt(1 - height**2) * f(angle) for f in (np.cos, np.sin))]))
 
 
-def universal(problem: Problem) -> FiniteMixture:
-    """`problem` is a tail at n = 1, so that the mixture cannot depend on n."""
-    landscape, terrain = problem.landscape, problem.terrain
+def universal(geometry: Geometry) -> FiniteMixture:
+    """`geometry` is a tail at n = 1, so that the mixture cannot depend on n."""
+    landscape, terrain = geometry.landscape, geometry.terrain
     if not 1 <= landscape.rank <= 3:
         raise JaxisError(
             "proposals.universal needs one to three dimensions; use proposals.auto or proposals.conjugate."
@@ -121,4 +121,4 @@ def universal(problem: Problem) -> FiniteMixture:
     for _ in range(40):
         middle = (low + high) / 2
         low, high = np.where(inside(middle[:, None] * edges), (low, middle), (middle, high))
-    return mixture_of(problem, high[:, None] * edges, np.zeros(len(edges)))
+    return mixture_of(geometry, high[:, None] * edges, np.zeros(len(edges)))

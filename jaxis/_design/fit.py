@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import Pilot, atom_terms, flat, mixture_of, shares, state_terms
-from jaxis._design.problem import Problem
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._proposals.finite import FiniteMixture
 
@@ -19,10 +19,10 @@ class _Trial(NamedTuple):
     objective: float
 
 
-def _try(problem: Problem, thetas: np.ndarray, log_weights: np.ndarray, hits: Pilot, power: float) -> _Trial:
-    psis, means, _ = problem.landscape.moments(thetas)
+def _try(geometry: Geometry, thetas: np.ndarray, log_weights: np.ndarray, hits: Pilot, power: float) -> _Trial:
+    psis, means, _ = geometry.landscape.moments(thetas)
     log_weights = log_weights - log_sum_exp(log_weights)
-    terms = atom_terms(problem, thetas, psis, hits.ends)
+    terms = atom_terms(geometry, thetas, psis, hits.ends)
     terms += log_weights[:, None]
     ratio, share = shares(terms)
     parts = power * (hits.log_weight - ratio)
@@ -39,9 +39,9 @@ def _power(trial: _Trial, least: float) -> float:
     return power
 
 
-def _steps(problem: Problem, trial: _Trial, hits: Pilot) -> tuple[np.ndarray, np.ndarray]:
+def _steps(geometry: Geometry, trial: _Trial, hits: Pilot) -> tuple[np.ndarray, np.ndarray]:
     """For the tilts and for the log weights."""
-    landscape, ends = problem.landscape, hits.ends
+    landscape, ends = geometry.landscape, hits.ends
     count, rank = len(trial.thetas), landscape.rank
     credit = trial.shares * trial.importance
     centred = (ends.sum - ends.time[:, None] * landscape.mean) @ landscape.basis
@@ -51,7 +51,7 @@ def _steps(problem: Problem, trial: _Trial, hits: Pilot) -> tuple[np.ndarray, np
     if ends.pair is not None:
         nudge = 100 * landscape.nudges(trial.thetas)[:, None, None]
         around = trial.thetas[:, None] + nudge * np.vstack([np.zeros(landscape.dimension), landscape.basis.T])
-        terms = state_terms(problem, around.reshape(-1, landscape.dimension), ends).reshape(count, rank + 1, -1)
+        terms = state_terms(geometry, around.reshape(-1, landscape.dimension), ends).reshape(count, rank + 1, -1)
         by_pair = np.array([np.bincount(ends.pair, row, terms.shape[-1]) for row in credit])
         gradient += np.nan_to_num(np.einsum("krp,kp->kr", (terms[:, 1:] - terms[:, :1]) / nudge, by_pair))
     gradient /= mass[:, None]
@@ -64,10 +64,10 @@ def _steps(problem: Problem, trial: _Trial, hits: Pilot) -> tuple[np.ndarray, np
     return (newton * (trust / (1 + alone))[:, None]) @ landscape.basis.T, reweigh
 
 
-def _inside(problem: Problem, thetas: np.ndarray, moves: np.ndarray) -> np.ndarray:
+def _inside(geometry: Geometry, thetas: np.ndarray, moves: np.ndarray) -> np.ndarray:
     """thetas + moves, with each move halved until half as much again would stay within Θ."""
     for _ in range(12):
-        outside = problem.landscape.moments(thetas + 1.5 * moves)[2] == np.inf
+        outside = geometry.landscape.moments(thetas + 1.5 * moves)[2] == np.inf
         if not outside.any():
             break
         moves = np.where(outside[:, None], moves / 2, moves)
@@ -75,16 +75,18 @@ def _inside(problem: Problem, thetas: np.ndarray, moves: np.ndarray) -> np.ndarr
 
 
 @np.errstate(all="ignore")
-def fit(problem: Problem, mixture: FiniteMixture, hits: Pilot, turns: int, *, locations: bool = True) -> FiniteMixture:
+def fit(
+    geometry: Geometry, mixture: FiniteMixture, hits: Pilot, turns: int, *, locations: bool = True
+) -> FiniteMixture:
     """Lowers the second moment on `hits`, and drops the atoms that end with no part in it."""
-    trial = _try(problem, flat(mixture), np.maximum(mixture._normalised(), -700), hits, 1)
+    trial = _try(geometry, flat(mixture), np.maximum(mixture._normalised(), -700), hits, 1)
     if (power := _power(trial, min(30, len(hits.hit) / 8))) < 1:
-        trial = _try(problem, trial.thetas, trial.log_weights, hits, power)
+        trial = _try(geometry, trial.thetas, trial.log_weights, hits, power)
     length, steps = 1.0, None
-    for _ in range(turns if problem.landscape.rank else 0):
-        moves, reweigh = steps = steps or _steps(problem, trial, hits)
-        thetas = _inside(problem, trial.thetas, np.nan_to_num(length * moves)) if locations else trial.thetas
-        new = _try(problem, thetas, trial.log_weights + min(length, 1.5) * reweigh, hits, power)
+    for _ in range(turns if geometry.landscape.rank else 0):
+        moves, reweigh = steps = steps or _steps(geometry, trial, hits)
+        thetas = _inside(geometry, trial.thetas, np.nan_to_num(length * moves)) if locations else trial.thetas
+        new = _try(geometry, thetas, trial.log_weights + min(length, 1.5) * reweigh, hits, power)
         gain = trial.objective - new.objective
         if gain > 0:
             trial, length, steps = new, min(1.4 * length, 3), None
@@ -93,7 +95,7 @@ def fit(problem: Problem, mixture: FiniteMixture, hits: Pilot, turns: int, *, lo
         if abs(gain) < 2e-4:
             break
     kept = trial.shares @ trial.importance > 1e-3 / len(trial.thetas)
-    return mixture_of(problem, trial.thetas[kept], trial.log_weights[kept])
+    return mixture_of(geometry, trial.thetas[kept], trial.log_weights[kept])
 
 
 def _systematic(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -103,20 +105,20 @@ def _systematic(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray
 
 
 @np.errstate(all="ignore")
-def grow(problem: Problem, mixture: FiniteMixture, hits: Pilot, count: int) -> FiniteMixture:
+def grow(geometry: Geometry, mixture: FiniteMixture, hits: Pilot, count: int) -> FiniteMixture:
     """Adds up to `count` atoms, each most of the way from an atom to a path that weighs much."""
-    landscape = problem.landscape
-    trial = _try(problem, flat(mixture), np.maximum(mixture._normalised(), -700), hits, 1)
+    landscape = geometry.landscape
+    trial = _try(geometry, flat(mixture), np.maximum(mixture._normalised(), -700), hits, 1)
     paths = _systematic(trial.importance, count)[0]
     parents = trial.shares[:, paths].argmax(axis=0)
     gaps = (hits.ends.sum[paths] / hits.ends.time[paths, None] - trial.means[parents]) @ landscape.basis
     moves = np.linalg.solve(landscape.curvature(trial.thetas)[parents], gaps[..., None])[..., 0] @ landscape.basis.T
-    children = _inside(problem, trial.thetas[parents], np.nan_to_num(0.8 * moves))
+    children = _inside(geometry, trial.thetas[parents], np.nan_to_num(0.8 * moves))
     log_weights = np.append(trial.log_weights, np.full(len(paths), -np.log(len(paths))))
-    return mixture_of(problem, np.vstack([trial.thetas, children]), log_weights)
+    return mixture_of(geometry, np.vstack([trial.thetas, children]), log_weights)
 
 
-def thin(problem: Problem, mixture: FiniteMixture, count: int, rng: np.random.Generator) -> FiniteMixture:
+def thin(geometry: Geometry, mixture: FiniteMixture, count: int, rng: np.random.Generator) -> FiniteMixture:
     """At most `count` of the atoms, far apart and heavy, each with the weight of those nearest to it."""
     if len(mixture) <= count:
         return mixture
@@ -126,7 +128,7 @@ def thin(problem: Problem, mixture: FiniteMixture, count: int, rng: np.random.Ge
         drawn, weights = _systematic(weights[rows], 16 * count)
         rows = rows[drawn]
     thetas = flat(mixture)[rows]
-    u = thetas @ problem.landscape.axes
+    u = thetas @ geometry.landscape.axes
     distance, nearest, chosen = np.full(len(u), np.inf), np.zeros(len(u), int), [int(np.argmax(weights))]
     while True:
         gap = ((u - u[chosen[-1]]) ** 2).sum(1)
@@ -134,4 +136,4 @@ def thin(problem: Problem, mixture: FiniteMixture, count: int, rng: np.random.Ge
         if len(chosen) == count or not (weights * distance).any():
             break
         chosen.append(int(np.argmax(np.log(weights * distance + 1e-300) + 0.5 * rng.gumbel(size=len(u)))))
-    return mixture_of(problem, thetas[chosen], np.log(np.bincount(nearest, weights, len(chosen)) + 1e-300))
+    return mixture_of(geometry, thetas[chosen], np.log(np.bincount(nearest, weights, len(chosen)) + 1e-300))

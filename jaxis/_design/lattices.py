@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxis._design.cover import patch, spaced
 from jaxis._design.dominating import require_points
+from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of, run_pilot
-from jaxis._design.problem import Problem
 from jaxis._design.terrain import Points
 from jaxis._duality import solve_duals
 from jaxis._errors import JaxisError
@@ -28,10 +28,10 @@ _RATIO_ERROR = 2e-5
 _KEY = derive(np.zeros(2), "lattice")
 
 
-def _resolution(problem: Problem, name: str) -> tuple[Points, np.ndarray, np.ndarray]:
+def _resolution(geometry: Geometry, name: str) -> tuple[Points, np.ndarray, np.ndarray]:
     """The points to enclose, and spacings in μ and in θ of at most a standard deviation, as the paper's c^(-1/2) is."""
-    landscape, found = problem.landscape, problem.survey
-    require_points(problem, name)
+    landscape, found = geometry.landscape, geometry.survey
+    require_points(geometry, name)
     if landscape.rank < landscape.dimension or found.held_out.size:
         raise JaxisError(
             f"{name} needs a few dimensions and a covariance that is not singular; "
@@ -42,7 +42,7 @@ def _resolution(problem: Problem, name: str) -> tuple[Points, np.ndarray, np.nda
     precision = np.einsum("ia,kab,ib->ki", landscape.basis, np.linalg.inv(curvature), landscape.basis)
     information = np.einsum("ia,kab,ib->ki", landscape.axes, curvature, landscape.axes)
     # A tail's density falls off within 1 / sqrt(2 cost) standard deviations of the boundary.
-    fineness = min(1, 1.5 / math.sqrt(2 * found.floor + 1e-9)) if problem.rule.once and landscape.rank < 3 else 1
+    fineness = min(1, 1.5 / math.sqrt(2 * found.floor + 1e-9)) if geometry.rule.once and landscape.rank < 3 else 1
     in_mean = np.quantile(1 / np.sqrt(precision) / main.time[:, None], 0.1, axis=0)
     return found.relevant(_DEPTH), fineness * in_mean, fineness / np.sqrt(np.quantile(information, 0.9, axis=0))
 
@@ -61,13 +61,13 @@ def _lattice(name: str, around: np.ndarray, border: np.ndarray, spacing: np.ndar
     return (low + np.indices(shape).reshape(len(shape), -1).T) * spacing
 
 
-def _arrival(problem: Problem, means: np.ndarray) -> np.ndarray:
-    return problem.terrain.arrival(means, problem.horizon.last or problem.terrain.times.last)
+def _arrival(geometry: Geometry, means: np.ndarray) -> np.ndarray:
+    return geometry.terrain.arrival(means, geometry.horizon.last or geometry.terrain.times.last)
 
 
-def _typical(problem: Problem, mixture: FiniteMixture) -> float:
-    logs = run_pilot(problem, mixture, _KEY, 1024).hits.log_weight
-    return float(np.average(logs, weights=np.exp(logs - logs.max()))) if len(logs) else -problem.survey.floor
+def _typical(geometry: Geometry, mixture: FiniteMixture) -> float:
+    logs = run_pilot(geometry, mixture, _KEY, 1024).hits.log_weight
+    return float(np.average(logs, weights=np.exp(logs - logs.max()))) if len(logs) else -geometry.survey.floor
 
 
 def _heavy(name: str, log_weights: np.ndarray) -> np.ndarray:
@@ -76,56 +76,58 @@ def _heavy(name: str, log_weights: np.ndarray) -> np.ndarray:
     return log_weights > log_weights.max() - _DEPTH
 
 
-def grid(problem: Problem, spacing: Any) -> FiniteMixture:
-    name, landscape = "proposals.grid", problem.landscape
-    points, natural, _ = _resolution(problem, name)
+def grid(geometry: Geometry, spacing: Any) -> FiniteMixture:
+    name, landscape = "proposals.grid", geometry.landscape
+    points, natural, _ = _resolution(geometry, name)
     spacing = natural if spacing is None else positive("spacing", spacing, (0, 1))
     if spacing.shape not in ((), natural.shape):
         raise JaxisError(f"spacing must be a number, or one for each of the {landscape.dimension} coordinates.")
-    depth = 3 * natural if not problem.rule.once else 12 * natural / math.sqrt(landscape.rank) ** 3
+    depth = 3 * natural if not geometry.rule.once else 12 * natural / math.sqrt(landscape.rank) ** 3
     means = _lattice(name, points.mean, depth + spacing, spacing)
-    time = _arrival(problem, means)
+    time = _arrival(geometry, means)
     bounds = np.zeros(len(means))  # on the rate, which spare most of the solves
     for k in spaced(points, 256):
         bounds = np.maximum(bounds, means @ points.theta[k] - points.psi[k])
-    hopeful = bounds * np.minimum(time, 2.0**31) < problem.survey.floor + _DEPTH + 3
+    hopeful = bounds * np.minimum(time, 2.0**31) < geometry.survey.floor + _DEPTH + 3
     _heavy(name, time := np.where(hopeful, time, np.inf))
     means, time = means[time < np.inf], time[time < np.inf]
-    thetas, rates, status = solve_duals(problem.model, means)
+    thetas, rates, status = solve_duals(geometry.model, means)
     log_weights = np.where(status == 0, landscape.dimension / 2 * np.log(time) - time * rates, -np.inf)
     kept = _heavy(name, log_weights)
-    mixture = mixture_of(problem, thetas[kept], log_weights[kept])
-    return patch(problem, mixture, _typical(problem, mixture))  # for parts of the event that fall between the points
+    mixture = mixture_of(geometry, thetas[kept], log_weights[kept])
+    return patch(geometry, mixture, _typical(geometry, mixture))  # for parts of the event that fall between the points
 
 
-def continuous(problem: Problem) -> ContinuousMixture:
-    name, landscape = "proposals.continuous", problem.landscape
+def continuous(geometry: Geometry) -> ContinuousMixture:
+    name, landscape = "proposals.continuous", geometry.landscape
     if landscape.dimension > 3:
         raise JaxisError(f"{name} works in at most three dimensions; use proposals.auto or proposals.conjugate.")
-    points, _, spacing = _resolution(problem, name)
-    thetas = _lattice(name, points.theta, (3 if not problem.rule.once else 12 / landscape.rank**1.5) * spacing, spacing)
+    points, _, spacing = _resolution(geometry, name)
+    thetas = _lattice(
+        name, points.theta, (3 if not geometry.rule.once else 12 / landscape.rank**1.5) * spacing, spacing
+    )
     _, means, rates = landscape.moments(thetas)
     time = np.full(len(thetas), np.inf)
-    time[rates < np.inf] = _arrival(problem, means[rates < np.inf])
+    time[rates < np.inf] = _arrival(geometry, means[rates < np.inf])
     thetas, rates, time = (array[time < np.inf] for array in (thetas, rates, time))
     log_weights = landscape.dimension / 2 * np.log(time) - time * rates
     kept = _heavy(name, log_weights)
     log_weights = log_weights[kept] + np.linalg.slogdet(landscape.curvature(thetas[kept]))[1]  # dμ = |∇²ψ| dθ
-    atoms = mixture_of(problem, thetas[kept], log_weights)
-    atoms = patch(problem, atoms, _typical(problem, atoms))
+    atoms = mixture_of(geometry, thetas[kept], log_weights)
+    atoms = patch(geometry, atoms, _typical(geometry, atoms))
     cells, log_weights = np.round(flat(atoms) / spacing).astype(np.int64), atoms.log_weights
     corners = 4 * np.indices((2,) * landscape.dimension).reshape(landscape.dimension, -1).T - 2
     inside = np.all([landscape.moments((cells + corner) * spacing)[2] < np.inf for corner in corners], axis=0)
     _heavy(name, np.where(inside, log_weights, -np.inf))
     mixture = ContinuousMixture(
-        cells[inside], log_weights[inside], spacing.reshape(problem.model.shape), 1, 0.0, _constants(problem)
+        cells[inside], log_weights[inside], spacing.reshape(geometry.model.shape), 1, 0.0, _constants(geometry)
     )
-    return _control_error(problem, mixture, mixture_of(problem, flat(atoms)[inside], log_weights[inside]))
+    return _control_error(geometry, mixture, mixture_of(geometry, flat(atoms)[inside], log_weights[inside]))
 
 
-def _constants(problem: Problem) -> dict[str, float]:
+def _constants(geometry: Geometry) -> dict[str, float]:
     """r, δ and a of (A1), or r of (B1)."""
-    event, floor = problem.event, problem.survey.floor
+    event, floor = geometry.event, geometry.survey.floor
     if hasattr(event, "c") and floor > 0 and event.c > 0:
         return {
             "r": float(event.c) / floor,
@@ -135,16 +137,16 @@ def _constants(problem: Problem) -> dict[str, float]:
     return {"r": float(event.b) * event.n0 / floor} if hasattr(event, "b") and floor > 0 else {}
 
 
-def _control_error(problem: Problem, mixture: ContinuousMixture, atoms: FiniteMixture) -> ContinuousMixture:
+def _control_error(geometry: Geometry, mixture: ContinuousMixture, atoms: FiniteMixture) -> ContinuousMixture:
     """Halves the step of the quadrature until that no longer moves the weights of a pilot, or the nodes run out."""
-    hits = run_pilot(problem, atoms, _KEY, 1024).hits
+    hits = run_pilot(geometry, atoms, _KEY, 1024).hits
     ends = Ends(hits.ends.sum[:256], hits.ends.time[:256])
     shares = np.exp(hits.log_weight[:256] - log_sum_exp(hits.log_weight[:256]))
-    ratio = log_ratio(problem, mixture._nodes(), ends)
+    ratio = log_ratio(geometry, mixture._nodes(), ends)
     while True:
         finer = mixture._replace(refinement=2 * mixture.refinement)
         nodes = finer._nodes()
-        ratio, coarse = log_ratio(problem, nodes, ends), ratio
+        ratio, coarse = log_ratio(geometry, nodes, ends), ratio
         mixture = mixture._replace(error=float(shares @ np.abs(np.expm1(coarse - ratio))))
         if mixture.error < _RATIO_ERROR or len(nodes) > 2**16:
             return mixture

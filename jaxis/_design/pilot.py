@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxis._design.problem import Problem
+from jaxis._design.geometry import Geometry
 from jaxis._design.terrain import Points
 from jaxis._numerics.blocks import in_blocks, log_sum_exp
 from jaxis._numerics.precision import cast, on_host
@@ -59,8 +59,8 @@ class Pilot(NamedTuple):
         return float(log_sum_exp(self.log_weight[self.hit])) - math.log(len(self.hit))
 
 
-def run_pilot(problem: Problem, proposal: Proposal, key: Array, paths: int = PILOT) -> Pilot:
-    batch = problem.runner(proposal).batch(key, 0, paths)
+def run_pilot(geometry: Geometry, proposal: Proposal, key: Array, paths: int = PILOT) -> Pilot:
+    batch = geometry.runner(proposal).batch(key, 0, paths)
     at = batch.position
     ends = Ends(at.sum.reshape(-1, paths).T.astype(float), at.time.astype(np.int64))
     if leaves := jax.tree.leaves(states := cast((batch.start, at.state), np.float64)):
@@ -75,8 +75,8 @@ def flat(mixture: FiniteMixture) -> np.ndarray:
     return np.asarray(mixture.thetas, float).reshape(len(mixture), -1)
 
 
-def mixture_of(problem: Problem, thetas: np.ndarray, log_weights: np.ndarray) -> FiniteMixture:
-    return FiniteMixture(thetas.reshape(-1, *problem.model.shape), log_weights - log_sum_exp(log_weights))
+def mixture_of(geometry: Geometry, thetas: np.ndarray, log_weights: np.ndarray) -> FiniteMixture:
+    return FiniteMixture(thetas.reshape(-1, *geometry.model.shape), log_weights - log_sum_exp(log_weights))
 
 
 def blend(*parts: tuple[float, FiniteMixture]) -> FiniteMixture:
@@ -87,39 +87,39 @@ def blend(*parts: tuple[float, FiniteMixture]) -> FiniteMixture:
     return FiniteMixture(thetas, log_weights)
 
 
-def state_terms(problem: Problem, thetas: np.ndarray, ends: Ends) -> np.ndarray:
+def state_terms(geometry: Geometry, thetas: np.ndarray, ends: Ends) -> np.ndarray:
     """log r(X_n; θ) - log r(X_0; θ), tilts by distinct pairs of states."""
 
     def for_block(model: Tree, block: np.ndarray) -> np.ndarray:
-        tilts = tabulate_block(model, block.reshape(-1, *problem.model.shape))[1]
+        tilts = tabulate_block(model, block.reshape(-1, *geometry.model.shape))[1]
         return in_blocks(_eigen_terms, 512, tilts, ends.states, axis=-1)
 
     with on_host():
-        return in_blocks(for_block, problem.model._tilts_per_call(TABLE_BLOCK), cast(problem.model), thetas)
+        return in_blocks(for_block, geometry.model._tilts_per_call(TABLE_BLOCK), cast(geometry.model), thetas)
 
 
-def atom_terms(problem: Problem, thetas: np.ndarray, psis: np.ndarray, ends: Ends) -> np.ndarray:
+def atom_terms(geometry: Geometry, thetas: np.ndarray, psis: np.ndarray, ends: Ends) -> np.ndarray:
     """log dP_θ/dP, tilts by paths."""
     terms = np.column_stack([thetas, -psis]) @ np.column_stack([ends.sum, ends.time]).T
     if ends.pair is not None and len(ends.pair):
-        terms += state_terms(problem, thetas, ends)[:, ends.pair]
+        terms += state_terms(geometry, thetas, ends)[:, ends.pair]
     return terms
 
 
-def log_ratio(problem: Problem, proposal: Proposal, ends: Ends) -> np.ndarray:
+def log_ratio(geometry: Geometry, proposal: Proposal, ends: Ends) -> np.ndarray:
     """log dQ/dP of `proposal` on any paths."""
     if not len(ends.time):
         return np.zeros(0)
     proposal = proposal._stand_in()
     if not isinstance(proposal, FiniteMixture):
         with on_host():
-            columns = ends.sum.T.reshape(*problem.model.shape, -1), ends.time, None, None
-            return in_blocks(_log_ratio, 1024, proposal._driver(problem.model), *columns, axis=-1)
+            columns = ends.sum.T.reshape(*geometry.model.shape, -1), ends.time, None, None
+            return in_blocks(_log_ratio, 1024, proposal._driver(geometry.model), *columns, axis=-1)
     thetas, log_weights, size = flat(proposal), proposal._normalised(), max(_MATRIX // len(ends.time), TABLE_BLOCK)
     total = np.full(len(ends.time), -np.inf)
     for at in range(0, len(thetas), size):
         part = thetas[at : at + size]
-        terms = atom_terms(problem, part, problem.landscape.moments(part)[0], ends)
+        terms = atom_terms(geometry, part, geometry.landscape.moments(part)[0], ends)
         total = np.logaddexp(total, shares(terms + log_weights[at : at + size, None])[0])
     return total
 
@@ -153,9 +153,9 @@ class Forecast(NamedTuple):
 
 
 @np.errstate(over="ignore")
-def forecast(problem: Problem, proposal: Proposal, pilot: Pilot, atoms: float) -> Forecast:
+def forecast(geometry: Geometry, proposal: Proposal, pilot: Pilot, atoms: float) -> Forecast:
     """`atoms` is the cost of the proposal's ratio, in atoms of a finite mixture."""
-    ratio, log_mean, hit = log_ratio(problem, proposal, pilot.ends), pilot.log_mean, pilot.hit
+    ratio, log_mean, hit = log_ratio(geometry, proposal, pilot.ends), pilot.log_mean, pilot.hit
     density = np.exp(np.minimum(ratio + pilot.log_weight, 30))  # of the proposal against the pilot's
     mass = np.exp(pilot.log_weight[hit] - log_mean)
     second = pilot.log_weight[hit] - ratio[hit] - 2 * log_mean
@@ -165,4 +165,6 @@ def forecast(problem: Problem, proposal: Proposal, pilot: Pilot, atoms: float) -
     variance = plain + (density.mean() - 1) * (plain < 0.5)
     steps = (density * pilot.ends.time).sum() / max(density.sum(), 1e-300)
     typical = float(-(mass * ratio[hit]).sum() / mass.sum())
-    return Forecast(max(variance, 0.0), problem.path_cost(steps, atoms), typical, scaled.sum() ** 2 / (scaled**2).sum())
+    return Forecast(
+        max(variance, 0.0), geometry.path_cost(steps, atoms), typical, scaled.sum() ** 2 / (scaled**2).sum()
+    )

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxis._design.cover import cover
 from jaxis._design.dominating import dominating_points, require_points
-from jaxis._design.problem import Problem
+from jaxis._design.geometry import Geometry
 from jaxis._design.terrain import join
 from jaxis._errors import JaxisError
 from jaxis._proposals.dynamic import DynamicTilting, check_dynamic
@@ -13,17 +13,17 @@ _MOST = 64
 _RUNGS = 96
 
 
-def dynamic(problem: Problem) -> DynamicTilting:
-    check_dynamic(problem.model)
-    if not problem.rule.once:
+def dynamic(geometry: Geometry) -> DynamicTilting:
+    check_dynamic(geometry.model)
+    if not geometry.rule.once:
         raise JaxisError(
             "proposals.dynamic is for an event at one time, such as a Tail; use proposals.auto or dominating."
         )
-    require_points(problem, "proposals.dynamic")
-    landscape, minima = problem.landscape, dominating_points(problem)[0]
-    points = join([minima, problem.survey.points])
+    require_points(geometry, "proposals.dynamic")
+    landscape, minima = geometry.landscape, dominating_points(geometry)[0]
+    points = join([minima, geometry.survey.points])
     points = points.at(cover(points, minima.cost[0], _MOST))
-    if points.size == _MOST or problem.survey.held_out.size:
+    if points.size == _MOST or geometry.survey.held_out.size:
         raise JaxisError(
             f"The event needs over {_MOST} half-spaces; use proposals.auto, or conjugate for Gaussian steps."
         )
@@ -41,6 +41,6 @@ def dynamic(problem: Problem) -> DynamicTilting:
     rungs = along[:, :1] + gaps[:, None] * np.arange(_RUNGS)
     multiples = np.array([np.interp(*row) for row in zip(rungs, along, knots, strict=True)])
     return DynamicTilting(
-        points.theta.reshape(-1, *problem.model.shape), (points.theta * points.mean).sum(1), -points.cost, multiples,
-        along[:, 0], gaps, np.float64(problem.event.n0),
+        points.theta.reshape(-1, *geometry.model.shape), (points.theta * points.mean).sum(1), -points.cost, multiples,
+        along[:, 0], gaps, np.float64(geometry.event.n0),
     )  # fmt: skip

@@ -12,8 +12,8 @@ from jax.nn import log_softmax, logsumexp
 from jaxis._design.auto import explore, first_cover
 from jaxis._design.cover import greedy, patch
 from jaxis._design.fit import fit, thin
+from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import PILOT, Ends, Pilot, flat, forecast, log_ratio, mixture_of, run_pilot
-from jaxis._design.problem import Problem
 from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._models.base import Model
@@ -99,60 +99,62 @@ def _optimizer(given: Any, steps: int) -> Any:
     return optax.with_extra_args_support(given)
 
 
-def _as_paths(problem: Problem, hits: Pilot, size: int) -> Paths:
+def _as_paths(geometry: Geometry, hits: Pilot, size: int) -> Paths:
     """At one size, so that every stage shares a compilation."""
     rows, ends = pad(np.arange(min(len(hits.hit), size)), size), hits.ends
     states = jax.tree.map(lambda leaf: np.moveaxis(leaf[..., ends.pair[rows]], -1, 0), ends.states) or ((), ())  # type: ignore[index]
-    sums, used = ends.sum[rows].reshape(size, *problem.model.shape), np.arange(size) < len(hits.hit)
+    sums, used = ends.sum[rows].reshape(size, *geometry.model.shape), np.arange(size) < len(hits.hit)
     return Paths(used, ends.time[rows], sums, states[1], hits.log_weight[rows], states[0], ~used)
 
 
-def _scales(problem: Problem, mixture: FiniteMixture, time: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(problem.landscape.curvature(flat(mixture)))
-    return problem.landscape.basis @ (vectors / np.sqrt(time * np.maximum(values, 1e-4))[:, None])
+def _scales(geometry: Geometry, mixture: FiniteMixture, time: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(geometry.landscape.curvature(flat(mixture)))
+    return geometry.landscape.basis @ (vectors / np.sqrt(time * np.maximum(values, 1e-4))[:, None])
 
 
-def _keep_floor(problem: Problem, tuned: FiniteMixture, start: FiniteMixture, time: float) -> FiniteMixture:
+def _keep_floor(geometry: Geometry, tuned: FiniteMixture, start: FiniteMixture, time: float) -> FiniteMixture:
     """Restores, at a small weight, each starting atom at whose mean the tuned density fell below its floor (4.1)."""
-    anchors = problem.terrain.visit(flat(start), np.full(len(start), round(time)), np.zeros(len(start), bool))
-    have, had = (log_ratio(problem, mixture, Ends.of(anchors)) for mixture in (tuned, start))
+    anchors = geometry.terrain.visit(flat(start), np.full(len(start), round(time)), np.zeros(len(start), bool))
+    have, had = (log_ratio(geometry, mixture, Ends.of(anchors)) for mixture in (tuned, start))
     offer = math.log(_FLOOR) + start._normalised()
     chosen = greedy(anchors, have, had + math.log(_FLOOR), offer, len(start))
     return mixture_of(
-        problem, np.vstack([flat(tuned), anchors.theta[chosen]]), np.append(tuned._normalised(), offer[chosen])
+        geometry, np.vstack([flat(tuned), anchors.theta[chosen]]), np.append(tuned._normalised(), offer[chosen])
     )
 
 
-def _pilot(problem: Problem, parts: list[FiniteMixture], key: Array, paths: int) -> Pilot:
-    pilot = run_pilot(problem, explore(problem, parts, first_cover(problem)[1], None), key, paths)
+def _pilot(geometry: Geometry, parts: list[FiniteMixture], key: Array, paths: int) -> Pilot:
+    pilot = run_pilot(geometry, explore(geometry, parts, first_cover(geometry)[1], None), key, paths)
     if not pilot.hit.any():
         raise JaxisError("No pilot path hit the event, so there is nothing to tune on; check the event with estimate.")
     return pilot
 
 
-def _least_work(problem: Problem, candidates: list[FiniteMixture], key: Array) -> FiniteMixture:
-    pilot = _pilot(problem, candidates, key, 4 * PILOT)
-    return min(candidates, key=lambda mixture: forecast(problem, mixture, pilot, len(mixture)).work)
+def _least_work(geometry: Geometry, candidates: list[FiniteMixture], key: Array) -> FiniteMixture:
+    pilot = _pilot(geometry, candidates, key, 4 * PILOT)
+    return min(candidates, key=lambda mixture: forecast(geometry, mixture, pilot, len(mixture)).work)
 
 
-def compress(problem: Problem, proposal: Any, key: Array, atoms: Any, *, locations: bool = True) -> FiniteMixture:
-    large = check_proposal(proposal, problem.model)._stand_in()
-    large = large if isinstance(large, FiniteMixture) else first_cover(problem)[0]
+def compress(geometry: Geometry, proposal: Any, key: Array, atoms: Any, *, locations: bool = True) -> FiniteMixture:
+    large = check_proposal(proposal, geometry.model)._stand_in()
+    large = large if isinstance(large, FiniteMixture) else first_cover(geometry)[0]
     counts = [4, 16, 64, _MOST_ATOMS] if atoms is None else [whole("atoms", atoms, 1, 4096)]
     rng, candidates = np.random.default_rng(key), []
     pilot = _pilot(
-        problem, [thin(problem, large, max(_MOST_ATOMS - 90, counts[0]), rng)], derive(key, "compress"), 4 * PILOT
+        geometry, [thin(geometry, large, max(_MOST_ATOMS - 90, counts[0]), rng)], derive(key, "compress"), 4 * PILOT
     )
     for count in counts:
         for kept in dict.fromkeys(max(count * eighths // 8, 1) for eighths in (8, 7, 5, 3)):  # leaves room for patches
-            small = fit(problem, thin(problem, large, kept, rng), pilot.hits, 15, locations=locations)
-            patched = patch(problem, small, forecast(problem, small, pilot, len(small)).typical) if locations else small
+            small = fit(geometry, thin(geometry, large, kept, rng), pilot.hits, 15, locations=locations)
+            patched = (
+                patch(geometry, small, forecast(geometry, small, pilot, len(small)).typical) if locations else small
+            )
             if len(patched) <= count or (atoms is None and count < _MOST_ATOMS):
                 break
-        candidates.append(patched if atoms is None else thin(problem, patched, count, rng))
+        candidates.append(patched if atoms is None else thin(geometry, patched, count, rng))
         if count >= len(large):
             break
-    return _least_work(problem, candidates, derive(key, "choose")) if len(candidates) > 1 else candidates[0]
+    return _least_work(geometry, candidates, derive(key, "choose")) if len(candidates) > 1 else candidates[0]
 
 
 def tune(
@@ -174,33 +176,33 @@ def tune(
     Returns:
         The proposal, and the relative variance of one path on the pilot at each step.
     """
-    problem, key = Problem(model, event), derive(key_words(key), "tune")
+    geometry, key = Geometry(model, event), derive(key_words(key), "tune")
     given, steps = _finite(proposal, model), 150 if steps is None else whole("steps", steps)
     if optimizer is not None and not (isinstance(optimizer, tuple) and hasattr(optimizer, "update")):
         raise JaxisError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r:.80}.")
     optimizer = _optimizer(optimizer, steps)
-    start = given if len(given) <= _MOST_ATOMS else compress(problem, given, key, None, locations=locations)
-    start = mixture_of(problem, flat(start), np.maximum(start._normalised(), -1e4))
+    start = given if len(given) <= _MOST_ATOMS else compress(geometry, given, key, None, locations=locations)
+    start = mixture_of(geometry, flat(start), np.maximum(start._normalised(), -1e4))
     size = PILOT * int(np.clip(256 // len(start), 2, 4))
     parameters: Tree = {"logits": np.maximum(start.log_weights, -12)}
-    parameters |= {"moves": np.zeros((len(start), problem.landscape.rank))} if locations else {}
+    parameters |= {"moves": np.zeros((len(start), geometry.landscape.rank))} if locations else {}
     tuned, history, frame = start, [], None
     for stage, count in enumerate(map(len, np.array_split(range(steps), min(_STAGES, steps)))):
-        hits = (pilot := _pilot(problem, [tuned], derive(key, stage), 2 * size)).hits
+        hits = (pilot := _pilot(geometry, [tuned], derive(key, stage), 2 * size)).hits
         time = float(np.average(hits.ends.time, weights=np.exp(hits.log_weight - hits.log_weight.max())))
-        paths, offset = _as_paths(problem, hits, size), math.log(size / min(len(hits.hit), size) * pilot.hit.mean())
+        paths, offset = _as_paths(geometry, hits, size), math.log(size / min(len(hits.hit), size) * pilot.hit.mean())
         with using(np.float64):
             if frame is None:
-                frame, state = (start, _scales(problem, start, time)), optimizer.init(parameters)
+                frame, state = (start, _scales(geometry, start, time)), optimizer.init(parameters)
             parameters, state, values = _descend(
                 optimizer, parameters, state, (model, frame, jax.device_put(paths)), count
             )
             tuned = jax.tree.map(np.asarray, jax.jit(_place)(parameters, *frame))
         history += [math.expm1(min(value + offset - 2 * pilot.log_mean, 700)) for value in values]
     if locations:
-        tuned = _keep_floor(problem, patch(problem, tuned, forecast(problem, tuned, pilot, 0).typical), start, time)
-    judge = _pilot(problem, [start, tuned], derive(key, "judge"), PILOT * (8 if len(given) < 2000 else 1))
-    variance = lambda mixture: forecast(problem, mixture, judge, 0).relative_variance
+        tuned = _keep_floor(geometry, patch(geometry, tuned, forecast(geometry, tuned, pilot, 0).typical), start, time)
+    judge = _pilot(geometry, [start, tuned], derive(key, "judge"), PILOT * (8 if len(given) < 2000 else 1))
+    variance = lambda mixture: forecast(geometry, mixture, judge, 0).relative_variance
     return min([given, tuned], key=variance), np.array(history)
 
 

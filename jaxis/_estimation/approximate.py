@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxis._design.dominating import dominating_points, require_points
+from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import PILOT, mixture_of, run_pilot
-from jaxis._design.problem import Problem
 from jaxis._design.terrain import Points
 from jaxis._duality import solve_duals
 from jaxis._events import Passage
@@ -53,68 +53,68 @@ class Approximation(Tabular):
         return rows | ({} if self.log_probability is None else {"saddlepoint": from_log(self.log_probability, 4)})
 
 
-def _variances(problem: Problem, thetas: np.ndarray) -> np.ndarray:
+def _variances(geometry: Geometry, thetas: np.ndarray) -> np.ndarray:
     """Of S_n under each tilt."""
-    return problem.event.n0 * problem.landscape.curvature(thetas)[:, 0, 0] * problem.landscape.axes.item() ** 2
+    return geometry.event.n0 * geometry.landscape.curvature(thetas)[:, 0, 0] * geometry.landscape.axes.item() ** 2
 
 
-def _lattice(problem: Problem, points: Points) -> tuple[float, float]:
+def _lattice(geometry: Geometry, points: Points) -> tuple[float, float]:
     """The span of the values that S_n takes, or 0 if they form no lattice, and one of those values."""
-    if problem.model._tie_scale() is None:
+    if geometry.model._tie_scale() is None:
         return 0.0, 0.0
     thetas = np.vstack([share * points.theta for share in (0, 0.05, 0.25, 1)])
-    sums = np.sort(run_pilot(problem, mixture_of(problem, thetas, np.zeros(len(thetas))), _KEY).ends.sum[:, 0])
+    sums = np.sort(run_pilot(geometry, mixture_of(geometry, thetas, np.zeros(len(thetas))), _KEY).ends.sum[:, 0])
     gaps = np.diff(sums)[np.diff(sums) > 1e-12 * np.abs(sums).max()]
     steps = gaps[gaps < 100 * gaps.min(initial=np.inf)] / gaps.min(initial=np.inf)
     regular = np.mean(steps < 1.5) > 0.05 if len(steps) > 50 else len(steps) > len(gaps) / 2
     return (gaps.min() if regular and np.abs(steps - np.round(steps)).max() < 0.01 else 0.0), sums[len(sums) // 2]
 
 
-def _log_prefactor(problem: Problem, point: Points) -> float:
+def _log_prefactor(geometry: Geometry, point: Points) -> float:
     """log E_θ[r(X_0) / r(X_n)], by which a chain's tail differs from a law's; NaN if it cannot be pinned down."""
-    if problem.is_iid:
+    if geometry.is_iid:
         return 0.0
-    pilot = run_pilot(problem, mixture_of(problem, point.theta, np.zeros(1)), _KEY, 8 * PILOT)
-    transient = problem.terrain.sums(point.mean, point.time) - point.mean * point.time
+    pilot = run_pilot(geometry, mixture_of(geometry, point.theta, np.zeros(1)), _KEY, 8 * PILOT)
+    transient = geometry.terrain.sums(point.mean, point.time) - point.mean * point.time
     logs = pilot.log_weight + (pilot.ends.sum - transient) @ point.theta[0] - point.time * point.psi
     total = log_sum_exp(logs)
     return total - math.log(len(logs)) if log_sum_exp(2 * logs) - 2 * total < math.log(0.05**2) else math.nan
 
 
-def _integrand(problem: Problem, points: Points) -> tuple[np.ndarray, np.ndarray]:
+def _integrand(geometry: Geometry, points: Points) -> tuple[np.ndarray, np.ndarray]:
     """Tilts, and the log of the mass that (2.30) gives to the cell of each."""
-    offsets = np.geomspace(1e-8, 30, 4000) / np.sqrt(_variances(problem, points.theta))[:, None]
+    offsets = np.geomspace(1e-8, 30, 4000) / np.sqrt(_variances(geometry, points.theta))[:, None]
     edges = np.unique([points.theta + offsets, points.theta - offsets])
     thetas, widths = (edges[1:] + edges[:-1])[:, None] / 2, np.diff(edges)
-    cells = problem.terrain.visit(thetas, np.full(len(thetas), problem.event.n0), np.zeros(len(thetas), bool))
+    cells = geometry.terrain.visit(thetas, np.full(len(thetas), geometry.event.n0), np.zeros(len(thetas), bool))
     inside = cells.margin >= 0
-    density = np.log(_variances(problem, thetas[inside]) / (2 * np.pi)) / 2 - cells.cost[inside]
+    density = np.log(_variances(geometry, thetas[inside]) / (2 * np.pi)) / 2 - cells.cost[inside]
     return thetas[inside], density + np.log(widths[inside])
 
 
-def _summand(problem: Problem, points: Points, span: float, origin: float) -> tuple[np.ndarray, np.ndarray]:
+def _summand(geometry: Geometry, points: Points, span: float, origin: float) -> tuple[np.ndarray, np.ndarray]:
     """Tilts, and the log of the mass that (2.35) gives to the lattice point of each."""
-    n, nearest = problem.event.n0, np.round((points.mean * problem.event.n0 - origin) / span)
+    n, nearest = geometry.event.n0, np.round((points.mean * geometry.event.n0 - origin) / span)
     sums = origin + span * np.unique(nearest + np.arange(-_TERMS, _TERMS))[:, None]
-    sums = sums[problem.terrain.margins(sums, np.full(len(sums), n))[0] >= 0]
+    sums = sums[geometry.terrain.margins(sums, np.full(len(sums), n))[0] >= 0]
     if not len(sums):
         return sums, np.zeros(0)
-    thetas, rates, status = solve_duals(problem.model, sums / n)
+    thetas, rates, status = solve_duals(geometry.model, sums / n)
     thetas, rates = thetas[status == 0].reshape(-1, 1), rates[status == 0]
     # On the edge of the range the variance vanishes, and the one value there takes all of the tilted mass.
-    return thetas, np.minimum(math.log(span) - np.log(2 * np.pi * _variances(problem, thetas)) / 2, 0) - n * rates
+    return thetas, np.minimum(math.log(span) - np.log(2 * np.pi * _variances(geometry, thetas)) / 2, 0) - n * rates
 
 
-def _saddlepoint(problem: Problem, points: Points) -> float | None:
-    if not (problem.rule.once and problem.landscape.dimension == problem.landscape.rank == 1):
+def _saddlepoint(geometry: Geometry, points: Points) -> float | None:
+    if not (geometry.rule.once and geometry.landscape.dimension == geometry.landscape.rank == 1):
         return None
     points = points.at(points.cost < points.cost[0] + 20).at(slice(16))
-    points = points._replace(time=np.full(points.size, problem.event.n0))
-    span, origin = _lattice(problem, points)
-    decay = np.maximum(np.abs(points.theta[:, 0]), _variances(problem, points.theta) ** -0.5).max()
+    points = points._replace(time=np.full(points.size, geometry.event.n0))
+    span, origin = _lattice(geometry, points)
+    decay = np.maximum(np.abs(points.theta[:, 0]), _variances(geometry, points.theta) ** -0.5).max()
     coarse = span * decay * _TERMS > 10
-    thetas, logs = _summand(problem, points, span, origin) if coarse else _integrand(problem, points)
-    prefactors = np.array([_log_prefactor(problem, points.at(slice(k, k + 1))) for k in range(points.size)])
+    thetas, logs = _summand(geometry, points, span, origin) if coarse else _integrand(geometry, points)
+    prefactors = np.array([_log_prefactor(geometry, points.at(slice(k, k + 1))) for k in range(points.size)])
     total = float(log_sum_exp(logs + prefactors[np.abs(thetas - points.theta.T).argmin(axis=1)]))
     return min(total, 0.0) if math.isfinite(total) else None
 
@@ -129,9 +129,9 @@ def approximate(model: Model, event: Passage) -> Approximation:
     >>> print(f"{found.exponent:.4f} {found.probability:.2e}")
     12.5000 2.87e-07
     """
-    problem = Problem(model, event, dtype="float64")
-    require_points(problem, "approximate")
-    points, isolated = dominating_points(problem)
+    geometry = Geometry(model, event, dtype="float64")
+    require_points(geometry, "approximate")
+    points, isolated = dominating_points(geometry)
     means, thetas = (rows.reshape(-1, *model.shape) for rows in (points.mean, points.theta))
-    saddlepoint = _saddlepoint(problem, points)
+    saddlepoint = _saddlepoint(geometry, points)
     return Approximation(float(points.cost[0]), means, thetas, points.time, points.cost, bool(isolated), saddlepoint)

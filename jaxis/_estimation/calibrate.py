@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxis._design.auto import Demand, design
-from jaxis._design.problem import Problem
+from jaxis._design.geometry import Geometry
 from jaxis._errors import JaxisError
 from jaxis._estimation.estimate import complete, warn
 from jaxis._estimation.limits import Limits
@@ -102,7 +102,7 @@ def _bracket(excess: Callable[[float], float], start: float) -> tuple[float, flo
 class _Common:
     """Estimates at nearby thresholds from the same proposal and the same random numbers."""
 
-    def __init__(self, problem: Problem, event_at: Callable[[float], Passage], key: Array, rel_error: float) -> None:
+    def __init__(self, problem: Geometry, event_at: Callable[[float], Passage], key: Array, rel_error: float) -> None:
         self.proposal = design(problem, derive(key, "design"), Demand(rel_error / 2))
         self._problem, self._event_at, self.key = problem, event_at, derive(key, "paths")
         self._known: dict[tuple[float, int], Summary] = {}
@@ -199,7 +199,7 @@ def calibrate(
 
     def excess(threshold: float) -> float:
         if threshold not in rough:
-            problem = Problem(model, event_at(threshold))
+            problem = Geometry(model, event_at(threshold))
             rough[threshold] = -problem.survey.floor - target
             if rough[threshold] > -8 - 3 * problem.landscape.rank:  # else too rare to be worth simulating
                 rough[threshold] = _Common(problem, event_at, derive(key, "rough"), 0.2)(threshold).log_mean - target
@@ -212,7 +212,7 @@ def calibrate(
         middle = _between(likely, excess(likely), rare, excess(rare))
         likely, rare = (middle, rare) if excess(middle) > 0 else (likely, middle)
     threshold = rare if -excess(rare) < excess(likely) else likely
-    common = _Common(Problem(model, event_at(threshold), dtype="float64"), event_at, key, precision)
+    common = _Common(Geometry(model, event_at(threshold), dtype="float64"), event_at, key, precision)
     paths = max(int(min(1.1 * common(threshold).relative_variance / precision**2, 1e12)), _SMALL)
     if not common(threshold).hits:
         raise JaxisError(f"No path hit the event at the threshold {threshold:g}; check it with estimate.")
@@ -240,7 +240,7 @@ def calibrate(
     resolved = False
     if lattice := lattice or common.jumps(threshold, step / 200):
         threshold, paths, resolved = _on_lattice(common, threshold, step / 200, target, paths)
-    problem = Problem(model, event_at(threshold), dtype="float64")
+    problem = Geometry(model, event_at(threshold), dtype="float64")
     sampler = Sampler(problem.runner(common.proposal), common.key)
     result = complete(problem, common.proposal, sampler, Limits(paths), Tally(common(threshold, paths)), began)
     error = math.hypot(result.rel_error, result.log_probability - target)

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxis._design.auto import Demand, design, first_cover
+from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import PILOT, blend
-from jaxis._design.problem import Problem
 from jaxis._errors import JaxisError
 from jaxis._estimation.calibrate import check_family
 from jaxis._estimation.diagnostics import examine
@@ -30,7 +30,7 @@ from jaxis._simulation.runner import Runner
 from jaxis._simulation.summary import Summary, summarise
 
 
-def _anchors(problem_at: Callable[[int], Problem], low: int, high: int) -> list[int]:
+def _anchors(problem_at: Callable[[int], Geometry], low: int, high: int) -> list[int]:
     """Enough of the events from `low` to `high` that the tilts of those cover the ones between."""
     a, b = (math.sqrt(2 * min(problem_at(k).survey.floor, 1e12)) for k in (low, high))
     if high - low < 2 or abs(a - b) < 1.5:
@@ -39,7 +39,7 @@ def _anchors(problem_at: Callable[[int], Problem], low: int, high: int) -> list[
     return _anchors(problem_at, low, middle) + _anchors(problem_at, middle, high)[1:]
 
 
-def _finite_design(problem: Problem, key: Array, rel_error: float | None) -> FiniteMixture:
+def _finite_design(problem: Geometry, key: Array, rel_error: float | None) -> FiniteMixture:
     proposal = design(problem, key, Demand(rel_error or 0.01))
     return proposal if isinstance(proposal, FiniteMixture) else first_cover(problem)[0]
 
@@ -82,8 +82,8 @@ def curve(
     check_family(event_at)
     values, position = np.unique(real("thresholds", thresholds, (1,)), return_inverse=True)
     events = [check_event(event_at(float(value))) for value in values]
-    problems: dict[int, Problem] = {}
-    problem_at = lambda k: problems.get(k) or problems.setdefault(k, Problem(model, events[k], dtype="float64"))
+    problems: dict[int, Geometry] = {}
+    problem_at = lambda k: problems.get(k) or problems.setdefault(k, Geometry(model, events[k], dtype="float64"))
     anchors = sorted(set(_anchors(problem_at, 0, len(values) - 1)))
     proposal = blend(*((1.0, _finite_design(problem_at(k), derive(key, k), limits.rel_error)) for k in anchors))
     widest = max(problems.values(), key=lambda problem: problem.horizon.last or 0)

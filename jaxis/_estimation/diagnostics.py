@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis._design.audit import log_weight_bound, place, sampler_mismatch, uncovered
+from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import flat, run_pilot
-from jaxis._design.problem import Problem
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._numerics.text import from_log
@@ -30,7 +30,7 @@ class Findings(NamedTuple):
     ratio_error: float = 0.0
 
 
-def _coverage(problem: Problem, proposal: Proposal, summary: Summary, key: Array) -> str | None:
+def _coverage(problem: Geometry, proposal: Proposal, summary: Summary, key: Array) -> str | None:
     if not proposal._weighs_ends():  # judge the mixture that has the same tilts, on paths of its own
         proposal = proposal._stand_in()
         pilot = run_pilot(problem, proposal, derive(key, "stand-in"))
@@ -38,7 +38,7 @@ def _coverage(problem: Problem, proposal: Proposal, summary: Summary, key: Array
     return uncovered(problem, proposal, summary, key) if summary.hits else None
 
 
-def _caveat(problem: Problem, proposal: Proposal) -> str | None:
+def _caveat(problem: Geometry, proposal: Proposal) -> str | None:
     mixture = proposal._stand_in()
     if not isinstance(mixture, FiniteMixture):
         return None
@@ -51,13 +51,13 @@ def _caveat(problem: Problem, proposal: Proposal) -> str | None:
     return None
 
 
-def _undecided(problem: Problem, key: Array) -> float:
+def _undecided(problem: Geometry, key: Array) -> float:
     """The log of the share of untilted paths that are still undecided at the last step."""
     summary = problem.runner(direct(problem.model)).summaries(derive(key, "undecided"), 0, 4080)[0]
     return summary.log_expired - math.log(summary.paths)
 
 
-def examine(problem: Problem, proposal: Proposal, summary: Summary, key: Array) -> Findings:
+def examine(problem: Geometry, proposal: Proposal, summary: Summary, key: Array) -> Findings:
     found, (last, log_late) = problem.survey, problem.horizon
     sentences = [_coverage(problem, proposal, summary, key), _caveat(problem, proposal)]
     if custom_parts(problem.model):

@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 from jaxis._design.auto import Demand, design
-from jaxis._design.problem import Problem
+from jaxis._design.geometry import Geometry
 from jaxis._errors import JaxisWarning
 from jaxis._estimation.diagnostics import examine
 from jaxis._estimation.limits import Limits
@@ -27,7 +27,7 @@ def warn(sentences: tuple[str, ...]) -> None:
         warnings.warn(sentence, JaxisWarning, stacklevel=3)
 
 
-def choose_proposal(problem: Problem, proposal: Proposal | None, key: Array, limits: Limits, began: float) -> Proposal:
+def choose_proposal(problem: Geometry, proposal: Proposal | None, key: Array, limits: Limits, began: float) -> Proposal:
     if proposal is not None:
         return check_proposal(proposal, problem.model)
     deadline = began + (limits.max_seconds or math.inf) / 2
@@ -35,7 +35,7 @@ def choose_proposal(problem: Problem, proposal: Proposal | None, key: Array, lim
 
 
 def complete(
-    problem: Problem, proposal: Proposal, sampler: Sampler, limits: Limits, tally: Tally, began: float,
+    problem: Geometry, proposal: Proposal, sampler: Sampler, limits: Limits, tally: Tally, began: float,
     progress: bool | None = False,
 ) -> Estimate:  # fmt: skip
     """Samples on from `tally` until a limit is met, and examines the result."""
@@ -71,7 +71,7 @@ def estimate(
     """
     began, limits, progress = time.monotonic(), Limits.read(paths, rel_error, max_seconds), read_progress(progress)
     keep_paths = whole("keep_paths", keep_paths, 0, 2**27)
-    problem, key = Problem(model, event, dtype=dtype, max_steps=max_steps, eager=proposal is None), key_words(key)
+    problem, key = Geometry(model, event, dtype=dtype, max_steps=max_steps, eager=proposal is None), key_words(key)
     proposal = choose_proposal(problem, proposal, key, limits, began)
     sampler = Sampler(problem.runner(proposal), derive(key, "paths"))
     result = complete(problem, proposal, sampler, limits, Tally(), began, progress)

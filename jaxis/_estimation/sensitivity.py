@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis._design.geometry import Geometry
 from jaxis._design.landscape import Landscape
 from jaxis._design.pilot import PILOT
-from jaxis._design.problem import Problem
 from jaxis._errors import JaxisError
 from jaxis._estimation.estimate import choose_proposal, complete, warn
 from jaxis._estimation.limits import Limits
@@ -53,7 +53,7 @@ class Sensitivity(Tabular):
         }
 
 
-def _step(problem: Problem, proposal: Proposal, moved: Callable[[float], Model], size: float, key: Array) -> float:
+def _step(problem: Geometry, proposal: Proposal, moved: Callable[[float], Model], size: float, key: Array) -> float:
     """A step that changes the paths that matter by a small part of their spread, far inside the model's own limits."""
     points, base = problem.survey.relevant(3).at(slice(8)), problem.runner(proposal).batch(key, 0, PILOT)
     step, failure = size / 12, ""
@@ -128,7 +128,7 @@ def sensitivity(
         with using(np.float64):
             return check_model(model_at(jax.tree.map(jnp.asarray, shaped(centre + distance * axis))))
 
-    problem, axes = Problem(model(0, 0), event, dtype="float64"), np.eye(len(centre))
+    problem, axes = Geometry(model(0, 0), event, dtype="float64"), np.eye(len(centre))
     proposal, key = choose_proposal(problem, None, key, limits, began), derive(key, "paths")
     result = complete(problem, proposal, Sampler(problem.runner(proposal), key), limits, Tally(), began)
     if not result.hits or not problem.survey.points.size:

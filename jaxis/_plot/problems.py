@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import flat
-from jaxis._design.problem import Problem
 from jaxis._duality import solve_duals
 from jaxis._errors import JaxisError
 from jaxis._estimation.result import Estimate
@@ -39,15 +39,15 @@ def _tilts(proposal: Any) -> tuple[np.ndarray, np.ndarray]:
     return flat(mixture)[heaviest], mixture.weights[heaviest]
 
 
-def _rates(problem: Problem, means: np.ndarray) -> np.ndarray:
-    rates = solve_duals(problem.model, means)[1]
+def _rates(geometry: Geometry, means: np.ndarray) -> np.ndarray:
+    rates = solve_duals(geometry.model, means)[1]
     return np.where(np.isfinite(rates), rates, np.nan)
 
 
-def _in_event(problem: Problem, means: np.ndarray) -> np.ndarray:
+def _in_event(geometry: Geometry, means: np.ndarray) -> np.ndarray:
     """Whether the line nμ reaches the event while that still matters."""
-    last = np.max(problem.survey.relevant(5).time, initial=0) or problem.horizon.last or problem.terrain.times.last
-    return problem.terrain.arrival(means, int(last)) < np.inf
+    last = np.max(geometry.survey.relevant(5).time, initial=0) or geometry.horizon.last or geometry.terrain.times.last
+    return geometry.terrain.arrival(means, int(last)) < np.inf
 
 
 def _span(values: np.ndarray, unit: float, count: int) -> np.ndarray:
@@ -55,7 +55,7 @@ def _span(values: np.ndarray, unit: float, count: int) -> np.ndarray:
     return np.linspace(values.min() - margin, values.max() + margin, count)
 
 
-def _plane(problem: Problem, lines: list[np.ndarray], pair: list[int], through: np.ndarray) -> np.ndarray:
+def _plane(geometry: Geometry, lines: list[np.ndarray], pair: list[int], through: np.ndarray) -> np.ndarray:
     means = np.tile(through, (len(lines[0]) * len(lines[1]), 1))
     means[:, pair] = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2)
     return means
@@ -66,10 +66,10 @@ def atoms(model: Model, event: Passage, proposal: Proposal, ax: Any = None, *, c
 
     A vector model is shown in the plane of two `coordinates`, by default (0, 1), with the atoms projected onto it.
     """
-    problem, ax = Problem(model, event), axes_or_new(ax)
-    (thetas, shares), landscape = _tilts(check_proposal(proposal, model)), problem.landscape
+    geometry, ax = Geometry(model, event), axes_or_new(ax)
+    (thetas, shares), landscape = _tilts(check_proposal(proposal, model)), geometry.landscape
     _, means, rates = landscape.moments(thetas)
-    shown = np.vstack([means[shares > 1e-3 * shares.max()], landscape.mean, problem.survey.relevant(1).mean])
+    shown = np.vstack([means[shares > 1e-3 * shares.max()], landscape.mean, geometry.survey.relevant(1).mean])
     dots = {
         "s": 7 + 90 * shares / shares.max() / max(1, len(shares) / 60) ** 0.5,
         "color": MAIN,
@@ -81,8 +81,8 @@ def atoms(model: Model, event: Passage, proposal: Proposal, ax: Any = None, *, c
         if coordinates is not None:
             raise JaxisError("coordinates is for a model of two or more dimensions; leave it out.")
         x = _span(shown, units[0], 512)
-        ax.plot(x, _rates(problem, x), color=MUTED, label="rate function")
-        ax.fill_between(x, 0, 1, where=_in_event(problem, x[:, None]), transform=ax.get_xaxis_transform(), **_SHADE)
+        ax.plot(x, _rates(geometry, x), color=MUTED, label="rate function")
+        ax.fill_between(x, 0, 1, where=_in_event(geometry, x[:, None]), transform=ax.get_xaxis_transform(), **_SHADE)
         ax.scatter(means[:, 0], rates, label="atoms", linewidth=0, **dots)
         ax.set(xlabel="$S_n / n$", ylabel="φ", xlim=x[[0, -1]])
     else:
@@ -90,11 +90,11 @@ def atoms(model: Model, event: Passage, proposal: Proposal, ax: Any = None, *, c
         if len(pair) != 2 or pair[0] == pair[1]:
             raise JaxisError(f"coordinates must be two different indices, such as (0, 2); got {coordinates!r:.80}.")
         fine, coarse = ([_span(shown[:, k], units[k], count) for k in pair] for count in (200, 40))
-        for through in [landscape.mean, *problem.survey.points.mean[:1]]:
-            if (inside := _in_event(problem, _plane(problem, fine, pair, through))).any():
+        for through in [landscape.mean, *geometry.survey.points.mean[:1]]:
+            if (inside := _in_event(geometry, _plane(geometry, fine, pair, through))).any():
                 ax.contourf(*fine, inside.reshape(200, 200), [0.5, 1.5], colors=EVENT, alpha=_SHADE["alpha"])
                 break
-        if np.isfinite(levels := _rates(problem, _plane(problem, coarse, pair, through))).sum() > 40:
+        if np.isfinite(levels := _rates(geometry, _plane(geometry, coarse, pair, through))).sum() > 40:
             ax.contour(*coarse, levels.reshape(40, 40), 10, colors=MUTED, linewidths=0.6)
             ax.plot([], [], color=MUTED, linewidth=0.6, label="rate function")
         ax.scatter(*means[:, pair].T, label="atoms", linewidth=0, **dots)
@@ -105,12 +105,12 @@ def atoms(model: Model, event: Passage, proposal: Proposal, ax: Any = None, *, c
     return ax
 
 
-def _shade_boundaries(problem: Problem, ax: Any, last: int) -> None:
+def _shade_boundaries(geometry: Geometry, ax: Any, last: int) -> None:
     """Where a scalar walk would stop: as regions, or as bars if the looks are few."""
-    times, (low, high) = problem.terrain.times, ax.get_ylim()
+    times, (low, high) = geometry.terrain.times, ax.get_ylim()
     heights = np.linspace(low, high, 400)
     looks = np.unique(times.snap(np.linspace(times.first, last, 300)))
-    margins = problem.terrain.margins(np.repeat(heights, len(looks))[:, None], np.tile(looks, len(heights)))
+    margins = geometry.terrain.margins(np.repeat(heights, len(looks))[:, None], np.tile(looks, len(heights)))
     for margin, colour, name in zip(margins, (EVENT, MUTED), ("event", "give up"), strict=False):
         inside = margin.reshape(len(heights), len(looks)) >= 0
         if len(looks) > 1 and (times.looks is None or len(looks) > 40):
@@ -123,16 +123,16 @@ def _shade_boundaries(problem: Problem, ax: Any, last: int) -> None:
 
 def paths(model: Model, event: Passage, proposal: Proposal, key: Any, ax: Any = None, *, count: int = 30) -> Any:
     """`count` tilted paths against the boundary: S_n for a scalar walk, else the margin by which it is short."""
-    problem, count, key = Problem(model, event, dtype="float64"), whole("count", count, 1, 2000), key_words(key)
-    runner, ax = problem.runner(check_proposal(proposal, model)), axes_or_new(ax)
+    geometry, count, key = Geometry(model, event, dtype="float64"), whole("count", count, 1, 2000), key_words(key)
+    runner, ax = geometry.runner(check_proposal(proposal, model)), axes_or_new(ax)
     last = int(min(1.3 * np.quantile(runner.batch(key, 0, 256).position.time, 0.95) + 1, runner.rule.last))
     gap = -(-last // 400) if runner.rule.leaps else 1
     steps = -(-last // gap) + sum(look <= last for look in event.looks or ()) + 1
     with using(np.float64):
         size = min(1 << steps.bit_length(), 2**24 // count)
         at = jax.tree.map(np.asarray, _trajectories(runner.driver, runner.rule, key, lanes=count, steps=size, gap=gap))
-    sums, scalar = np.moveaxis(at.sum, -1, 1).reshape(at.time.size, -1), problem.landscape.dimension == 1
-    heights = (sums if scalar else problem.terrain.margins(sums, at.time.ravel())[0]).reshape(at.time.shape)
+    sums, scalar = np.moveaxis(at.sum, -1, 1).reshape(at.time.size, -1), geometry.landscape.dimension == 1
+    heights = (sums if scalar else geometry.terrain.margins(sums, at.time.ravel())[0]).reshape(at.time.shape)
     heights = heights * (at.time if isinstance(event, Crossing | Tail) and not scalar else 1)
     hit = at.status[-1] == HIT
     for k in range(count):
@@ -141,7 +141,7 @@ def paths(model: Model, event: Passage, proposal: Proposal, key: Any, ax: Any = 
     ax.margins(y=0.15)
     low, high = ax.get_ylim()
     if scalar:
-        _shade_boundaries(problem, ax, last)
+        _shade_boundaries(geometry, ax, last)
         name = "$S_n$"
     else:
         ax.fill_between([event.n0 - 0.01 * last, last], 0, max(high, 0), label="event", **_SHADE)

@@ -42,7 +42,7 @@ def digest(*trees: Any) -> str:
     return total.hexdigest()
 
 
-class Problem:
+class Geometry:
     """Searches the event on first need. The search depends on no key, so a repeated problem reuses it.
 
     With `eager`, the kernel for a small mixture is compiled on another core while the search runs.
