@@ -23,7 +23,9 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NAMES = [found.name for found in pkgutil.walk_packages(jx.__path__, "jaxis.") if found.name != "jaxis.__main__"]
 MODULES = [importlib.import_module(name) for name in NAMES]
-LAYERS = "errors version numerics models events duality proposals simulation design estimation regeneration plot batch"
+LAYERS = (
+    "errors version io numerics models events duality proposals simulation design estimation regeneration plot batch"
+)
 
 
 @pytest.fixture(autouse=True)

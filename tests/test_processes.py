@@ -14,6 +14,8 @@ import numpy as np
 import pytest
 from support import SIGMAS
 
+pytestmark = pytest.mark.slow
+
 JOB = ["run", "ruin", "--set", "capital=20", "--key", "7", "--json"]
 SHORT, LONG = ["--paths", "300_001"], ["--paths", "6e6"]
 

@@ -12,7 +12,7 @@ from jaxis._errors import JaxisError
 from jaxis._estimation.diagnostics import Findings
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.sampling import Tally
-from jaxis._numerics.files import from_plain, read_document, to_plain, write_document
+from jaxis._io.files import from_plain, read_document, to_plain, write_document
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.storage import decode, encode
 from jaxis._simulation.summary import Summary

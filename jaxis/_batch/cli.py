@@ -23,7 +23,7 @@ from jaxis._batch.running import Options
 from jaxis._batch.sweeping import sweep
 from jaxis._batch.team import LostContact, connect
 from jaxis._errors import JaxisError
-from jaxis._numerics.files import check_writable
+from jaxis._io.files import check_writable
 from jaxis._proposals.storage import load
 
 _FAILED, _REFUSED, _INTERRUPTED = 1, 2, 130

@@ -11,7 +11,7 @@ from typing import Any
 
 from jaxis._batch.fingerprint import versions
 from jaxis._estimation.result import Estimate
-from jaxis._numerics.files import to_plain, write_atomically
+from jaxis._io.files import to_plain, write_atomically
 
 _VERSION = 1
 

@@ -10,7 +10,7 @@ from jaxis import plot
 from jaxis._batch.jobs import Job
 from jaxis._batch.records import Point, label
 from jaxis._errors import JaxisError
-from jaxis._numerics.files import write_atomically
+from jaxis._io.files import write_atomically
 from jaxis._plot.canvas import pyplot
 
 

@@ -12,10 +12,10 @@ from jaxis._design.cover import suspects
 from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of, run_pilot, state_terms
 from jaxis._design.terrain import join
+from jaxis._io.text import from_log
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
-from jaxis._numerics.text import from_log
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture
 from jaxis._simulation.summary import Summary

@@ -11,10 +11,10 @@ from jaxis._design.pilot import PILOT, mixture_of, run_pilot
 from jaxis._design.terrain import Points
 from jaxis._duality import solve_duals
 from jaxis._events import Passage
+from jaxis._io.text import Tabular, from_log
 from jaxis._models.base import Model
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.stream import derive
-from jaxis._numerics.text import Tabular, from_log
 
 _KEY = derive(np.zeros(2), "approximate")
 _TERMS = 2048  # lattice points summed on each side of a dominating point

@@ -16,11 +16,11 @@ from jaxis._estimation.limits import Limits
 from jaxis._estimation.result import Estimate
 from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._events import Passage, check_event
+from jaxis._io.text import Tabular
 from jaxis._models.base import Model
 from jaxis._numerics.arguments import real, require
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive, key_words
-from jaxis._numerics.text import Tabular
 from jaxis._simulation.runner import Runner
 from jaxis._simulation.summary import Summary
 

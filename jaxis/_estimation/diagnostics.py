@@ -8,9 +8,9 @@ import numpy as np
 from jaxis._design.audit import log_weight_bound, place, sampler_mismatch, uncovered
 from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import flat, run_pilot
+from jaxis._io.text import from_log
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
-from jaxis._numerics.text import from_log
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, direct
 from jaxis._simulation.rule import EXPIRED, HIT

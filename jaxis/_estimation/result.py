@@ -6,8 +6,8 @@ from typing import Any
 
 from jaxis._estimation.diagnostics import Findings, log_truncation_bound, log_upper_bound, warnings_for
 from jaxis._estimation.sampling import Tally
+from jaxis._io.text import Tabular, digits_for, from_log
 from jaxis._numerics.arguments import real, require
-from jaxis._numerics.text import Tabular, digits_for, from_log
 from jaxis._proposals.base import Proposal
 from jaxis._simulation.paths import Paths
 

@@ -22,12 +22,12 @@ from jaxis._estimation.limits import Limits
 from jaxis._estimation.result import Estimate
 from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._events import Passage
+from jaxis._io.text import Tabular
 from jaxis._models.base import Model, check_model
 from jaxis._numerics.arguments import real
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import derive, key_words
-from jaxis._numerics.text import Tabular
 from jaxis._proposals.base import Proposal
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.runner import Runner

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._numerics.files import from_plain, read_document, to_plain, write_document
+from jaxis._io.files import from_plain, read_document, to_plain, write_document
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.continuous import ContinuousMixture
 from jaxis._proposals.dynamic import DynamicTilting

@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxis._duality import read_point
 from jaxis._errors import JaxisError
+from jaxis._io.text import Tabular
 from jaxis._models.base import Model
 from jaxis._numerics.arguments import real
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.text import Tabular
 from jaxis._regeneration.estimates import exponents, root, tail_index
 from jaxis._regeneration.split import Minorization, SplitChain, check_pair, draw_start, keys_for, like_state
 from jaxis._simulation.rule import explain_tracing

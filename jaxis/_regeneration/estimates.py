@@ -12,12 +12,12 @@ from jax import lax
 from jaxis._duality import read_point
 from jaxis._estimation.estimate import warn
 from jaxis._events import Passage, check_event
+from jaxis._io.text import Tabular
 from jaxis._models.base import Model
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.text import Tabular
 from jaxis._regeneration.split import (
     Cycles,
     Minorization,
