@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._numerics.arguments import LARGEST_TIME, is_traced, real, whole
-from jaxis._numerics.pytree import Array, Pytree
+from jaxis._numerics.pytree import Array, Pytree, Tree
 
 # (s, n) -> (value, threshold): the condition holds when value >= threshold.
-Condition = Callable[[Array, Array], tuple[Array, Array]]
+Condition = Callable[[Tree, Array], tuple[Array, Array]]
 
 
 def _function(name: str, value: Any, example: str) -> Any:
@@ -76,11 +77,15 @@ class Passage(Pytree):
 
 
 def _as_condition(function: Callable[..., Any]) -> Condition:
-    def condition(s: Array, n: Array) -> tuple[Array, Array]:
+    def condition(s: Tree, n: Array) -> tuple[Array, Array]:
         value = function(s, n)
         return value, 0.5 if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_ else 0.0
 
     return condition
+
+
+def _mean(s: Tree, n: Array) -> Tree:
+    return jax.tree.map(lambda leaf: leaf / n, s)
 
 
 class Tail(Passage):
@@ -98,7 +103,7 @@ class Tail(Passage):
         return self.n0
 
     def _conditions(self) -> dict[str, Condition]:
-        return {"g": lambda s, n: (self.g(s / n), self.b)}
+        return {"g": lambda s, n: (self.g(_mean(s, n)), self.b)}
 
     def _shown(self) -> dict[str, Any]:
         return {"g": self.g, "b": self.b, "n": self.n}
@@ -115,7 +120,7 @@ class Crossing(Passage):
         self._set_times(n0, n1, looks)
 
     def _conditions(self) -> dict[str, Condition]:
-        return {"g": lambda s, n: (self.g(s / n), self.c / n)}
+        return {"g": lambda s, n: (self.g(_mean(s, n)), self.c / n)}
 
 
 class Ruin(Passage):
@@ -137,10 +142,12 @@ class Ruin(Passage):
         return self.n1
 
     def _conditions(self) -> dict[str, Condition]:
-        def scalar(s: Array) -> Array:
-            if s.size != 1:
-                raise JaxisError(f"Ruin needs a scalar model, not one of shape {s.shape}; use Crossing or Passage.")
-            return s.reshape(())
+        def scalar(s: Tree) -> Array:
+            leaves = [leaf for leaf in jax.tree.leaves(s) if leaf.size]
+            if len(leaves) != 1 or leaves[0].size != 1:
+                shape = jax.tree.map(np.shape, s)
+                raise JaxisError(f"Ruin needs a scalar model, not one of shape {shape}; use Crossing or Passage.")
+            return leaves[0].reshape(()).astype(float)
 
         conditions: dict[str, Condition] = {"level": lambda s, n: (scalar(s), self.level)}
         if (lower := self.lower) is not None:

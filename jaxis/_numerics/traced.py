@@ -15,7 +15,9 @@ import numpy as np
 from jax.extend import core
 
 from jaxis._numerics.arguments import is_traced
-from jaxis._numerics.pytree import Array, Pytree
+from jaxis._numerics.pytree import Pytree, Tree
+
+_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 
 
 class Program:
@@ -48,14 +50,39 @@ def _inner_constants(jaxpr: Any) -> list[Any]:
     return found
 
 
-class Traced(Pytree):
-    """`function`, traced at the shapes of `examples` in the ambient precision. Calls return a list of arrays."""
+def flow(jaxpr: Any, marked: list[bool]) -> list[bool]:
+    """For each output, whether it can depend on a `marked` input. Calls are looked into; loops and branches are not."""
+    reached = {var for var, mark in zip(jaxpr.invars, marked, strict=True) if mark}
 
-    static_fields = ("program",)
+    def is_reached(atom: Any) -> bool:
+        return not isinstance(atom, core.Literal) and atom in reached
+
+    for eqn in jaxpr.eqns:
+        inputs, callee = [is_reached(atom) for atom in eqn.invars], called(eqn)
+        outputs = [any(inputs)] * len(eqn.outvars) if callee is None else flow(callee.jaxpr, inputs)
+        reached.update(var for var, mark in zip(eqn.outvars, outputs, strict=True) if mark)
+    return [is_reached(atom) for atom in jaxpr.outvars]
+
+
+def called(eqn: Any) -> Any:
+    """The closed jaxpr that `eqn` calls once on its own inputs, or None if it is no plain call."""
+    if eqn.primitive.name not in _CALLS:
+        return None
+    callee = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
+    return callee if hasattr(callee, "consts") else core.ClosedJaxpr(callee, [])
+
+
+class Traced(Pytree):
+    """`function`, traced at the shapes of `examples` in the ambient precision. Arguments and results are pytrees."""
+
+    static_fields = ("program", "arguments", "results")
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         with jax.default_matmul_precision("highest"):  # accelerators default to fewer digits
-            closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)  # a new lambda bypasses the trace cache
+            # A new lambda bypasses the trace cache.
+            closed, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        self.arguments = tuple(jax.tree.structure(example) for example in examples)
+        self.results = jax.tree.structure(results)
         jaxpr: Any = closed.jaxpr
         variables, values = list(jaxpr.constvars), list(closed.consts)
 
@@ -73,7 +100,13 @@ class Traced(Pytree):
         self.program = Program(core.Jaxpr([], [*variables, *jaxpr.invars], outputs, eqns, jaxpr.effects, debug))
         self.constants = [value if is_traced(value) else np.asarray(value) for value in values]
 
-    def __call__(self, *args: Array) -> list[Array]:
+    def __call__(self, *args: Tree) -> Tree:
         jaxpr = self.program.jaxpr
-        given = zip([*self.constants, *args], jaxpr.invars, strict=True)
-        return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*(jnp.asarray(x, var.aval.dtype) for x, var in given))
+        given = zip([*self.constants, *jax.tree.leaves(args)], jaxpr.invars, strict=True)
+        outputs = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*(jnp.asarray(x, var.aval.dtype) for x, var in given))
+        return jax.tree.unflatten(self.results, outputs)
+
+    def dependence(self, argnum: int) -> list[bool]:
+        """For each leaf of the result, whether it can depend on the argument in position `argnum`."""
+        marked = [position == argnum for position, tree in enumerate(self.arguments) for _ in range(tree.num_leaves)]
+        return flow(self.program.jaxpr, [False] * len(self.constants) + marked)

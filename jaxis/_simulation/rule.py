@@ -14,7 +14,7 @@ from jaxis._models.base import Model
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import pad
 from jaxis._numerics.precision import ambient
-from jaxis._numerics.pytree import Array, Pytree
+from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.traced import Traced
 
 RUNNING, HIT, GAVE_UP, EXPIRED, UNDEFINED = range(5)
@@ -48,31 +48,34 @@ def explain_tracing(name: str, given: str) -> Iterator[None]:
 def _margin(name: str, condition: Condition, model: Model) -> Traced:
     """value - threshold, raised by its own rounding error where ties carry mass."""
     dtype, tie_scale = ambient(), model._tie_scale()
-    examples = jax.ShapeDtypeStruct(model.shape, dtype), jax.ShapeDtypeStruct((), _time_dtype())
+    examples = model._observed(), jax.ShapeDtypeStruct((), _time_dtype())
 
-    def plain(s: Array, n: Array) -> Array:
+    def plain(s: Tree, n: Array) -> Array:
         value, threshold = condition(s, n)
         if not isinstance(value, int | float | np.generic | np.ndarray | jax.Array) or jnp.shape(value) != ():
             got = f"shape {value.shape}" if hasattr(value, "shape") else f"{value!r:.40}"
             raise JaxisError(f"{name} must return one number, but returned {got}; reduce it with jnp.max or jnp.sum.")
         return jnp.asarray(value, dtype) - jnp.asarray(threshold, dtype)
 
-    with explain_tracing(name, f"a point of shape {model.shape}"):
+    with explain_tracing(name, f"a point of shape {jax.tree.map(lambda leaf: leaf.shape, examples[0])}"):
         margin = Traced(plain, *examples)
-        if model.shape:
+        if shape := getattr(examples[0], "shape", ()):
             # JAX clamps an index that is out of range, where NumPy raises.
             with contextlib.suppress(TypeError, AttributeError, ValueError, ArithmeticError), np.errstate(all="ignore"):
-                jax.eval_shape(lambda n: condition(np.ones(model.shape).view(_Strict), n)[0], examples[1])
+                jax.eval_shape(lambda n: condition(np.ones(shape).view(_Strict), n)[0], examples[1])
     if tie_scale is None:
         return margin
     coarse = dtype == np.float32 or "f32" in str(margin.program.jaxpr)
 
-    def tolerant(s: Array, n: Array, differentiate: bool = True) -> Array:
-        (value,), steps = margin(s, n), n.astype(dtype)
+    def tolerant(s: Tree, n: Array, differentiate: bool = True) -> Array:
+        value, steps = margin(s, n), n.astype(dtype)
         size = jnp.abs(jnp.asarray(condition(s, n)[1], dtype))
         if differentiate:
-            slope = jnp.abs(jax.grad(lambda x: margin(x, n)[0])(s))
-            size += jnp.sum(jnp.where(jnp.isfinite(slope), slope, 0) * (jnp.abs(s) + jnp.sqrt(steps) * tie_scale))
+            slopes = jax.grad(margin, allow_int=True)(s, n)
+            for leaf, slope in zip(jax.tree.leaves(s), jax.tree.leaves(slopes), strict=True):
+                if jnp.issubdtype(leaf.dtype, jnp.floating):
+                    reach = jnp.abs(leaf) + jnp.sqrt(steps) * tie_scale
+                    size += jnp.sum(jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0) * reach)
         if dtype == np.float32:
             return value + size * jnp.minimum(2 + jnp.sqrt(steps) / 2, 8) * 2.0**-23
         return value + size * (2.0**-22 if coarse else jnp.minimum(64 + 4 * steps, 2**15) * 2.0**-52)
@@ -107,11 +110,11 @@ class Rule(Pytree):
         # Whether paths jump from look to look, rather than being judged after every step.
         self.leaps: bool = self.once or self.looks is not None or event.n0 >= 0.8 * (event.n1 or LARGEST_TIME)
 
-    def evaluate(self, s: Array, n: Array) -> list[Array]:
+    def evaluate(self, s: Tree, n: Array) -> list[Array]:
         """For each lane the margin to reach and, if there is one, the margin to give up."""
-        return [jax.vmap(margin, in_axes=-1)(s, n.astype(_time_dtype()))[0] for margin in self.margins]
+        return [jax.vmap(margin, in_axes=-1)(s, n.astype(_time_dtype())) for margin in self.margins]
 
-    def judge(self, s: Array, n: Array) -> Array:
+    def judge(self, s: Tree, n: Array) -> Array:
         reach, *quit = self.evaluate(s, n)
         status = jnp.where(n >= self.last, np.int32(EXPIRED), np.int32(RUNNING))
         for margin, verdict in [*((margin, GAVE_UP) for margin in quit), (reach, HIT)]:
