@@ -14,10 +14,13 @@ from jaxis._events import Crossing, Passage, Ruin, Tail
 from jaxis._models.autoregressive import Autoregressive
 from jaxis._models.base import Law, Model
 from jaxis._models.combinations import Compound, Independent, Mixture
-from jaxis._models.counts import Bernoulli, Binomial, Poisson
+from jaxis._models.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from jaxis._models.discrete import Constant, Discrete
 from jaxis._models.gaussian import MultivariateNormal, Normal, NormalMoments
+from jaxis._models.heavy import LogNormal, Pareto, Weibull
 from jaxis._models.markov import MarkovAdditive
+from jaxis._models.student import StudentT
+from jaxis._models.uniform import Uniform
 from jaxis._models.waiting import Exponential, Gamma, PhaseType
 from jaxis._simulation.paths import Paths, simulate
 from jaxis._version import __version__
@@ -39,19 +42,25 @@ __all__ = [
     "JaxisError",
     "JaxisWarning",
     "Law",
+    "LogNormal",
     "MarkovAdditive",
     "Mixture",
     "Model",
     "MultivariateNormal",
+    "NegativeBinomial",
     "Normal",
     "NormalMoments",
+    "Pareto",
     "Passage",
     "Paths",
     "PhaseType",
     "Poisson",
     "Ruin",
     "Sensitivity",
+    "StudentT",
     "Tail",
+    "Uniform",
+    "Weibull",
     "__version__",
     "adjustment_coefficient",
     "approximate",

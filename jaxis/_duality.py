@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import Law, Model, check_model
+from jaxis._models.base import Law, Model
+from jaxis._models.checks import check_model
 from jaxis._models.markov import MarkovAdditive
 from jaxis._numerics.arguments import is_traced, real
 from jaxis._numerics.blocks import in_blocks

@@ -18,7 +18,8 @@ from jaxis._design.search import Survey, survey
 from jaxis._design.terrain import Terrain
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, check_event
-from jaxis._models.base import Law, Model, check_model
+from jaxis._models.base import Law, Model
+from jaxis._models.checks import check_model
 from jaxis._numerics.precision import read_dtype, under_trace, using
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import direct

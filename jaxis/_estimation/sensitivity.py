@@ -23,7 +23,8 @@ from jaxis._estimation.result import Estimate
 from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._events import Passage
 from jaxis._io.text import Tabular
-from jaxis._models.base import Model, check_model
+from jaxis._models.base import Model
+from jaxis._models.checks import check_model
 from jaxis._numerics.arguments import real
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree

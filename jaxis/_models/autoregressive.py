@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import BuiltinModel, check_law
+from jaxis._models.builtin import BuiltinModel
+from jaxis._models.checks import check_law
 from jaxis._models.tilt import LawTilt, Tilt, apply_matrix
 from jaxis._numerics.arguments import is_traced, real
 from jaxis._numerics.precision import dot, precisely

@@ -9,7 +9,9 @@ import numpy as np
 from jax import lax
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import BuiltinLaw, Law, check_law, largest_tie_scale
+from jaxis._models.base import Law
+from jaxis._models.builtin import BuiltinLaw, largest_tie_scale
+from jaxis._models.checks import check_law
 from jaxis._models.discrete import Constant, Discrete, odds_against_rest, reweigh
 from jaxis._models.family import FamilyTilt, common_cgfs, read_laws
 from jaxis._models.tilt import LawTilt
@@ -141,6 +143,7 @@ class Compound(BuiltinLaw):
 
     def __init__(self, count: Any, severity: Any) -> None:
         self.count, self.severity = check_law("count", count), check_law("severity", severity)
+        count = self.count
         if count.shape != () or count._tie_scale() is None:
             raise JaxisError(f"count must be a scalar law on 0, 1, 2, ..., such as Poisson(4); got {count!r:.80}.")
         if isinstance(count, Constant | Discrete):

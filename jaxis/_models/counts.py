@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._models.base import BuiltinLaw
+from jaxis._models.builtin import BuiltinLaw, Numbers
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
-from jaxis._numerics.arguments import broadcast, non_negative, real, require
+from jaxis._numerics.arguments import broadcast, non_negative, positive, real, require
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream
 
@@ -117,6 +117,46 @@ class Poisson(BuiltinLaw):
 
     def _tilt(self, theta: Array) -> LawTilt:
         return PoissonTilt(self.rate * jnp.exp(theta))
+
+    def _tie_scale(self) -> Array | None:
+        return 1.0
+
+
+class NegativeBinomialTilt(LawTilt):
+    successes: Array
+    odds: Array  # of a failure
+
+    def draw(self, stream: Stream) -> Array:
+        return self.draw_sum(stream, 1)
+
+    def draw_sum(self, stream: Stream, count: Array) -> Array:
+        return variates.poisson(stream, self.odds * variates.gamma(stream, count * self.successes))
+
+
+class NegativeBinomial(BuiltinLaw):
+    """The number of failures before the n-th success, as in SciPy. Vectors give independent coordinates.
+
+    It is a Poisson count whose rate is gamma with shape n and mean n (1 - p) / p, so n need not be whole.
+    """
+
+    _broadcasts = True
+
+    def __init__(self, n: Numbers, p: Numbers) -> None:
+        chance = require("p", real("p", p, (0, 1)), lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
+        self.n, self.p = broadcast(n=positive("n", n, (0, 1)), p=chance)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.p.shape
+
+    def cgf(self, theta: Array) -> Array:
+        growth = (1 - self.p) / self.p * jnp.expm1(theta)
+        inside = growth < 1
+        return jnp.sum(jnp.where(inside, -self.n * jnp.log1p(-jnp.where(inside, growth, 0)), jnp.inf))
+
+    def _tilt(self, theta: Array) -> LawTilt:
+        failure = 1 - self.p
+        return NegativeBinomialTilt(self.n, failure * jnp.exp(theta) / (self.p - failure * jnp.expm1(theta)))
 
     def _tie_scale(self) -> Array | None:
         return 1.0

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis._models.base import BuiltinLaw
+from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import distribution, real

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import BuiltinLaw, Law, check_law
+from jaxis._models.base import Law
+from jaxis._models.builtin import BuiltinLaw
+from jaxis._models.checks import check_law
 from jaxis._numerics.pytree import Array, Pytree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Table, pick

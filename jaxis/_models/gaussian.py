@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import BuiltinLaw
+from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.tilt import LawTilt, apply_matrix
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import broadcast, is_traced, non_negative, positive, real

@@ -8,7 +8,8 @@ import numpy as np
 from jax.nn import logsumexp
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import BuiltinModel, Law, largest_tie_scale
+from jaxis._models.base import Law
+from jaxis._models.builtin import BuiltinModel, largest_tie_scale
 from jaxis._models.family import FamilyTilt, common_cgfs, read_laws
 from jaxis._models.tilt import Tilt
 from jaxis._numerics.arguments import distribution, is_traced, real, whole

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import BuiltinLaw
+from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import broadcast, distribution, is_traced, positive, real

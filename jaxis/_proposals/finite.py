@@ -10,7 +10,8 @@ from jax import lax
 
 from jaxis._duality import check_solved, solve_dual, solve_duals
 from jaxis._errors import JaxisError
-from jaxis._models.base import Model, check_model
+from jaxis._models.base import Model
+from jaxis._models.checks import check_model
 from jaxis._models.tilt import Tilt
 from jaxis._numerics.arguments import is_traced, non_negative, real, require
 from jaxis._numerics.blocks import in_blocks, log_sum_exp, pad

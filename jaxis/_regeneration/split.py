@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import Model, check_model
+from jaxis._models.base import Model
+from jaxis._models.checks import check_model
 from jaxis._models.tilt import choose
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.blocks import in_blocks

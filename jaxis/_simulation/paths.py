@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, check_event
-from jaxis._models.base import Model, check_model
+from jaxis._models.base import Model
+from jaxis._models.checks import check_model
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.precision import ambient, cast, read_dtype, under_trace, using
 from jaxis._numerics.pytree import Array, Tree

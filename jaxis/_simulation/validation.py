@@ -4,7 +4,8 @@ import jax
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import BuiltinLaw, BuiltinModel, Law, Model
+from jaxis._models.base import Law, Model
+from jaxis._models.builtin import BuiltinLaw, BuiltinModel
 from jaxis._numerics.precision import ambient, cast
 from jaxis._simulation.rule import explain_tracing
 
