@@ -92,6 +92,6 @@ def sampler_mismatch(geometry: Geometry, key: Array) -> str | None:
         return None
     return (
         f"The model's sampler disagrees with its cgf by {errors.max():.0f} standard errors at the tilt "
-        f"θ = {np.array2string(theta.reshape(problem.model.shape), precision=4)}, so the estimate is biased. "
+        f"θ = {np.array2string(theta.reshape(geometry.model.shape), precision=4)}, so the estimate is biased. "
         "It must draw from the law tilted by θ; check its formulas."
     )
