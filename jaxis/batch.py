@@ -9,9 +9,10 @@ from jaxis._batch import merging as _merging
 from jaxis._batch import records as _records
 from jaxis._batch import running as _running
 from jaxis._batch import sweeping as _sweeping
+from jaxis._batch.connecting import connect
 from jaxis._batch.jobs import Job as _Job
 from jaxis._batch.records import Point
-from jaxis._batch.team import connect
+from jaxis._batch.team import Team as _Team
 from jaxis._errors import JaxisError
 from jaxis._estimation.estimate import warn as _warn
 from jaxis._estimation.result import Estimate
@@ -37,11 +38,12 @@ def run(
         shard: `(i, n)` runs every nth path from path i on; `paths` and `rel_error` are those of the merged result.
         distributed: shares the run among the processes that have called `connect`. All make the same call.
     """
-    options = _running.Options.read(
-        key, proposal=proposal, paths=paths, rel_error=rel_error, max_seconds=max_seconds, checkpoint=checkpoint,
-        shard=shard, distributed=distributed, progress=progress, dtype=dtype, max_steps=max_steps,
-    )  # fmt: skip
-    result = _running.run(model, event, options, {})
+    with _Team(distributed).together():
+        options = _running.Options.read(
+            key, proposal=proposal, paths=paths, rel_error=rel_error, max_seconds=max_seconds, checkpoint=checkpoint,
+            shard=shard, distributed=distributed, progress=progress, dtype=dtype, max_steps=max_steps,
+        )  # fmt: skip
+        result = _running.run(model, event, options, {})
     _warn(result.warnings)
     return result
 
@@ -66,8 +68,9 @@ def sweep(
     """
     points: list[Point] = []
     try:
-        for point in _sweeping.sweep(_Job(problem), over, fixed or {}, _running.Options.read(key, **options)):
-            points.append(point)
+        with _Team(options.get("distributed", False)).together():
+            for point in _sweeping.sweep(_Job(problem), over, fixed or {}, _running.Options.read(key, **options)):
+                points.append(point)
     except KeyboardInterrupt:
         if not points:
             raise

@@ -13,7 +13,7 @@ from support import assert_close, compilations
 
 import jaxis as jx
 from jaxis._batch import cli, fingerprint, values
-from jaxis._batch.checkpoint import locked
+from jaxis._batch.locking import locked
 
 NORMAL, TAIL = jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 1.0, 25)
 JOB = """import jaxis as jx

@@ -1,13 +1,10 @@
 """The state of a run, in a directory that one process at a time may write."""
 
-import contextlib
 import os
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import filelock
-
+from jaxis._batch.locking import check_held
 from jaxis._errors import JaxisError
 from jaxis._estimation.diagnostics import Findings
 from jaxis._estimation.limits import Limits
@@ -66,26 +63,7 @@ def read_state(directory: Path) -> State | None:
 
 
 def write_state(directory: Path, state: State) -> None:
+    check_held(directory)
     write_document(directory / FILE_NAME, "checkpoint", _VERSION, state.plain())
     for draft in directory.glob(f".{FILE_NAME}.*.tmp"):  # left by a writer that was killed
         draft.unlink(missing_ok=True)
-
-
-@contextlib.contextmanager
-def locked(directory: Path) -> Iterator[None]:
-    """The operating system holds the lock, so it ends with its process, however that ends."""
-    lock = filelock.FileLock(directory / ".lock", timeout=0)
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout:
-        raise JaxisError(
-            f"Another run is writing to {directory}; wait for it, or give each run its own directory."
-        ) from None
-    except (OSError, NotImplementedError) as error:
-        reason = getattr(error, "strerror", None) or "its file system has no locks"
-        raise JaxisError(f"Cannot keep a checkpoint in {directory}: {reason}. Choose another directory.") from None
-    try:
-        yield
-    finally:
-        lock.release()

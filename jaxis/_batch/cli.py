@@ -16,12 +16,13 @@ import jax
 
 from jaxis._batch import records, values
 from jaxis._batch.arguments import parser
+from jaxis._batch.connecting import connect
 from jaxis._batch.jobs import BUNDLED, Job
 from jaxis._batch.merging import merge_points
 from jaxis._batch.report import check_report, save_report
 from jaxis._batch.running import Options
 from jaxis._batch.sweeping import sweep
-from jaxis._batch.team import LostContact, connect
+from jaxis._batch.team import LostContact, Team
 from jaxis._errors import JaxisError
 from jaxis._io.files import check_writable
 from jaxis._proposals.storage import load
@@ -69,24 +70,21 @@ def _output_path(option: str, name: str | None, inputs: Iterable[str | None] = (
 
 def _deliver(points: Iterable[records.Point], as_json: bool, out: Path | None, stdout: TextIO) -> list[records.Point]:
     """Prints and saves the points as they come, so that a later fault loses none."""
-    done: list[records.Point] = []
-    streamed = out is not None and out.exists() and not out.is_file()  # a pipe or a device cannot be rewritten
-    worth_saving = lambda: any(point.estimate is not None for point in done)
+    results = records.Results(out)
     try:
         for point in points:
-            done.append(point)
             if as_json and (point.estimate is not None or point._swept):
                 _print(records.json_lines([point]), stdout)
             if point.error is not None:
                 _say(f"at {records.label(point._swept)}: {point.error}" if point._swept else point.error)
-            if out is not None and not streamed and worth_saving():
-                records.write(done, out)
+            results.add(point)
     finally:
-        if not as_json and worth_saving():
-            _print(records.table(done), stdout)
-    if out is not None and streamed and worth_saving():
-        records.write(done, out)
-    return done
+        try:
+            if not as_json and results.has_estimate:
+                _print(records.table(results.points), stdout)
+        finally:
+            results.save()
+    return results.points
 
 
 def _connect(args: argparse.Namespace, stdout: TextIO) -> TextIO:
@@ -103,6 +101,18 @@ def _connect(args: argparse.Namespace, stdout: TextIO) -> TextIO:
 
 
 def _run(args: argparse.Namespace, stdout: TextIO) -> int:
+    """Connects before anything else can fail, so that no process waits for one that has given up."""
+    _use_compilation_cache()
+    stdout = _connect(args, stdout)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    team = Team(args.distributed)
+    with team.together():
+        if team.rank > 0:  # process 0 prints and saves
+            args.out, args.plot, stdout = None, None, io.StringIO()
+        return _run_job(args, stdout)
+
+
+def _run_job(args: argparse.Namespace, stdout: TextIO) -> int:
     fixed = {
         name: given[0] if len(given) == 1 else given for name, given in values.assignments("--set", args.set).items()
     }
@@ -114,16 +124,11 @@ def _run(args: argparse.Namespace, stdout: TextIO) -> int:
     out = _output_path("--out", args.out, [args.job, args.proposal])
     if (picture := _output_path("--plot", args.plot, [args.job, args.proposal, args.out])) is not None:
         check_report(picture)
-    _use_compilation_cache()
-    stdout = _connect(args, stdout)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     options = Options.read(
         **numbers, proposal=args.proposal and load(args.proposal), checkpoint=args.checkpoint, shard=shard,
         distributed=args.distributed, dtype=args.dtype,
     )  # fmt: skip
     job = Job.named(args.job)
-    if options.team.rank:
-        out, picture, stdout = None, None, io.StringIO()
     points = _deliver(sweep(job, axes, fixed, options), args.json, out, stdout)
     if points[-1].estimate is not None and points[-1].estimate.stop_reason == "interrupted":
         raise KeyboardInterrupt

@@ -3,7 +3,9 @@
 import csv
 import io
 import json
+import math
 import re
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +16,7 @@ from jaxis._estimation.result import Estimate
 from jaxis._io.files import to_plain, write_atomically
 
 _VERSION = 1
+_WRITING_SHARE = 0.05  # of a sweep's time, at most, goes to rewriting its results
 
 
 @dataclass(frozen=True)
@@ -100,3 +103,33 @@ def table(points: Sequence[Point]) -> str:
 def write(points: Sequence[Point], path: Path) -> None:
     forms = {".csv": comma_separated, ".json": json_lines, ".jsonl": json_lines, ".ndjson": json_lines}
     write_atomically(path, forms.get(path.suffix.lower(), table)(points).encode())
+
+
+class Results:
+    """The points of a sweep so far, and the file that holds them, if there is one.
+
+    The file is replaced whole, so a rewrite takes longer with every point. It is put off while it would take more
+    than a fixed share of the time, which keeps the total linear in the number of points.
+    """
+
+    def __init__(self, path: Path | None) -> None:
+        self.path = path
+        self.points: list[Point] = []
+        self.has_estimate = False  # without one, an earlier file is worth more than this
+        self._saved = 0
+        self._due = -math.inf
+        if path is not None and path.exists() and not path.is_file():
+            self._due = math.inf  # a pipe or a device cannot be rewritten
+
+    def add(self, point: Point) -> None:
+        self.points.append(point)
+        self.has_estimate = self.has_estimate or point.estimate is not None
+        if time.monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        if self.path is not None and self.has_estimate and self._saved < len(self.points):
+            began = time.monotonic()
+            write(self.points, self.path)
+            self._saved = len(self.points)
+            self._due = began + (time.monotonic() - began) / _WRITING_SHARE

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxis._batch.checkpoint import State, locked, read_directory, read_state, write_state
+from jaxis._batch.checkpoint import State, read_directory, read_state, write_state
 from jaxis._batch.fingerprint import fingerprint, same_problem
+from jaxis._batch.locking import locked
 from jaxis._batch.team import Team
 from jaxis._design.geometry import Geometry
 from jaxis._errors import JaxisError

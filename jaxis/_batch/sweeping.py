@@ -13,7 +13,7 @@ import numpy as np
 from jaxis._batch.jobs import Job, explain
 from jaxis._batch.records import Point, json_safe, label
 from jaxis._batch.running import Options, device_name, run
-from jaxis._batch.team import LostContact
+from jaxis._batch.team import JobFailure
 from jaxis._errors import JaxisError
 
 
@@ -35,8 +35,10 @@ def _combinations(axes: Any, fixed: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def sweep(job: Job, axes: Any, fixed: Mapping[str, Any], options: Options) -> Iterator[Point]:
-    """With no axes, one point. An interrupted point is the last."""
+    """With no axes, one point. An interrupted point is the last. A team calls it within `together`."""
     combinations, defaults = _combinations(axes, fixed), job.defaults([*fixed, *axes])
+    if len(set(options.team.gather(len(combinations)))) > 1:
+        raise JaxisError("The processes have sweeps of different lengths; run one command in all.")
     shard = "{}/{}".format(*options.shard) if options.shard[1] > 1 else None
     context = {"job": job.name, "key": options.key, "shard": shard, "device": device_name(options.team)}
     with options.holding_checkpoint() if axes else contextlib.nullcontext():
@@ -46,8 +48,9 @@ def sweep(job: Job, axes: Any, fixed: Mapping[str, Any], options: Options) -> It
             if axes and options.checkpoint is not None:
                 own = options._replace(checkpoint=options.checkpoint / _folder(labels["swept"]))
             try:
-                point = Point(parameters, run(*job.build({**fixed, **swept}), own, labels), None, context, swept)
-            except LostContact:
+                with options.team.together(job.source, point=True):
+                    point = Point(parameters, run(*job.build({**fixed, **swept}), own, labels), None, context, swept)
+            except JobFailure:
                 raise
             except Exception as error:  # of any kind, such as a device out of memory: the other points are still wanted
                 point = Point(parameters, None, explain(error, job.source), context, swept)
