@@ -25,7 +25,7 @@ from jaxis._numerics.pytree import Array, Tree
 
 def read_point(name: str, model: Model, value: Any) -> Array:
     point = real(name, value, (0, 1, 2))
-    if point.shape != check_model(model).shape:
+    if point.shape != model.shape:
         raise JaxisError(
             f"{name} has shape {point.shape}, but the model's increments have shape {model.shape}; "
             "give one point of that shape, and use jax.vmap for many."
@@ -85,6 +85,7 @@ def cgf(model: Model, theta: Any) -> Array:
     >>> float(jx.cgf(jx.Normal(1.0, 2.0), 0.5))
     1.0
     """
+    model = check_model(model)
     value = precisely(_cgf, model, read_point("theta", model, theta))
     if not is_traced(value) and np.isnan(value):
         raise JaxisError(f"The eigenproblem did not converge at theta={theta}; use a smaller tilt.")
@@ -96,6 +97,7 @@ def eigenfunction(model: Model, theta: Any, state: Tree = None) -> Any:
 
     For a finite chain r is a vector, scaled to mean 1; for a law it is 1; for any other model, a function of the state.
     """
+    model = check_model(model)
     theta = read_point("theta", model, theta)
     if state is None and not isinstance(model, Law | MarkovAdditive):
         return lambda state: eigenfunction(model, theta, state)
@@ -127,6 +129,7 @@ def tilt_for(model: Model, mu: Any) -> Array:
     >>> round(float(jx.tilt_for(jx.Exponential(1.0), 4.0)), 10)
     0.75
     """
+    model = check_model(model)
     mu = read_point("mu", model, mu)
     theta, _, status = precisely(solve_dual, model, mu)
     check_solved("mu", mu, status)
@@ -139,6 +142,7 @@ def rate(model: Model, mu: Any) -> Array:
     >>> round(float(jx.rate(jx.Normal(0.0, 1.0), 3.0)), 10)
     4.5
     """
+    model = check_model(model)
     mu = read_point("mu", model, mu)
     _, value, status = precisely(solve_dual, model, mu)
     check_solved("mu", mu, status, allow_outside=True)
@@ -151,7 +155,8 @@ def adjustment_coefficient(model: Model) -> Array:
     >>> round(float(jx.adjustment_coefficient(jx.Exponential(5.0) - jx.Exponential(3.0))), 10)
     2.0
     """
-    if check_model(model).shape != ():
+    model = check_model(model)
+    if model.shape != ():
         raise JaxisError(f"model must be scalar, but has shape {model.shape}; project it with `vector @ model`.")
     root = precisely(_adjustment, model)
     if not is_traced(root) and np.isnan(root):

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._numerics.arguments import LARGEST_TIME, is_traced, real, whole
+from jaxis._numerics.arguments import LARGEST_TIME, float32_doubt, is_traced, real, whole
+from jaxis._numerics.lookup import with_tables
 from jaxis._numerics.pytree import Array, Pytree, Tree
 
 # (s, n) -> (value, threshold): the condition holds when value >= threshold.
@@ -23,8 +24,8 @@ def _function(name: str, value: Any, example: str) -> Any:
 def _threshold(name: str, value: Any, *, inwards: float = -1.0) -> Array:
     """A float32 threshold is moved by its own rounding error, so that what it was meant to equal still reaches it."""
     threshold = real(name, value)
-    if getattr(value, "dtype", None) == np.float32 and not is_traced(value) and threshold != float(f"{threshold:.6g}"):
-        return threshold + inwards * abs(threshold) * 2.0**-22
+    if getattr(value, "dtype", None) == np.float32 and not is_traced(value):
+        return threshold + inwards * float32_doubt(threshold)
     return threshold
 
 
@@ -35,8 +36,8 @@ class Passage(Pytree):
     sum and an integer time, and are written in `jax.numpy`. A value that is 0 up to rounding counts as 0. They may
     return a boolean, but a margin that grows towards the event lets jaxis find small regions.
 
-    >>> bounds = jnp.array([3.47, 2.45, 2.00])
-    >>> event = jx.Passage(lambda s, n: s / jnp.sqrt(n) - bounds[n - 1], n1=3)
+    >>> bounds = {20: 3.47, 40: 2.45, 60: 2.00}
+    >>> event = jx.Passage(lambda s, n: s / jnp.sqrt(n) - bounds[n], looks=[20, 40, 60])
     """
 
     static_fields = ("n0", "n1", "looks")
@@ -58,12 +59,12 @@ class Passage(Pytree):
             raise JaxisError(f"n0={self.n0} is after n1={self.n1}; the first time must not exceed the last.")
         if looks is not None:
             times = real("looks", looks, (1,))
-            if (
-                np.any(times != np.floor(times))
-                or times[0] < 1
-                or times[-1] > LARGEST_TIME
-                or np.any(np.diff(times) <= 0)
-            ):
+            if np.any(times != np.floor(times)):
+                raise JaxisError(
+                    f"looks must be whole numbers of steps; got {looks!r:.80}. For fractions of the information, "
+                    "multiply by the number of steps in all and round: 0.25, 0.5, 1 of 100 are looks=[25, 50, 100]."
+                )
+            if times[0] < 1 or times[-1] > LARGEST_TIME or np.any(np.diff(times) <= 0):
                 raise JaxisError(f"looks must be increasing whole numbers of at least 1; got {looks!r:.80}.")
             if times[0] < self.n0 or times[-1] > (self.n1 or np.inf):
                 raise JaxisError("looks has times outside n0 to n1; give either looks or n0 and n1.")
@@ -78,7 +79,7 @@ class Passage(Pytree):
 
 def _as_condition(function: Callable[..., Any]) -> Condition:
     def condition(s: Tree, n: Array) -> tuple[Array, Array]:
-        value = function(s, n)
+        value = with_tables(function)(s, n)
         return value, 0.5 if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_ else 0.0
 
     return condition
@@ -103,7 +104,7 @@ class Tail(Passage):
         return self.n0
 
     def _conditions(self) -> dict[str, Condition]:
-        return {"g": lambda s, n: (self.g(_mean(s, n)), self.b)}
+        return {"g": lambda s, n: (with_tables(self.g)(_mean(s, n)), self.b)}
 
     def _shown(self) -> dict[str, Any]:
         return {"g": self.g, "b": self.b, "n": self.n}
@@ -120,7 +121,7 @@ class Crossing(Passage):
         self._set_times(n0, n1, looks)
 
     def _conditions(self) -> dict[str, Condition]:
-        return {"g": lambda s, n: (self.g(_mean(s, n)), self.c / n)}
+        return {"g": lambda s, n: (with_tables(self.g)(_mean(s, n)), self.c / n)}
 
 
 class Ruin(Passage):

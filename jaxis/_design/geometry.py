@@ -52,7 +52,8 @@ class Geometry:
     def __init__(
         self, model: Model, event: Passage, *, dtype: Any = None, max_steps: Any = None, eager: bool = False
     ) -> None:
-        self.model, self.event = check_model(model), check_event(event)
+        model = check_model(model)
+        self.model, self.event = model, check_event(event)
         if under_trace(model, event):
             raise JaxisError(
                 "This function runs on the host, so it cannot be called under jit, vmap or grad; "

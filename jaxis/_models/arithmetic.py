@@ -108,7 +108,7 @@ class Affine(BuiltinLaw):
 
     def _tie_scale(self) -> Array | None:
         scale = self.law._tie_scale()
-        return None if scale is None else scale * abs(self.factor).max() + abs(self.shift).max()
+        return None if scale is None else scale * abs(self.factor) + abs(self.shift)
 
     def _is_gaussian(self) -> bool:
         return self.law._is_gaussian()
@@ -151,7 +151,7 @@ class Linear(BuiltinLaw):
 
     def _tie_scale(self) -> Array | None:
         scale = self.law._tie_scale()
-        return None if scale is None else scale * abs(self.matrix).sum(-1).max()
+        return None if scale is None else (scale * abs(self.matrix)).sum(-1)
 
     def _is_gaussian(self) -> bool:
         return self.law._is_gaussian()

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._models.tilt import CustomLawTilt, CustomTilt, LawTilt, Tilt
-from jaxis._numerics.precision import ambient
+from jaxis._numerics.compiling import small_jit
+from jaxis._numerics.precision import ambient, precisely
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.tables import Shared
 
@@ -69,8 +70,14 @@ class Model(Pytree):
         return self.cgf(theta), self._tilt(theta)
 
     def _tie_scale(self) -> Array | None:
-        """The size of the increments that carry mass, which sets the rounding error of a tie; None if none do."""
-        return 0.0
+        """For each coordinate, or for all, the size of the increments that carry mass; None if none do.
+
+        It sets the rounding error of a tie. Of a user's own model only the mean and the spread are known.
+        """
+        try:
+            return precisely(_typical_step, self)
+        except (ValueError, TypeError, NotImplementedError):  # the cgf has no derivative
+            return 0.0
 
     def _transient(self, mean: np.ndarray, n: np.ndarray) -> np.ndarray | float:
         """E S_n - n μ under the tilts whose long-run means μ are the rows of `mean`, where that is not small."""
@@ -166,6 +173,14 @@ class Law(Model):
 def _operators() -> ModuleType:
     """The results of arithmetic are subclasses of `Law`, so their module is looked up only once it is needed."""
     return importlib.import_module("jaxis._models.operators")
+
+
+@small_jit
+def _typical_step(model: Model) -> Array:
+    zero = jnp.zeros(model.shape)
+    mean, variance = jax.grad(model.cgf)(zero), jax.hessian(model.cgf)(zero)
+    size = jnp.abs(mean) + jnp.sqrt(jnp.diagonal(variance) if model.shape else variance)
+    return jnp.where(jnp.isfinite(size), size, 0)
 
 
 def _missing(model: Model, method: str) -> JaxisError:

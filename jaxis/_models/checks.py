@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxis._errors import JaxisError
 from jaxis._models.base import Law, Model
+from jaxis._models.custom import stamped
 
 
 def check_law(name: str, law: Any) -> Law:
@@ -13,9 +14,10 @@ def check_law(name: str, law: Any) -> Law:
 
 
 def check_model(model: Any) -> Model:
+    """The model to work with from here on, which may be a copy."""
     if not isinstance(model, Model):
         raise JaxisError(f"model must be a jaxis model such as Normal(0, 1); got {model!r:.80}.")
-    return model
+    return stamped(model)
 
 
 def require_tilts(model: Any, name: str) -> Model:

@@ -16,7 +16,7 @@ from jaxis._models.discrete import Constant, Discrete, odds_against_rest, reweig
 from jaxis._models.family import FamilyTilt, common_cgfs, read_laws
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
-from jaxis._numerics.arguments import distribution, require
+from jaxis._numerics.arguments import distribution, is_traced, require
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table
@@ -58,7 +58,13 @@ class Independent(BuiltinLaw):
         return IndependentTilt(tuple(law._tilt(part) for law, part in self._pieces(theta)))
 
     def _tie_scale(self) -> Array | None:
-        return largest_tie_scale(self.laws)
+        scales = [law._tie_scale() for law in self.laws]
+        if all(scale is None for scale in scales):
+            return None
+        parts = [
+            np.zeros(law.shape) + (0 if scale is None else scale) for law, scale in zip(self.laws, scales, strict=True)
+        ]
+        return (jnp if is_traced(parts) else np).hstack(parts)
 
     def _is_gaussian(self) -> bool:
         return all(law._is_gaussian() for law in self.laws)

@@ -60,7 +60,7 @@ class Constant(BuiltinLaw):
         return ConstantTilt(self.value)
 
     def _tie_scale(self) -> Array | None:
-        return abs(self.value).max()
+        return abs(self.value)
 
     def _is_gaussian(self) -> bool:
         return True
@@ -117,4 +117,4 @@ class Discrete(BuiltinLaw):
         return DiscreteTilt(Categorical(probs), Table(self.values), Table(odds_against_rest(probs)))
 
     def _tie_scale(self) -> Array | None:
-        return abs(self.values).max()
+        return abs(self.values).max(axis=0)

@@ -54,7 +54,7 @@ class Normal(BuiltinLaw):
         return NormalTilt(self.mean + self.std**2 * theta, self.std)
 
     def _tie_scale(self) -> Array | None:
-        return None if is_traced(self.std) or np.all(self.std > 0) else abs(self.mean).max()
+        return None if is_traced(self.std) or np.all(self.std > 0) else abs(self.mean)
 
     def _is_gaussian(self) -> bool:
         return True
@@ -91,7 +91,7 @@ class MultivariateNormal(BuiltinLaw):
 
     def _tie_scale(self) -> Array | None:
         regular = is_traced(self.cov) or np.linalg.eigvalsh(_correlation(self.cov, np)[0])[0] > 1e-9
-        return None if regular else abs(self.mean).max() + abs(self.cov).max() ** 0.5
+        return None if regular else abs(self.mean) + self.cov.diagonal() ** 0.5
 
     def _is_gaussian(self) -> bool:
         return True

@@ -12,18 +12,40 @@ from jaxis._errors import JaxisError
 from jaxis._numerics.pytree import Array, Tree
 
 LARGEST_TIME = 2**31 - 2**16
+_FLOAT32_DIGITS = 6  # a decimal this short survives float32
+_FLOAT32_ERROR = 2.0**-22  # relative, of a number computed in float32 by a few operations
+SIMPLE_FRACTION = 1 / 16  # multiples of this are taken as meant, so that counts and half counts are exact
 
 
 def is_traced(*trees: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def _rounded(array: np.ndarray, digits: int) -> np.ndarray:
+    """To `digits` significant decimal digits. Powers of ten are exact up to 1e22, and the result is then too."""
+    with np.errstate(all="ignore"):
+        places = digits - 1 - np.floor(np.log10(np.abs(array)))
+        power = 10.0 ** np.abs(places)
+        rounded = np.where(places > 0, np.round(array * power) / power, np.round(array / power) * power)
+    return np.where(np.isfinite(rounded), rounded, array)
+
+
 def widen(value: Any) -> np.ndarray:
     """As float64, reading a float32 as the decimal that it prints as: float32(0.36) becomes 0.36."""
     array = np.asarray(value)
+    result = exact = array.astype(np.float64)
     if array.dtype == np.float32:
-        return array.astype(str).astype(np.float64)
-    return array.astype(np.float64)
+        for digits in (9, 8, 7, _FLOAT32_DIGITS):
+            shorter = _rounded(exact, digits)
+            with np.errstate(over="ignore"):
+                result = np.where(shorter.astype(np.float32) == array, shorter, result)
+    return result
+
+
+def float32_doubt(widened: np.ndarray) -> np.ndarray:
+    """How far a float32 may be from the number that was meant: not at all for a short decimal or a simple fraction."""
+    is_simple = (_rounded(widened, _FLOAT32_DIGITS) == widened) | (widened % SIMPLE_FRACTION == 0)
+    return np.where(is_simple, 0, np.abs(widened) * _FLOAT32_ERROR)
 
 
 def real(name: str, value: Any, ndim: tuple[int, ...] = (0,), *, infinite: bool = False) -> Array:

@@ -15,9 +15,8 @@ import numpy as np
 from jax.extend import core
 
 from jaxis._numerics.arguments import is_traced
+from jaxis._numerics.jaxprs import flow
 from jaxis._numerics.pytree import Pytree, Tree
-
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
 
 
 class Program:
@@ -48,28 +47,6 @@ def _inner_constants(jaxpr: Any) -> list[Any]:
             if hasattr(inner, "eqns"):
                 found += [*getattr(inner, "consts", ()), *_inner_constants(inner)]
     return found
-
-
-def flow(jaxpr: Any, marked: list[bool]) -> list[bool]:
-    """For each output, whether it can depend on a `marked` input. Calls are looked into; loops and branches are not."""
-    reached = {var for var, mark in zip(jaxpr.invars, marked, strict=True) if mark}
-
-    def is_reached(atom: Any) -> bool:
-        return not isinstance(atom, core.Literal) and atom in reached
-
-    for eqn in jaxpr.eqns:
-        inputs, callee = [is_reached(atom) for atom in eqn.invars], called(eqn)
-        outputs = [any(inputs)] * len(eqn.outvars) if callee is None else flow(callee.jaxpr, inputs)
-        reached.update(var for var, mark in zip(eqn.outvars, outputs, strict=True) if mark)
-    return [is_reached(atom) for atom in jaxpr.outvars]
-
-
-def called(eqn: Any) -> Any:
-    """The closed jaxpr that `eqn` calls once on its own inputs, or None if it is no plain call."""
-    if eqn.primitive.name not in _CALLS:
-        return None
-    callee = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
-    return callee if hasattr(callee, "consts") else core.ClosedJaxpr(callee, [])
 
 
 class Traced(Pytree):

@@ -197,7 +197,8 @@ def finite(model: Model, means: Any, weights: Any = None) -> FiniteMixture:
     array([-0.25,  0.5 ])
     """
     means = real("means", means, (0, 1, 2))
-    if means.shape[1:] != check_model(model).shape or means.ndim == 0:
+    model = check_model(model)
+    if means.shape[1:] != model.shape or means.ndim == 0:
         raise JaxisError(
             f"means has shape {means.shape}; give a list of points, each of the model's shape {model.shape}."
         )

@@ -81,7 +81,8 @@ def simulate(
     >>> print(f"{np.mean(paths.hit * np.exp(paths.log_weight)):.0e}")
     3e-07
     """
-    check_proposal(proposal, check_model(model))
+    model = check_model(model)
+    check_proposal(proposal, model)
     check_custom(model)
     count, key = whole("paths", paths, 1, 2**30), key_words(key)
     if max_steps is None and check_event(event).n1 is None:

@@ -5,14 +5,9 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._models.base import Law, Model
-from jaxis._models.builtin import BuiltinLaw, BuiltinModel
+from jaxis._models.custom import custom_parts as custom_parts
+from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.precision import ambient, cast
-from jaxis._simulation.rule import explain_tracing
-
-
-def custom_parts(model: Model) -> list[Model]:
-    """The models inside `model` that a user wrote."""
-    return [part for part in model._parts() if not isinstance(part, BuiltinLaw | BuiltinModel)]
 
 
 def check_custom(model: Model) -> None:

@@ -1,0 +1,179 @@
+"""Running a traced function so that numbers which are equal up to rounding are equal.
+
+This is a running error analysis (Higham, Accuracy and Stability of Numerical Algorithms, section 3.3). Each float
+carries a first-order bound on its rounding error: y = f(x_1, ..., x_k) has e_y = Σ |∂f/∂x_i| e_i + ε|y|. A difference
+within its bound of 0 is 0, and comparisons, `floor` and their kin treat a value within its bound of a step as on it.
+So each entry of an array has a tolerance of its own, and every value away from a tie is left as it is.
+
+Float32 numbers are read as the decimals that they print as, and all arithmetic is done in the ambient precision.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._numerics.arguments import SIMPLE_FRACTION, float32_doubt, is_traced, widen
+from jaxis._numerics.jaxprs import COMPARISONS, ELEMENTWISE, equations, evaluate, interpret
+from jaxis._numerics.precision import ambient
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.traced import Traced
+
+_CANCELLING = frozenset({"add", "sub", "reduce_sum", "cumsum", "dot_general", "log", "rem"})
+_EXACT = frozenset({"abs", "neg", "max", "min", "clamp", "select_n", "copy", "convert_element_type", "stop_gradient"})
+# The spacing of the points at which these operations jump.
+_STEPS = {"floor": 1.0, "ceil": 1.0, "round": 0.5}
+
+
+class Rounded(NamedTuple):
+    value: Array
+    error: Array | None  # None for an integer or a boolean, which is exact
+
+
+def _is_float(dtype: Any) -> bool:
+    return jnp.issubdtype(dtype, jnp.floating)
+
+
+def _is_narrow(dtype: Any) -> bool:
+    return _is_float(dtype) and np.dtype(dtype).itemsize < ambient().itemsize
+
+
+def _last_place(value: Array) -> Array:
+    """One or two units in the last place."""
+    return jnp.finfo(value.dtype).eps * abs(value)
+
+
+def _constant(value: Any, dtype: Any) -> Rounded:
+    if not _is_float(dtype):
+        return Rounded(value if is_traced(value) or not _is_plain(dtype) else np.asarray(value, dtype), None)
+    if is_traced(value):
+        return Rounded(value.astype(ambient()), _last_place(value).astype(ambient()))
+    given = np.asarray(value, dtype)
+    if _was_float32(given):
+        wide = widen(given.astype(np.float32))
+        return Rounded(wide, _last_place(_finite(wide)) + float32_doubt(_finite(wide)))
+    return Rounded(given.astype(ambient()), _last_place(_finite(given)).astype(ambient()))
+
+
+def _was_float32(array: np.ndarray) -> bool:
+    """JAX widens a float32 scalar while it traces. What shows it is a fraction of more than 12 bits and at most 24."""
+    if array.dtype != np.float64 or array.ndim:
+        return array.dtype == np.float32 and _is_narrow(array.dtype)
+    mantissa = np.frexp(_finite(array))[0]
+    return bool(mantissa % 2.0**-24 == 0 and mantissa % 2.0**-12 != 0 and array % SIMPLE_FRACTION != 0)
+
+
+def _finite(array: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(array), array, 0)
+
+
+def _is_plain(dtype: Any) -> bool:
+    return not jnp.issubdtype(dtype, jax.dtypes.extended)
+
+
+def _snap(value: Array, target: Array, error: Array) -> Array:
+    """`target` where `value` is within `error` of it."""
+    return jnp.where((jnp.abs(value - target) <= error) & jnp.isfinite(error), target, value)
+
+
+def _widened(eqn: Any, values: list[Array]) -> list[Array]:
+    """The outputs of `eqn` in the ambient precision. Loops, callbacks and bit operations keep their own types."""
+    keeps_types = eqn.primitive.name in ("bitcast_convert_type", "nextafter") or "callback" in eqn.primitive.name
+    if keeps_types or any(hasattr(inner, "eqns") for inner in jax.tree.leaves(list(eqn.params.values()))):
+        given = zip(values, eqn.invars, strict=True)
+        outputs = evaluate(eqn, [x.astype(var.aval.dtype) if _is_float(x.dtype) else x for x, var in given])
+    else:
+        params = {
+            name: ambient() if isinstance(param, np.dtype) and _is_narrow(param) else param
+            for name, param in eqn.params.items()
+        }
+        outputs = evaluate(eqn.replace(params=params), values)
+    return [output.astype(ambient()) if _is_narrow(output.dtype) else output for output in outputs]
+
+
+def _inherited(eqn: Any, operands: list[Rounded], outputs: list[Array]) -> list[Array]:
+    """Σ |∂f/∂x_i| e_i for each output. An infinite slope, as of a root at 0, passes on no error."""
+    name, values = eqn.primitive.name, [operand.value for operand in operands]
+    if name == "dot_general":  # the one common operation whose slopes differ in sign along a sum
+        values = [jnp.abs(value) for value in values]
+    inexact = [i for i, operand in enumerate(operands) if operand.error is not None]
+    # Operands that are only picked from or laid side by side cannot cancel each other's errors.
+    groups = [inexact] if name in ("concatenate", "select_n") else [[i] for i in inexact]
+    totals = [jnp.zeros(output.shape, ambient()) for output in outputs]
+    for group in groups:
+
+        def varied(*moved: Array, group: list[int] = group) -> list[Array]:
+            changes = dict(zip(group, moved, strict=True))
+            return _widened(eqn, [changes.get(i, value) for i, value in enumerate(values)])
+
+        try:
+            slopes = jax.jvp(varied, [values[i] for i in group], [operands[i].error for i in group])[1]
+        except (ValueError, TypeError, NotImplementedError):  # the operation has no derivative
+            continue
+        for k, slope in enumerate(slopes):
+            if _is_float(slope.dtype):
+                totals[k] += jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0)
+    return totals
+
+
+def _onto_steps(eqn: Any, operands: list[Rounded]) -> list[Array] | None:
+    """The operands of an operation that jumps, moved onto any jump within their error; None for other operations."""
+    name = eqn.primitive.name
+    if not operands or operands[0].error is None:
+        return None
+    value, error = operands[0]
+    if name in COMPARISONS:
+        other = operands[1]
+        return [_snap(value, other.value, error + other.error), other.value]
+    truncates = name == "convert_element_type" and jnp.issubdtype(eqn.params["new_dtype"], jnp.integer)
+    if name in _STEPS or truncates:
+        step = _STEPS.get(name, 1.0)
+        return [_snap(value, step * jnp.round(value / step), error)]
+    return None
+
+
+def _apply(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
+    name, moved = eqn.primitive.name, _onto_steps(eqn, operands)
+    outputs = _widened(eqn, moved or [operand.value for operand in operands])
+    if not any(_is_float(output.dtype) for output in outputs):
+        return [Rounded(output, None) for output in outputs]
+    results = []
+    for output, error in zip(outputs, _inherited(eqn, operands, outputs), strict=True):
+        if not _is_float(output.dtype):
+            results.append(Rounded(output, None))
+            continue
+        if name in _CANCELLING or name in ELEMENTWISE - _EXACT:
+            error = error + _last_place(output) / 2
+        if name == "rem":
+            output = jnp.where(jnp.abs(operands[1].value) - jnp.abs(output) <= error, 0, output)
+        results.append(Rounded(_snap(output, 0, error) if name in _CANCELLING else output, error))
+    return results
+
+
+def keeping_ties(traced: Traced, args: tuple[Tree, ...], errors: list[Array | None]) -> Tree:
+    """`traced(*args)`. `errors` bounds the rounding in each leaf of `args`, with None for a leaf that is no float."""
+    jaxpr, count = traced.program.jaxpr, len(traced.constants)
+    inputs = [_constant(value, var.aval.dtype) for value, var in zip(traced.constants, jaxpr.invars, strict=False)]
+    for leaf, error, var in zip(jax.tree.leaves(args), errors, jaxpr.invars[count:], strict=True):
+        value = jnp.asarray(leaf, var.aval.dtype)
+        inputs.append(Rounded(value, None) if error is None else Rounded(_snap(value, 0, error), error))
+    return jax.tree.unflatten(traced.results, [output.value for output in interpret(jaxpr, inputs, _constant, _apply)])
+
+
+def uses_narrow_floats(traced: Traced) -> bool:
+    atoms = (atom for eqn in equations(traced.program.jaxpr) for atom in (*eqn.invars, *eqn.outvars))
+    numbers = (value for value in traced.constants if not is_traced(value))
+    return any(_is_narrow(atom.aval.dtype) for atom in atoms) or any(map(_was_float32, numbers))
+
+
+def widened(traced: Traced, args: tuple[Tree, ...]) -> Tree:
+    """`traced(*args)` with its float32 numbers read as decimals, for arguments that have no ties."""
+    jaxpr = traced.program.jaxpr
+
+    def read(value: Any, dtype: Any) -> Array:
+        return _constant(value, dtype).value
+
+    given = zip([*traced.constants, *jax.tree.leaves(args)], jaxpr.invars, strict=True)
+    outputs = interpret(jaxpr, [read(value, var.aval.dtype) for value, var in given], read, _widened)
+    return jax.tree.unflatten(traced.results, outputs)
