@@ -52,3 +52,20 @@ def test_exponent_of_ruin_is_lundbergs():
 def test_a_circle_of_points_is_not_isolated():
     found = jx.approximate(jx.Normal([0.0, 0.0], 1.0), jx.Tail(lambda mu: mu @ mu, 1.5, 20))
     assert found.exponent == pytest.approx(15, rel=1e-6) and not found.isolated
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "event"),
+    [
+        (np.array([1.0, 10**0.5, 1000.0]) @ jx.Bernoulli([0.3, 0.2, 1e-6]), jx.Tail(identity, 500.0, 1)),
+        (jx.Mixture([jx.Normal(0.0, 1.0), jx.Normal(100.0, 1.0)], [1 - 1e-7, 1e-7]), jx.Tail(identity, 5.0, 10)),
+    ],
+    ids=["unlike terms", "a rare jump"],
+)
+def test_a_saddlepoint_far_from_the_truth_is_warned_of(model, event):
+    """Both have a probability of 1e-6, that of the one large term."""
+    with pytest.warns(jx.JaxisWarning, match="saddlepoint"):
+        found = jx.approximate(model, event)
+    assert abs(found.log_probability - np.log(1e-6)) > 0.2
+    assert found.warnings[0] in repr(found)

@@ -94,3 +94,34 @@ def test_drift_conditions():
 def test_a_wrong_minorization_is_refused(minorization, message):
     with pytest.raises(jx.JaxisError, match=message):
         regeneration.simulate_cycles(AR, minorization, 0, 10_000)
+
+
+class StepsOnly(jx.Model):
+    """A chain with no cgf, which leaves state 0 once in 1e9 steps and gains 1 for each step in state 1."""
+
+    def start(self, key):
+        return 0
+
+    def step(self, key, state, theta):
+        entered = jnp.where(jax.random.uniform(key) < jnp.where(state == 0, 1e-9, 0.9), 1, 0)
+        return entered, 1.0 * entered
+
+
+@pytest.mark.parametrize("std", [0.0, 1.0])
+def test_cycles_that_miss_a_rare_state_are_warned_of(std):
+    model = jx.MarkovAdditive([[1 - 1e-9, 1e-9], [0.1, 0.9]], [jx.Normal(0.0, std), jx.Normal(1.0, std)])
+    with pytest.warns(jx.JaxisWarning, match="miss a rare state"):
+        regeneration.cgf(model, AT_ZERO, 0.5, 0, 10_000)
+    assert not regeneration.check_moments(model, AT_ZERO, 0.5, 0, 10_000).plausible
+
+
+def test_an_error_of_zero_needs_a_proof_or_a_warning():
+    for measure in (regeneration.cgf, regeneration.eigenmeasure_mass):
+        with pytest.warns(jx.JaxisWarning, match="gave the same term"):
+            measure(StepsOnly(), AT_ZERO, 0.5, 0, 1000)
+    assert regeneration.cgf(StepsOnly(), AT_ZERO, 0.0, 0, 1000) == regeneration.Measurement(0.0, 0.0, ())
+
+
+def test_a_model_without_tilts_is_refused():
+    with pytest.raises(jx.JaxisError, match=r"regeneration\.cgf needs"):
+        regeneration.cgf(jx.Autoregressive(0.5, jx.Pareto(3.0, 1.0)), SMALL_SET, 0.1, 0)

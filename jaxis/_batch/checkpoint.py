@@ -9,7 +9,8 @@ from jaxis._errors import JaxisError
 from jaxis._estimation.diagnostics import Findings
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.sampling import Tally
-from jaxis._io.files import from_plain, read_document, to_plain, write_document
+from jaxis._io.files import decoding, from_plain, read_document, to_plain, write_document
+from jaxis._io.schema import check_record
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.storage import decode, encode
 from jaxis._simulation.summary import Summary
@@ -57,9 +58,25 @@ def read_directory(name: str, value: Any) -> Path:
     return Path(value).expanduser()
 
 
+def _check_sense(state: State) -> None:
+    check_record(state)
+    summary = state.tally.summary
+    if not (0 <= state.shard[0] < state.shard[1] and 0 <= summary.hits <= summary.paths):
+        raise JaxisError("its counts contradict each other")
+    if "device" not in state.labels or not {"versions", "operations", "times", "probes", "values"} <= set(
+        state.problem
+    ):
+        raise JaxisError("it does not say what it is for")
+
+
 def read_state(directory: Path) -> State | None:
     path = directory / FILE_NAME
-    return State.of(read_document(path, "checkpoint", _VERSION)) if path.exists() else None
+    if not path.exists():
+        return None
+    content = read_document(path, "checkpoint", _VERSION)
+    with decoding(path, "checkpoint"):
+        _check_sense(state := State.of(content))
+    return state
 
 
 def write_state(directory: Path, state: State) -> None:

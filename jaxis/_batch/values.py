@@ -35,7 +35,7 @@ def value(text: str) -> Any:
         pass
     try:
         return ast.literal_eval(text)
-    except (ValueError, SyntaxError, TypeError):
+    except (ValueError, SyntaxError, TypeError, ArithmeticError, RecursionError, MemoryError):
         return text
 
 
@@ -45,7 +45,7 @@ def number(option: str, text: str | None) -> Any:
         return None
     plain = re.sub(r"[, ]", "", text) if re.fullmatch(r"\s*[1-9]\d{0,2}((, ?| )\d{3})+\s*", text) else text.strip()
     read = value(plain.removesuffix("%"))
-    if isinstance(read, bool) or not isinstance(read, int | float):
+    if isinstance(read, bool) or not isinstance(read, int | float) or (isinstance(read, int) and abs(read) > 2**64):
         raise JaxisError(f"{option} must be a number, such as 0.01, 1e6 or 1_000; got {text!r}.")
     return read / 100 if plain.endswith("%") else read
 
@@ -62,9 +62,21 @@ def _split(text: str) -> list[str]:
     return [part for part in parts if part.strip()]
 
 
+def _check_no_thousands(option: str, name: str, parts: list[str]) -> None:
+    """Refuses commas that were meant to part thousands: those of 1,000, and in a sweep those of 1,500,2,500."""
+    text = ",".join(part.strip() for part in parts)
+    opens_with_zero = re.search(r"(^|,)[-+]?\d{1,3},0\d\d(\.\d*)?($|,)", text)
+    alternates = option == "--sweep" and re.fullmatch(r"\d{1,2},\d{3}(,\d{1,2},\d{3})+", text)
+    if opens_with_zero or alternates:
+        raise JaxisError(
+            f"{option} {name}={text:.60} seems to have commas between thousands, but a comma parts values here; "
+            "write 1000 or 1_000. If the values are meant as they stand, drop leading zeros and put them in order."
+        )
+
+
 def assignments(option: str, texts: Sequence[str]) -> dict[str, list[Any]]:
     """The values given to each name by arguments such as `c=40,50` and `c=70,n0=10`."""
-    found: dict[str, list[Any]] = {}
+    found: dict[str, list[str]] = {}
     for text in texts:
         values = None
         for part in _split(text) or [""]:
@@ -72,17 +84,19 @@ def assignments(option: str, texts: Sequence[str]) -> dict[str, list[Any]]:
             if equals and (name := name.strip()).isidentifier() and rest.strip():
                 if name in found:
                     raise JaxisError(f"{option} gives {name} twice; give it once.")
-                values = found[name] = [value(rest)]
+                values = found[name] = [rest]
             elif values is None:
                 raise JaxisError(f"{option} takes NAME=VALUE, such as c=70; got {text!r}.")
             else:
-                values.append(value(part))
-    return found
+                values.append(part)
+    for name, parts in found.items():
+        _check_no_thousands(option, name, parts)
+    return {name: [value(part) for part in parts] for name, parts in found.items()}
 
 
 def shard(text: str | None) -> tuple[int, int] | None:
     if text is None:
         return None
-    if not (match := re.fullmatch(r"\s*(\d+)\s*/\s*(\d+)\s*", text)) or int(match[1]) >= int(match[2]):
+    if not (match := re.fullmatch(r"\s*(\d{1,18})\s*/\s*(\d{1,18})\s*", text)) or int(match[1]) >= int(match[2]):
         raise JaxisError(f"--shard takes I/N with I from 0 to N - 1, such as 0/8; got {text!r}.")
     return int(match[1]), int(match[2])

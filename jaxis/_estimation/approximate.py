@@ -1,6 +1,7 @@
 """`approximate`: the large-deviation exponent, the dominating points and the saddlepoint approximation."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,8 @@ from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import PILOT, mixture_of, run_pilot
 from jaxis._design.terrain import Points
 from jaxis._duality import solve_duals
+from jaxis._errors import JaxisWarning
+from jaxis._estimation.estimate import estimate, warn
 from jaxis._events import Passage
 from jaxis._io.text import Tabular, from_log
 from jaxis._models.base import Model
@@ -18,6 +21,9 @@ from jaxis._numerics.stream import derive
 
 _KEY = derive(np.zeros(2), "approximate")
 _TERMS = 2048  # lattice points summed on each side of a dominating point
+_TRUSTED = 0.1  # the relative error of a saddlepoint approximation beyond which there is a warning
+_CHECK_ERROR = 0.01  # the relative error that the run which checks it aims at
+_CHECK_PATHS = 2**19  # and the most paths that it takes
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,6 +35,7 @@ class Approximation(Tabular):
         means, thetas, times, exponents: μ, θ_μ, n and n φ(μ) of each dominating point, cheapest first.
         isolated: false if the cheapest points form a manifold, of which those listed are a sample.
         log_probability: the saddlepoint approximation, for a scalar walk at one time; else None.
+        warnings: why that approximation cannot be trusted, if a short simulation does not bear it out.
     """
 
     exponent: float
@@ -38,6 +45,7 @@ class Approximation(Tabular):
     exponents: np.ndarray
     isolated: bool
     log_probability: float | None
+    warnings: tuple[str, ...] = ()
 
     @property
     def probability(self) -> float | None:
@@ -119,11 +127,28 @@ def _saddlepoint(geometry: Geometry, points: Points) -> float | None:
     return min(total, 0.0) if math.isfinite(total) else None
 
 
+def _doubts(model: Model, event: Passage, saddlepoint: float) -> tuple[str, ...]:
+    """The saddlepoint takes the tilted sum to be nearly normal, which few, unlike or rarely large terms are not."""
+    with warnings.catch_warnings(action="ignore", category=JaxisWarning):
+        check = estimate(model, event, 0, rel_error=_CHECK_ERROR, paths=_CHECK_PATHS, progress=False)
+    if check.warnings or not 3 * check.rel_error < _TRUSTED:
+        return ("A short simulation could not confirm the saddlepoint approximation; use estimate.",)
+    if abs(saddlepoint - check.log_probability) < math.log1p(_TRUSTED):
+        return ()
+    sentence = (
+        f"The saddlepoint approximation {from_log(saddlepoint, 2)} cannot be trusted: a short simulation gives "
+        f"{from_log(check.log_probability, 2)}. The sum is far from normal near the event, as when it has few terms or "
+        "rare large ones; use estimate."
+    )
+    return (sentence,)
+
+
 def approximate(model: Model, event: Passage) -> Approximation:
     """The exponent and the dominating points of any event, and for a scalar tail the saddlepoint approximation.
 
     That is the density (2.30) integrated over the event, or (2.35) summed on a lattice; its relative error is of
-    order 1/n. The span of a lattice and a chain's constant factor are read from a short run with a fixed key.
+    order 1/n. The span of a lattice and a chain's constant factor are read from a short run with a fixed key. Another
+    checks the result, and there is a warning if they differ by more than 10%.
 
     >>> found = jx.approximate(jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, b=1.0, n=25))
     >>> print(f"{found.exponent:.4f} {found.probability:.2e}")
@@ -134,4 +159,7 @@ def approximate(model: Model, event: Passage) -> Approximation:
     points, isolated = dominating_points(geometry)
     means, thetas = (rows.reshape(-1, *model.shape) for rows in (points.mean, points.theta))
     saddlepoint = _saddlepoint(geometry, points)
-    return Approximation(float(points.cost[0]), means, thetas, points.time, points.cost, bool(isolated), saddlepoint)
+    doubts = () if saddlepoint is None else _doubts(geometry.model, event, saddlepoint)
+    warn(doubts)
+    exponent = float(points.cost[0])
+    return Approximation(exponent, means, thetas, points.time, points.cost, bool(isolated), saddlepoint, doubts)

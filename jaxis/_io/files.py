@@ -75,16 +75,33 @@ def read_document(path: Path, kind: str, version: int) -> Any:
         document = json.loads(path.read_bytes())
     except OSError as error:
         raise JaxisError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except ValueError:
+    except (ValueError, RecursionError):
         document = None
     if isinstance(document, dict) and document.get("format") == f"jaxis {kind}":
         if isinstance(written := document.get("version"), int) and written > version:
             raise JaxisError(
                 f"{path} has format version {written}, newer than this jaxis reads ({version}); upgrade jaxis."
             )
-        if written == version and document.get("sha256") == _checksum(document.get("content")):
-            return document["content"]
-    raise JaxisError(f"{path} is damaged, or is not a jaxis {kind}; restore it, or move it away to start again.")
+        with decoding(path, kind):
+            if written == version and document["sha256"] == _checksum(document["content"]):
+                return document["content"]
+    raise _damaged(path, kind)
+
+
+def _damaged(path: Path, kind: str, cause: str = "") -> JaxisError:
+    return JaxisError(
+        f"{path} is damaged, or is not a jaxis {kind}{cause}; restore it, or move it away to start again."
+    )
+
+
+@contextlib.contextmanager
+def decoding(path: Path, kind: str) -> Iterator[None]:
+    """Reports any failure to make sense of a document's content as damage to its file."""
+    try:
+        yield
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
+        cause = str(error) if isinstance(error, JaxisError) else f"{type(error).__name__}: {error}"
+        raise _damaged(path, kind, f" ({cause.rstrip('.'):.200})") from None
 
 
 def to_plain(value: Any) -> Any:

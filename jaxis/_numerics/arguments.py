@@ -48,11 +48,25 @@ def float32_doubt(widened: np.ndarray) -> np.ndarray:
     return np.where(is_simple, 0, np.abs(widened) * _FLOAT32_ERROR)
 
 
+def _place(value: Any, faulty: np.ndarray) -> str:
+    """Where the first faulty entry of a table is, with the labels that pandas gives it."""
+    if not faulty.ndim:
+        return ""
+    labels, parts = getattr(value, "axes", [None] * 2), []
+    for word, index, names in zip(("row", "column"), np.argwhere(faulty)[0], labels, strict=False):
+        is_labelled = names is not None and str(names[index]) != str(index)
+        parts.append(f"{word} {index}" + (f" (labelled {names[index]})" if is_labelled else ""))
+    others = int(faulty.sum()) - 1
+    return f" in {', '.join(parts)}, counting from 0" + (f", and in {others:,} more places" if others else "")
+
+
 def real(name: str, value: Any, ndim: tuple[int, ...] = (0,), *, infinite: bool = False) -> Array:
     """A float64 NumPy copy, which keeps its digits whether or not x64 is on, or a tracer."""
     if is_traced(value):
         array: Array = jnp.asarray(value) * 1.0
     else:
+        if any(map(np.ma.is_masked, jax.tree.leaves(value))):
+            raise JaxisError(f"{name} has masked entries; drop them with .compressed(), or fill them with .filled().")
         try:
             if isinstance(value, range) or not isinstance(value, list | tuple):
                 given = np.asarray(value)
@@ -61,10 +75,10 @@ def real(name: str, value: Any, ndim: tuple[int, ...] = (0,), *, infinite: bool 
             if given.dtype.kind in "cSU" or value is None:
                 raise TypeError
             array = widen(given)
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, OverflowError):
             raise JaxisError(f"{name} must hold real numbers, in rows of equal length; got {value!r:.80}.") from None
-        if np.isnan(array).any() or (not infinite and np.isinf(array).any()):
-            raise JaxisError(f"{name} holds NaN or infinity; give finite numbers.")
+        if (faulty := np.isnan(array) if infinite else ~np.isfinite(array)).any():
+            raise JaxisError(f"{name} holds NaN or infinity{_place(value, faulty)}; give finite numbers.")
     if array.ndim not in ndim or array.size == 0:
         kinds = " or ".join(("a number", "a non-empty vector", "a matrix")[k] for k in ndim)
         raise JaxisError(f"{name} must be {kinds}, but has shape {array.shape}.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._io.files import from_plain, read_document, to_plain, write_document
+from jaxis._io.files import decoding, from_plain, read_document, to_plain, write_document
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.continuous import ContinuousMixture
 from jaxis._proposals.dynamic import DynamicTilting
@@ -19,6 +19,8 @@ _VERSION = 1
 _KINDS: dict[str, type[Proposal]] = {
     "finite": FiniteMixture, "conjugate": GaussianMixture, "continuous": ContinuousMixture, "dynamic": DynamicTilting,
 }  # fmt: skip
+# The fields, of any kind, that have a row for each component of a mixture.
+_BY_COMPONENT = ("log_weights", "centres", "factors", "cells", "normals", "levels", "multiples", "lowest", "gaps")
 
 
 def encode(proposal: Proposal) -> dict[str, Any]:
@@ -28,9 +30,27 @@ def encode(proposal: Proposal) -> dict[str, Any]:
     raise JaxisError(f"proposal must be the result of a function in jaxis.proposals; got {proposal!r:.80}.")
 
 
+def _numbers(name: str, value: Any) -> Any:
+    """A number, an array, or a dictionary of them."""
+    if isinstance(value, dict):
+        return {key: _numbers(name, item) for key, item in value.items()}
+    array = np.array(value)
+    if array.dtype.kind not in "fiu" or np.isnan(array).any():
+        raise JaxisError(f"its field {name} must hold numbers")
+    return array if isinstance(value, list) else value
+
+
 def decode(data: dict[str, Any]) -> Proposal:
-    fields = from_plain(data["fields"])
-    return _KINDS[data["kind"]](**{name: np.array(x) if isinstance(x, list) else x for name, x in fields.items()})
+    """For use within `decoding`, which reports what is wrong with `data`."""
+    if data["kind"] not in _KINDS:
+        raise JaxisError(f"it holds a proposal of the unknown kind {data['kind']!r:.40}, which a later jaxis may read")
+    fields = {name: _numbers(name, value) for name, value in from_plain(data["fields"]).items()}
+    if len({len(fields[name]) for name in _BY_COMPONENT if name in fields}) > 1:
+        raise JaxisError("its fields differ in length")
+    proposal = _KINDS[data["kind"]](**fields)
+    if len(proposal.shape) > 1 or not proposal._describe():
+        raise JaxisError("its fields have the wrong shapes")
+    return proposal
 
 
 def save(proposal: Proposal, path: str | os.PathLike[str]) -> None:
@@ -42,4 +62,8 @@ def save(proposal: Proposal, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str]) -> Proposal:
     """Reads a proposal that `save` wrote. Nothing in the file is executed."""
-    return decode(read_document(Path(path), "proposal", _VERSION))
+    if not isinstance(path, str | os.PathLike):
+        raise JaxisError(f"path must name a file, as in load('proposal.json'); got {path!r:.80}.")
+    content = read_document(Path(path), "proposal", _VERSION)
+    with decoding(Path(path), "proposal"):
+        return decode(content)

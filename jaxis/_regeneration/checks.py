@@ -13,12 +13,13 @@ from jaxis._duality import read_point
 from jaxis._errors import JaxisError
 from jaxis._io.text import Tabular
 from jaxis._models.base import Model
+from jaxis._models.checks import require_tilts
 from jaxis._numerics.arguments import real
+from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._regeneration.estimates import exponents, root, tail_index
-from jaxis._regeneration.split import Minorization, SplitChain, check_pair, draw_start, keys_for, like_state
-from jaxis._simulation.rule import explain_tracing
+from jaxis._regeneration.estimates import disagreement, exponents, prepare, root, tail_index
+from jaxis._regeneration.split import Minorization, check_pair, draw_start, keys_for, like_state
 
 
 class Check(NamedTuple):
@@ -60,7 +61,7 @@ def check_moments(
 
     No sample can prove that a mean is finite. Each is judged by the tail index of its terms.
     """
-    theta, chain = read_point("theta", model, theta), SplitChain(model, minorization, key, cycles)
+    chain, theta = prepare("regeneration.check_moments", model, minorization, theta, key, cycles)
     run = chain.walk().cycles
     psi, influence = root(run, theta)
     given, zeta = zeta is not None, psi if zeta is None else float(real("zeta", zeta))
@@ -74,6 +75,8 @@ def check_moments(
     drift, error = terms.mean(), math.sqrt((terms.var() + (not given) * influence.var()) / len(terms))
     evidence = f"the difference is {drift:.3g} ± {error:.2g}"
     checks.append(Check("θ'μ differs from ζ", "plausible" if abs(drift) > 4 * error else "unclear", evidence))
+    if conflict := disagreement(chain.model, theta, run):
+        checks.append(Check("the cycles show the model", "doubtful", conflict))
     return Report(
         tuple(checks),
         "A sample shows only the tail that it reaches: a heavier one may lie beyond it, and a wide but light tail "
@@ -89,7 +92,8 @@ def check_drift(
 
     `small_set` says whether a state is in C. A violation at a listed state is real; other states are not examined.
     """
-    theta, zeta, model = read_point("theta", model, theta), float(real("zeta", zeta)), check_pair(model, minorization)
+    model = check_pair(require_tilts(model, "regeneration.check_drift"), minorization)
+    theta, zeta = read_point("theta", model, theta), float(real("zeta", zeta))
     states = list(states) if np.iterable(states) else []
     if not states:
         raise JaxisError("states must be a non-empty list of states, reaching far outside C.")

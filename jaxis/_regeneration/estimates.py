@@ -9,11 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis._duality import cgf as stated_cgf
 from jaxis._duality import read_point
+from jaxis._errors import JaxisError
 from jaxis._estimation.estimate import warn
 from jaxis._events import Passage, check_event
 from jaxis._io.text import Tabular
 from jaxis._models.base import Model
+from jaxis._models.checks import require_tilts
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.precision import using
@@ -30,10 +33,13 @@ from jaxis._regeneration.split import (
 )
 from jaxis._simulation.rule import RUNNING, Rule
 
+_SIGMAS = 5  # a sound estimate is further than this from the truth once in two million runs
+_ROUNDING = 1e-10  # a relative difference or error below this is no more than rounding
+
 
 @dataclass(frozen=True, repr=False)
 class Measurement(Tabular):
-    """A `value` with its `std_error`, and `warnings` if the cycles are too heavy-tailed for that to be trusted."""
+    """A `value` with its `std_error`, and `warnings` if the cycles give a reason to distrust that."""
 
     value: float
     std_error: float
@@ -68,15 +74,56 @@ def root(cycles: Cycles, theta: np.ndarray) -> tuple[float, np.ndarray]:
     return zeta, np.expm1(exponents(cycles, theta, zeta)) / mean_time
 
 
-def _measurement(value: float, influences: list[np.ndarray], logs: list[np.ndarray]) -> Measurement:
-    """`influences` are of independent samples, and `logs` of the terms that were averaged."""
-    index = min(map(tail_index, logs))
-    heavy = (
-        f"The cycles' terms have a tail index of about {index:.2g}, so their variance may be infinite and the "
-        "error bar too small; use a smaller tilt or shorter cycles."
+def prepare(
+    name: str, model: Model, minorization: Minorization, theta: Any, key: Any, cycles: int
+) -> tuple[SplitChain, np.ndarray]:
+    """The cycles and the tilt for the public function `name`."""
+    chain = SplitChain(require_tilts(model, name), minorization, key, cycles)
+    return chain, read_point("theta", chain.model, theta)
+
+
+def _stated_psi(model: Model, theta: np.ndarray) -> float | None:
+    """None for a model that does not define its cgf."""
+    try:
+        return float(stated_cgf(model, theta))
+    except JaxisError:
+        return None
+
+
+def disagreement(model: Model, theta: np.ndarray, cycles: Cycles) -> str | None:
+    """A sentence if the model states a ψ(θ) that its cycles do not bear out. No sample shows what it never met."""
+    (psi, influence), stated = root(cycles, theta), _stated_psi(model, theta)
+    error = float(np.std(influence)) / math.sqrt(len(influence))
+    if stated is None or abs(psi - stated) <= _SIGMAS * error + _ROUNDING * (1 + abs(psi)):
+        return None
+    return (
+        f"The cycles give ψ = {psi:.6g} ± {error:.2g}, but the model's cgf gives {stated:.6g}. Either they miss a rare "
+        "state or step that matters at this tilt, or that cgf is wrong; use more cycles or a smaller tilt."
     )
+
+
+def _measurement(
+    value: float, influences: list[np.ndarray], logs: list[np.ndarray], model: Model, theta: np.ndarray, cycles: Cycles,
+    *, is_psi: bool = False,
+) -> Measurement:  # fmt: skip
+    """`influences` are of independent samples, `logs` of the terms that were averaged, and `cycles` start from ν."""
     error = math.sqrt(sum(np.var(part) / len(part) for part in influences))
-    return Measurement(float(value), error, (heavy,) * bool(index < 2))
+    if not (math.isfinite(value) and math.isfinite(error)):
+        raise JaxisError(f"The cycles' terms overflow at theta={theta}; use a smaller tilt.")
+    sentences = [conflict] if (conflict := disagreement(model, theta, cycles)) else []
+    if (index := min(map(tail_index, logs))) < 2:
+        sentences.append(
+            f"The cycles' terms have a tail index of about {index:.2g}, so their variance may be infinite and the "
+            "error bar too small; use a smaller tilt or shorter cycles."
+        )
+    is_proved = is_psi and (not np.any(theta) or _stated_psi(model, theta) is not None)
+    is_constant = all(np.ptp(part) <= _ROUNDING * abs(value) for part in influences)
+    if is_constant and not is_proved and not sentences:
+        sentences.append(
+            f"All {len(cycles.time):,} cycles gave the same term, so the standard error is 0, but a rarer kind of "
+            "cycle could change the value by any amount. Unless the model has none, use more cycles."
+        )
+    return Measurement(float(value), error, tuple(sentences))
 
 
 def cgf(model: Model, minorization: Minorization, theta: Any, key: Any, cycles: int = 100_000) -> Measurement:
@@ -87,10 +134,11 @@ def cgf(model: Model, minorization: Minorization, theta: Any, key: Any, cycles: 
     >>> bool(abs(found.value - jx.cgf(model, -0.3)) < 4 * found.std_error)
     True
     """
-    theta, chain = read_point("theta", model, theta), SplitChain(model, minorization, key, cycles)
+    chain, theta = prepare("regeneration.cgf", model, minorization, theta, key, cycles)
     run = chain.walk().cycles
     psi, influence = root(run, theta)
-    warn((result := _measurement(psi, [influence], [exponents(run, theta, psi)])).warnings)
+    result = _measurement(psi, [influence], [exponents(run, theta, psi)], chain.model, theta, run, is_psi=True)
+    warn(result.warnings)
     return result
 
 
@@ -98,12 +146,13 @@ def eigenfunction(
     model: Model, minorization: Minorization, theta: Any, state: Tree, key: Any, cycles: int = 100_000
 ) -> Measurement:
     """r(state; θ) = E_state exp(θ'S_τ - τψ(θ)), equation (3.3), so that ∫ r dν = 1. The error includes that of ψ."""
-    theta, chain = read_point("theta", model, theta), SplitChain(model, minorization, key, cycles)
+    chain, theta = prepare("regeneration.eigenfunction", model, minorization, theta, key, cycles)
     run = chain.walk().cycles
     (psi, influence), own = root(run, theta), chain.walk(state).cycles
     terms = np.exp(logs := exponents(own, theta, psi))
     influences = [terms, np.mean(own.time * terms) * influence]
-    warn((result := _measurement(terms.mean(), influences, [logs, exponents(run, theta, psi)])).warnings)
+    result = _measurement(terms.mean(), influences, [logs, exponents(run, theta, psi)], chain.model, theta, run)
+    warn(result.warnings)
     return result
 
 
@@ -111,14 +160,17 @@ def eigenmeasure_mass(
     model: Model, minorization: Minorization, theta: Any, key: Any, cycles: int = 100_000, *, start: Tree = None
 ) -> Measurement:
     """ℓ_ν(θ, ψ(θ)) of (3.14) over the whole state space, or ℓ_start. The error includes that of ψ."""
-    theta, chain = read_point("theta", model, theta), SplitChain(model, minorization, key, cycles)
+    chain, theta = prepare("regeneration.eigenmeasure_mass", model, minorization, theta, key, cycles)
     run = chain.walk().cycles
     psi, influence = root(run, theta)
     own = chain.walk(start, theta, psi)
     masses = np.exp(own.log_mass)
     shift = -np.mean(masses * own.mean_time) * influence
     influences = [masses + shift] if start is None else [masses, shift]
-    warn((result := _measurement(masses.mean(), influences, [own.log_mass, exponents(run, theta, psi)])).warnings)
+    result = _measurement(
+        masses.mean(), influences, [own.log_mass, exponents(run, theta, psi)], chain.model, theta, run
+    )
+    warn(result.warnings)
     return result
 
 
@@ -129,7 +181,8 @@ def martingale(
 
     It uses the model's own ψ and r, with r scaled on a million draws from ν so that ∫ r dν = 1.
     """
-    theta, model = read_point("theta", model, theta), check_pair(model, minorization)
+    model = check_pair(require_tilts(model, "regeneration.martingale"), minorization)
+    theta = read_point("theta", model, theta)
     steps = whole("steps", steps, 1, 2**28 // whole("paths", paths, 1000, 2**27))
 
     def opening_term(key: Array) -> Array:

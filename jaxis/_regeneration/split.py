@@ -16,10 +16,10 @@ from jaxis._models.checks import check_model
 from jaxis._models.tilt import choose
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.blocks import in_blocks
+from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import derive, key_words
-from jaxis._simulation.rule import explain_tracing
 
 _LONGEST = 100_000  # steps in a cycle
 
@@ -190,6 +190,8 @@ class SplitChain:
                 return run
 
             run = in_blocks(block, 512, fixed, words)  # small, because a block waits for its longest cycle
+        if not np.isfinite(run.cycles.sum).all():
+            raise JaxisError("The model's step gave an increment of NaN or infinity; make it finite at θ = 0.")
         _check_regenerates(run, self.minorization, start is None)
         return run
 
