@@ -10,6 +10,7 @@ from jaxis._errors import JaxisError
 from jaxis._models.builtin import BuiltinModel
 from jaxis._models.checks import check_law
 from jaxis._models.tilt import LawTilt, Tilt, apply_matrix
+from jaxis._numerics import linear
 from jaxis._numerics.arguments import is_traced, real
 from jaxis._numerics.precision import dot, precisely
 from jaxis._numerics.pytree import Array
@@ -74,7 +75,7 @@ class Autoregressive(BuiltinModel):
     def _noise_tilt(self, theta: Array) -> Array:
         if self.coefficient.ndim == 0:
             return theta / (1 - self.coefficient)
-        return jnp.linalg.solve(jnp.eye(len(theta)) - self.coefficient.T, theta)
+        return linear.solve(jnp.eye(len(theta)) - self.coefficient.T, theta)
 
     def cgf(self, theta: Array) -> Array:
         return self.noise.cgf(self._noise_tilt(theta))

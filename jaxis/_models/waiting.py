@@ -10,7 +10,7 @@ from jax import lax
 from jaxis._errors import JaxisError
 from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.tilt import LawTilt
-from jaxis._numerics import variates
+from jaxis._numerics import linear, variates
 from jaxis._numerics.arguments import broadcast, distribution, is_traced, positive, real
 from jaxis._numerics.graphs import reachable
 from jaxis._numerics.pytree import Array
@@ -137,9 +137,9 @@ class PhaseType(BuiltinLaw):
     def _transforms(self, theta: Array) -> tuple[Array, Array]:
         """E[exp(θX) | first phase], and whether it is finite: whether the shifted generator is an M-matrix."""
         shifted = -self.generator - theta * jnp.eye(len(self.initial))
-        times = jnp.linalg.solve(lax.stop_gradient(shifted), jnp.ones(len(self.initial)))
+        times = linear.solve(lax.stop_gradient(shifted), jnp.ones(len(self.initial)))
         finite = jnp.all((times > 0) & jnp.isfinite(times))
-        return jnp.linalg.solve(jnp.where(finite, shifted, -self.generator), self._exits()), finite
+        return linear.solve(jnp.where(finite, shifted, -self.generator), self._exits()), finite
 
     def _exits(self) -> Array:
         return -jnp.sum(self.generator, axis=1)

@@ -38,15 +38,30 @@ def _log1p_ratio(y: float) -> float:
     return math.log1p(y) / y
 
 
-def log(x: Array) -> Array:
-    """The logarithm of a positive normal float. Without special cases it vectorises in both widths."""
+def _split_by_bits(x: Array) -> tuple[Array, Array]:
+    """(m, e) with x = m 2^e and m between 1/√2 and √2."""
     integer, fraction = (np.int32, 23) if x.dtype == np.float32 else (np.int64, 52)
     bits = lax.bitcast_convert_type(x, integer)
     exponent = (bits - np.asarray(math.sqrt(0.5), x.dtype).view(integer)) >> fraction
-    mantissa = lax.bitcast_convert_type(bits - (exponent << fraction), x.dtype)
+    return lax.bitcast_convert_type(bits - (exponent << fraction), x.dtype), exponent.astype(np.int32)
+
+
+def _split_by_scaling(x: Array) -> tuple[Array, Array]:
+    """The same for a TPU's float64, which is a pair of float32 with their range, and has no bits to read."""
+    exponent = jnp.minimum(_split_by_bits(x.astype(np.float32))[1], 126)
+    scale = lax.bitcast_convert_type((127 - exponent) << 23, np.float32)
+    return x * scale.astype(x.dtype), exponent
+
+
+def log(x: Array) -> Array:
+    """The logarithm of a positive normal float. Without special cases it vectorises in both widths."""
+    if x.dtype == np.float32:
+        mantissa, exponent = _split_by_bits(x)
+    else:
+        mantissa, exponent = lax.platform_dependent(x, tpu=_split_by_scaling, default=_split_by_bits)
     y = mantissa - 1  # XLA would split a fused loop at a division, so there is none
     ratio = _interpolant(_log1p_ratio, math.sqrt(0.5) - 1, math.sqrt(2) - 1, 8 if x.dtype == np.float32 else 19)
-    return exponent.astype(np.int32).astype(x.dtype) * math.log(2) + y * polynomial(ratio, y)
+    return exponent.astype(x.dtype) * math.log(2) + y * polynomial(ratio, y)
 
 
 def deviance(k: Array, mean: Array) -> Array:

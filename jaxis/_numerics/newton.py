@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis._numerics import linear
 from jaxis._numerics.pytree import Array
 
 SOLVED, UNBOUNDED, FAILED = 0, 1, 2
@@ -18,7 +19,7 @@ def _solve_curvature(hessian: Array, rhs: Array) -> Array:
     scale = lax.rsqrt(jnp.where(flat, 1, jnp.diag(hessian)))
     unit = jnp.where(flat | flat[:, None], 0, hessian * scale * scale[:, None])
     ridge = 4 * len(rhs) * info.eps
-    return scale * jnp.linalg.solve(unit + ridge * jnp.eye(len(rhs)), scale * rhs)
+    return scale * linear.solve(unit + ridge * jnp.eye(len(rhs)), scale * rhs)
 
 
 def _climb(convex: Callable[[Array], Array], slope: Array) -> tuple[Array, Array]:
@@ -77,8 +78,8 @@ def match_gradient(convex: Callable[[Array], Array], slope: Array) -> tuple[Arra
         x, status = _climb(convex, slope)
         return jnp.where(status == SOLVED, x, guess), status.astype(slope.dtype)
 
-    def tangent_solve(linear: Callable[[Array], Array], rhs: Array) -> Array:
-        return _solve_curvature(jax.jacfwd(linear)(jnp.zeros_like(slope)), rhs)
+    def tangent_solve(tangent: Callable[[Array], Array], rhs: Array) -> Array:
+        return _solve_curvature(jax.jacfwd(tangent)(jnp.zeros_like(slope)), rhs)
 
     residual = lambda x: jax.grad(convex)(x) - slope
     x, status = lax.custom_root(residual, jnp.zeros_like(slope), solve, tangent_solve, has_aux=True)

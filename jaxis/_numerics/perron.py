@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis._numerics import linear
 from jaxis._numerics.pytree import Array
 
 
@@ -67,7 +68,7 @@ def _perron_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     total = jnp.sum(weights * factor, axis=1, keepdims=True)  # 1, but for rounding
     chain = weights * factor / total
     forcing = jnp.sum(factor / total * d_weights + chain * d_exponents, axis=1)
-    both = jnp.linalg.solve(jnp.eye(len(chain)) - chain + 1 / len(chain), forcing)
+    both = linear.solve(jnp.eye(len(chain)) - chain + 1 / len(chain), forcing)
     return (root, vector), (jnp.mean(both), both - jnp.mean(both))
 
 

@@ -65,10 +65,10 @@ def cast(tree: Tree, dtype: Any = None) -> Tree:
 
 
 def precisely(function: Callable[..., Tree], *args: Tree) -> Tree:
-    """Calls `function` in float64 and returns NumPy values; under a transformation, just calls it."""
+    """Calls `function` in float64 on the host and returns NumPy values; under a transformation, just calls it."""
     if under_trace(args):
         return function(*cast(args))
-    with using(np.float64):
+    with on_host():
         return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(*cast(args)))
 
 

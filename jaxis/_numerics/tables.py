@@ -14,6 +14,7 @@ from jax import lax
 from jaxis._numerics.pytree import Array, Pytree, Tree
 
 _SHORT = 8
+_MOST_FLAT = 2**31 - 1  # entries that an int32 offset can reach
 
 
 class Shared(Pytree):
@@ -46,11 +47,15 @@ def _is_special(node: Any) -> bool:
 
 def take(array: Array, index: Array) -> Array:
     """Entries of the last axis. Indexing the flat array spares XLA a transposition."""
+    if array.size > _MOST_FLAT:
+        return array.at[..., index].get(mode="clip", wrap_negative_indices=False)
     return jnp.ravel(array).at[_flat(array, index)].get(mode="clip", wrap_negative_indices=False)
 
 
 def put(array: Array, index: Array, values: Array) -> Array:
     """The inverse of `take`, for indices within range."""
+    if array.size > _MOST_FLAT:
+        return array.at[..., index].set(values, mode="promise_in_bounds", wrap_negative_indices=False)
     flat = jnp.ravel(array).at[_flat(array, index)]
     return flat.set(values, mode="promise_in_bounds", wrap_negative_indices=False).reshape(array.shape)
 
