@@ -15,6 +15,7 @@ from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.compiling import small_jit
 from jaxis._numerics.precision import cast, on_host
 from jaxis._numerics.pytree import Array
+from jaxis._numerics.sizes import DIMENSIONS
 
 _EPS = np.finfo(float).eps
 
@@ -35,6 +36,7 @@ class Landscape:
 
     def __init__(self, model: Model) -> None:
         self.model, self.dimension = model, math.prod(model.shape)
+        DIMENSIONS.check("The model", self.dimension)
         self._block = model._tilts_per_call(256)
         with on_host():
             self._placed = jax.device_put(cast(model))

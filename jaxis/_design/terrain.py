@@ -15,6 +15,7 @@ from jaxis._simulation.rule import Rule
 
 ENDLESS = 2**30  # the last time searched when there is no horizon
 _BLOCK = 1024
+_NUMBERS_AT_ONCE = 2**20  # in the neighbours of points, which would otherwise fill memory in many dimensions
 
 
 class Points(NamedTuple):
@@ -116,12 +117,13 @@ class Terrain:
     @np.errstate(all="ignore")
     def neighbours(self, points: Points, distance: np.ndarray) -> np.ndarray:
         """The change in margin on moving `distance` standard deviations of S_n either way along each axis."""
-        axes, size = self.landscape.axes.T, points.size
-        moves = np.stack([axes, -axes])[:, :, None] * (distance / np.sqrt(points.time))[:, None]
-        means = (points.mean + moves).reshape(-1, self.landscape.dimension)
-        copies = 2 * len(axes)
-        margins = self.margin(means, np.tile(points.time, copies), np.tile(points.heeds, copies))
-        return np.nan_to_num(margins.reshape(2, len(axes), size) - points.margin, posinf=0, neginf=0)
+        moves, size = np.vstack([self.landscape.axes.T, -self.landscape.axes.T]), points.size
+        lengths, margins = (distance / np.sqrt(points.time))[:, None], []
+        for part in np.array_split(moves, max(1, min(len(moves), moves.size * size // _NUMBERS_AT_ONCE))):
+            means = (points.mean + part[:, None] * lengths).reshape(-1, self.landscape.dimension)
+            margins.append(self.margin(means, np.tile(points.time, len(part)), np.tile(points.heeds, len(part))))
+        changes = np.concatenate(margins).reshape(2, self.landscape.rank, size) - points.margin
+        return np.nan_to_num(changes, posinf=0, neginf=0)
 
     @np.errstate(all="ignore")
     def arrival(self, means: np.ndarray, last: int) -> np.ndarray:

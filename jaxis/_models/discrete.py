@@ -12,6 +12,7 @@ from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import distribution, real
 from jaxis._numerics.pytree import Array
+from jaxis._numerics.sizes import TABLE
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table
 
@@ -99,6 +100,7 @@ class Discrete(BuiltinLaw):
 
     def __init__(self, values: Any, probs: Any = None) -> None:
         self.values = real("values", values, (1, 2))
+        TABLE.check("values", self.values.size)
         size = len(self.values)
         self.probs = np.full(size, 1 / size) if probs is None else distribution("probs", probs, (size,))
 

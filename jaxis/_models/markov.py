@@ -16,6 +16,7 @@ from jaxis._numerics.arguments import distribution, is_traced, real, whole
 from jaxis._numerics.graphs import reachable
 from jaxis._numerics.perron import perron, stationary
 from jaxis._numerics.pytree import Array
+from jaxis._numerics.sizes import STATES
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table, pick
 
@@ -58,6 +59,7 @@ class MarkovAdditive(BuiltinModel):
     def __init__(self, transition: Any, increments: Any, initial: Any = None) -> None:
         transition = real("transition", transition, (2,))
         size = len(transition)
+        STATES.check("transition", size)
         if transition.shape != (size, size):
             raise JaxisError(f"transition must be a square matrix, but has shape {transition.shape}.")
         self.transition = distribution("transition", transition, (size, size))

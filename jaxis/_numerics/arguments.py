@@ -62,6 +62,8 @@ def _place(value: Any, faulty: np.ndarray) -> str:
 
 def real(name: str, value: Any, ndim: tuple[int, ...] = (0,), *, infinite: bool = False) -> Array:
     """A float64 NumPy copy, which keeps its digits whether or not x64 is on, or a tracer."""
+    if isinstance(value, list | tuple) and set(map(type, value)) <= {float, np.float64}:
+        value = np.array(value)  # at once, since a sample may be a list of millions
     if is_traced(value):
         array: Array = jnp.asarray(value) * 1.0
     else:
