@@ -13,8 +13,11 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._models.base import Law, Model
-from jaxis._models.checks import check_model
+from jaxis._models.checks import check_model, require_tilts
+from jaxis._models.discrete import Constant
 from jaxis._models.markov import MarkovAdditive
+from jaxis._models.quantile import QuantileLaw
+from jaxis._models.tabulated import Tabulated
 from jaxis._numerics.arguments import is_traced, real
 from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.compiling import small_jit
@@ -41,7 +44,18 @@ def flat_cgf(model: Model) -> Callable[[Array], Array]:
 @small_jit
 def _cgf(model: Model, theta: Array) -> Array:
     value = model.cgf(theta)
-    return value if isinstance(model, MarkovAdditive) else jnp.where(jnp.isnan(value), jnp.inf, value)
+    can_fail = any(isinstance(part, MarkovAdditive | Tabulated) for part in model._parts())
+    return value if can_fail else jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+def _require_cgf(model: Model) -> Model:
+    """A heavy tail makes ψ infinite but leaves it defined, so only other reasons for having no tilts count."""
+    model = check_model(model)
+    is_quantile = lambda node: isinstance(node, QuantileLaw)
+    lighten = lambda node: Constant(np.zeros(node.shape)) if is_quantile(node) else node
+    if not isinstance(model, Law):
+        require_tilts(jax.tree.map(lighten, model, is_leaf=is_quantile), "cgf")
+    return model
 
 
 @small_jit
@@ -85,10 +99,12 @@ def cgf(model: Model, theta: Any) -> Array:
     >>> float(jx.cgf(jx.Normal(1.0, 2.0), 0.5))
     1.0
     """
-    model = check_model(model)
+    model = _require_cgf(model)
     value = precisely(_cgf, model, read_point("theta", model, theta))
     if not is_traced(value) and np.isnan(value):
-        raise JaxisError(f"The eigenproblem did not converge at theta={theta}; use a smaller tilt.")
+        chain = isinstance(model, MarkovAdditive)
+        cause = "The eigenproblem did not converge" if chain else "The cgf depends on tails beyond what SciPy gives"
+        raise JaxisError(f"{cause} at theta={theta}; use a smaller tilt.")
     return value
 
 
@@ -97,7 +113,7 @@ def eigenfunction(model: Model, theta: Any, state: Tree = None) -> Any:
 
     For a finite chain r is a vector, scaled to mean 1; for a law it is 1; for any other model, a function of the state.
     """
-    model = check_model(model)
+    model = require_tilts(model, "eigenfunction")
     theta = read_point("theta", model, theta)
     if state is None and not isinstance(model, Law | MarkovAdditive):
         return lambda state: eigenfunction(model, theta, state)
@@ -129,7 +145,7 @@ def tilt_for(model: Model, mu: Any) -> Array:
     >>> round(float(jx.tilt_for(jx.Exponential(1.0), 4.0)), 10)
     0.75
     """
-    model = check_model(model)
+    model = require_tilts(model, "tilt_for")
     mu = read_point("mu", model, mu)
     theta, _, status = precisely(solve_dual, model, mu)
     check_solved("mu", mu, status)
@@ -142,7 +158,7 @@ def rate(model: Model, mu: Any) -> Array:
     >>> round(float(jx.rate(jx.Normal(0.0, 1.0), 3.0)), 10)
     4.5
     """
-    model = check_model(model)
+    model = require_tilts(model, "rate")
     mu = read_point("mu", model, mu)
     _, value, status = precisely(solve_dual, model, mu)
     check_solved("mu", mu, status, allow_outside=True)
@@ -155,7 +171,7 @@ def adjustment_coefficient(model: Model) -> Array:
     >>> round(float(jx.adjustment_coefficient(jx.Exponential(5.0) - jx.Exponential(3.0))), 10)
     2.0
     """
-    model = check_model(model)
+    model = require_tilts(model, "adjustment_coefficient")
     if model.shape != ():
         raise JaxisError(f"model must be scalar, but has shape {model.shape}; project it with `vector @ model`.")
     root = precisely(_adjustment, model)

@@ -17,6 +17,13 @@ from jaxis._numerics.stream import Stream
 def read_operand(value: Any) -> Array:
     if isinstance(value, Model):
         raise JaxisError("A product or ratio of laws has no known tilt; multiply by a number, or write your own Law.")
+    if hasattr(value, "columns"):  # a pandas DataFrame
+        if 1 not in value.shape:
+            raise JaxisError(
+                f"A table of shape {value.shape} cannot scale or shift a law entry by entry; give one column, or use "
+                "`table @ law` for weighted sums."
+            )
+        value = value.squeeze()
     return real("a number combined with a law", value, (0, 1))
 
 

@@ -48,6 +48,7 @@ class Autoregressive(BuiltinModel):
 
     def __init__(self, coefficient: Any, noise: Any, initial: Any = 0) -> None:
         self.coefficient, self.noise = real("coefficient", coefficient, (0, 2)), check_law("noise", noise)
+        noise = self.noise
         if self.coefficient.shape not in ((), noise.shape * 2):
             raise JaxisError(
                 f"coefficient has shape {self.coefficient.shape} and noise {noise.shape}; "

@@ -1,6 +1,8 @@
 """The `Model` and `Law` interfaces."""
 
 import importlib
+import sys
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, ClassVar
 
@@ -165,6 +167,15 @@ class Law(Model):
 
     def __rmatmul__(self, matrix: Any) -> "Law":
         return _operators().project(self, matrix)
+
+    @property
+    def __array__(self) -> Callable[..., np.ndarray]:
+        """Exists only for pandas's `dot`, which `frames` explains. To all other code a law is not an array."""
+        caller = sys._getframe(1)
+        if caller.f_code.co_name != "dot" or not caller.f_globals.get("__name__", "").startswith("pandas."):
+            raise AttributeError("__array__")
+        one_row = caller.f_locals["self"].ndim == 1
+        return lambda dtype=None, copy=None: _operators().coordinates(self, one_row=one_row)
 
     __radd__ = __add__
     __rmul__ = __mul__

@@ -1,5 +1,6 @@
 """Laws made of other laws: stacked, chosen at random, or summed a random number of times."""
 
+import itertools
 import math
 from typing import Any
 
@@ -14,9 +15,11 @@ from jaxis._models.builtin import BuiltinLaw, largest_tie_scale
 from jaxis._models.checks import check_law
 from jaxis._models.discrete import Constant, Discrete, odds_against_rest, reweigh
 from jaxis._models.family import FamilyTilt, common_cgfs, read_laws
+from jaxis._models.stack import JOIN_FROM, join, kind
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import distribution, is_traced, require
+from jaxis._numerics.precision import cast
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table
@@ -40,14 +43,14 @@ class Independent(BuiltinLaw):
     """
 
     def __init__(self, laws: Any) -> None:
-        self.laws = read_laws("laws", laws, same_shape=False)
+        self.laws = tuple(_vectorised(read_laws("laws", laws, same_shape=False)))
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (sum(math.prod(law.shape) for law in self.laws),)
 
     def _pieces(self, theta: Array) -> list[tuple[Law, Array]]:
-        laws = _vectorised(self.laws)
+        laws = self.laws
         ends = np.cumsum([math.prod(law.shape) for law in laws])[:-1]
         return [(law, part.reshape(law.shape)) for law, part in zip(laws, jnp.split(theta, ends), strict=True)]
 
@@ -74,16 +77,12 @@ class Independent(BuiltinLaw):
 
 
 def _vectorised(laws: tuple[Law, ...]) -> list[Law]:
-    """Joins each run of like scalar laws into one vector law, so that its sampler compiles once."""
-    runs: list[list[Law]] = []
-    structure: Any = jax.tree.structure
-    for law in laws:
-        broadcasts = law.shape == () and all(isinstance(part, Law) and part._broadcasts for part in law._parts())
-        if broadcasts and runs and runs[-1][0].shape == () and structure(law) == structure(runs[-1][0]):
-            runs[-1].append(law)
-        else:
-            runs.append([law])
-    return [run[0] if len(run) == 1 else jax.tree.map(lambda *leaves: jnp.stack(leaves), *run) for run in runs]
+    """Joins each long run of like laws into one vector law, so that its sampler compiles once."""
+    joined: list[Law] = []
+    for shared_kind, members in itertools.groupby(laws, kind):
+        run = list(members)
+        joined += [join(run)] if shared_kind is not None and len(run) >= JOIN_FROM else run
+    return joined
 
 
 class MixtureTilt(LawTilt):
@@ -167,6 +166,19 @@ class Compound(BuiltinLaw):
 
     def _tilt(self, theta: Array) -> LawTilt:
         return CompoundTilt(self.count._tilt(self.severity.cgf(theta)), self.severity._tilt(theta))
+
+    def _log_untrusted(self) -> float:
+        each = self.severity._log_untrusted()
+        if each > -math.inf:
+            each += math.log(max(self._mean_count(), 1))
+        return float(np.logaddexp(self.count._log_untrusted(), each))
+
+    def _mean_count(self) -> float:
+        """Where the count's parameters are not known, the most that a step can draw."""
+        if is_traced(self.count):
+            return 2.0**31
+        with jax.ensure_compile_time_eval():
+            return min(float(jax.grad(cast(self.count).cgf)(0.0)), 2.0**31)
 
     def _tie_scale(self) -> Array | None:
         return largest_tie_scale([self.severity, Constant(0)])

@@ -14,12 +14,16 @@ from jaxis._errors import JaxisError
 from jaxis._models.base import Law
 from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.checks import check_law
+from jaxis._models.frames import is_product
+from jaxis._models.stack import has_shared
 from jaxis._numerics.pytree import Array, Pytree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Table, pick
 
 
 def read_laws(name: str, laws: Any, *, same_shape: bool = True) -> tuple[Law, ...]:
+    if hasattr(laws, "iloc") and not is_product(laws):  # a pandas Series of laws
+        laws = list(laws)
     if not isinstance(laws, list | tuple | np.ndarray) or len(laws) == 0:
         raise JaxisError(f"{name} must be a non-empty list of laws; got {laws!r:.80}.")
     checked = tuple(check_law(f"each of {name}", law) for law in laws)
@@ -34,7 +38,7 @@ def _kinds(laws: Sequence[Law]) -> list[tuple[list[int], Law | None]]:
     positions: dict[Any, list[int]] = {}
     for k, law in enumerate(laws):
         leaves, structure = jax.tree.flatten(law)
-        builtin = all(isinstance(part, BuiltinLaw) for part in law._parts())
+        builtin = all(isinstance(part, BuiltinLaw) for part in law._parts()) and not has_shared(law)
         positions.setdefault((structure, *map(jnp.shape, leaves)) if builtin else k, []).append(k)
     stack = lambda members: jax.tree.map(lambda *leaves: jnp.stack(leaves), *(laws[k] for k in members))
     return [(members, stack(members) if len(members) > 1 else None) for members in positions.values()]

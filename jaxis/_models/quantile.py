@@ -22,6 +22,7 @@ _NODES = 513  # of each grid of scores in the quadrature of ψ
 _WIDEST_SCORE = 1e9  # beyond it, z² / 2 has no digits left for the integrand
 _ZOOMS = 4  # each narrows the grid up to 256 times, which takes the widest one down to a peak of unit width
 _NEGLIGIBLE = 45.0  # the integrand is left out where it is below exp(-45) of its peak
+_EDGE = 1e-4  # how near to a law's depth counts as there, and how much of ψ's integrand may be left there
 
 
 class QuantileTilt(LawTilt):
@@ -82,8 +83,9 @@ def _log_mean_exp(law: QuantileLaw, theta: Array) -> Array:
     """log ∫ exp(θ x(z)) φ(z) dz along the last axis.
 
     Successive grids close in on the scores where the integrand matters. It is smooth there and vanishes at both
-    ends, so the trapezoid rule converges geometrically.
+    ends, so the trapezoid rule converges geometrically. The result is NaN if scores beyond the law's depth matter.
     """
+    least, most = law._depth()
     fractions = jnp.linspace(0, 1, _NODES)
 
     def zoom(_: Array, z: Array) -> Array:
@@ -96,11 +98,13 @@ def _log_mean_exp(law: QuantileLaw, theta: Array) -> Array:
         return low + (high - low) * fractions
 
     widest = jnp.sinh((2 * fractions - 1) * math.asinh(_WIDEST_SCORE)) + jnp.zeros(theta.shape)
-    z = lax.stop_gradient(lax.fori_loop(0, _ZOOMS, zoom, widest))
+    z = lax.stop_gradient(lax.fori_loop(0, _ZOOMS, zoom, jnp.clip(widest, least, most)))
     log_weights = jnp.log((z[..., -1:] - z[..., :1]) / (_NODES - 1) / math.sqrt(2 * math.pi)) - z * z / 2
     exponents = theta * law._at_score(z)
     value = logsumexp(exponents + log_weights, -1)
     # Near θ = 0 the form log(1 + E(exp(θX) - 1)) keeps the relative accuracy, and is exactly 0 at 0.
     near = (jnp.abs(value) < 0.1) & (jnp.max(exponents, -1) < _NEGLIGIBLE)
     excess = jnp.sum(jnp.exp(log_weights) * jnp.expm1(jnp.where(near[..., None], exponents, 0)), -1)
-    return jnp.where(near, jnp.log1p(excess), value)
+    at_edge = jnp.where(theta > 0, z >= most - _EDGE, (theta < 0) & (z <= least + _EDGE))
+    unknown = jnp.any(at_edge & (exponents - z * z / 2 - value[..., None] > math.log(_EDGE)), -1)
+    return jnp.where(unknown, jnp.nan, jnp.where(near, jnp.log1p(excess), value))

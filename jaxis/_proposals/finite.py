@@ -11,7 +11,7 @@ from jax import lax
 from jaxis._duality import check_solved, solve_dual, solve_duals
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model
-from jaxis._models.checks import check_model
+from jaxis._models.checks import check_model, require_tilts
 from jaxis._models.tilt import Tilt
 from jaxis._numerics.arguments import is_traced, non_negative, real, require
 from jaxis._numerics.blocks import in_blocks, log_sum_exp, pad
@@ -144,7 +144,7 @@ class FiniteMixture(Proposal):
 
     def means(self, model: Model) -> Array:
         """The long-run mean of `model` under each atom."""
-        return precisely(_means, model, self.thetas)
+        return precisely(_means, require_tilts(model, "means"), self.thetas)
 
     def __len__(self) -> int:
         return len(self.thetas)
@@ -197,7 +197,7 @@ def finite(model: Model, means: Any, weights: Any = None) -> FiniteMixture:
     array([-0.25,  0.5 ])
     """
     means = real("means", means, (0, 1, 2))
-    model = check_model(model)
+    model = require_tilts(model, "proposals.finite")
     if means.shape[1:] != model.shape or means.ndim == 0:
         raise JaxisError(
             f"means has shape {means.shape}; give a list of points, each of the model's shape {model.shape}."
