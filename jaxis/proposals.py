@@ -16,6 +16,7 @@ from jaxis._design.geometry import Geometry as _Geometry
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, Tail
 from jaxis._models.base import Model
+from jaxis._models.checks import require_tilts as _require_tilts
 from jaxis._numerics import arguments as _arguments
 from jaxis._numerics import stream as _stream
 from jaxis._proposals import gaussian as _gaussian
@@ -41,6 +42,10 @@ def auto(model: Model, event: Passage, key: Any, *, rel_error: float = 1e-4) -> 
     return _auto.design(_Geometry(model, event), _stream.derive(_stream.key_words(key), "design"), demand)
 
 
+def _geometry(name: str, model: Model, event: Passage) -> _Geometry:
+    return _Geometry(_require_tilts(model, f"proposals.{name}"), event)
+
+
 def dominating(model: Model, event: Passage) -> FiniteMixture:
     """Corollaries 1 to 4: θ* of Siegmund or of Collamore, or the minimum rate points with the weights (4.9).
 
@@ -49,7 +54,7 @@ def dominating(model: Model, event: Passage) -> FiniteMixture:
     >>> jx.proposals.dominating(jx.Exponential(5.0) - jx.Exponential(3.0), jx.Ruin(10.0))
     <proposal: one tilt, θ = 2.>
     """
-    return _dominating.dominating(_Geometry(model, event))
+    return _dominating.dominating(_geometry("dominating", model, event))
 
 
 def grid(model: Model, event: Passage, spacing: Any = None) -> FiniteMixture:
@@ -58,7 +63,7 @@ def grid(model: Model, event: Passage, spacing: Any = None) -> FiniteMixture:
     `spacing` is a number or one for each coordinate; the paper's is c^(-1/2), and the default is at most a standard
     deviation of S_n / n. A lattice of more than 2,097,152 points is refused before it is built.
     """
-    return _lattices.grid(_Geometry(model, event), spacing)
+    return _lattices.grid(_geometry("grid", model, event), spacing)
 
 
 def continuous(model: Model, event: Passage) -> Proposal:
@@ -67,13 +72,13 @@ def continuous(model: Model, event: Passage) -> Proposal:
     The result's `constants` holds r, δ and a as found from the problem, and its `error` is the relative error of
     the integral in the likelihood ratio; `estimate` warns unless that is far below the standard error.
     """
-    return _lattices.continuous(_Geometry(model, event))
+    return _lattices.continuous(_geometry("continuous", model, event))
 
 
 def conjugate(model: Model, event: Passage) -> Proposal:
     """For i.i.d. Gaussian steps, normal laws of θ, whose ratio (4.2) has a closed form in any dimension."""
-    geometry = _Geometry(model, event)
-    if not _gaussian.is_gaussian(model) or not geometry.landscape.rank:
+    geometry = _geometry("conjugate", model, event)
+    if not _gaussian.is_gaussian(geometry.model) or not geometry.landscape.rank:
         raise JaxisError("proposals.conjugate needs i.i.d. Gaussian steps; use proposals.auto for this model.")
     _dominating.require_points(geometry, "proposals.conjugate")
     return _conjugate.design_conjugate(geometry, _stream.key_words(0))[0]
@@ -83,12 +88,12 @@ def universal(model: Model, event: Passage) -> FiniteMixture:
     """Bucklew, Nitinawarat and Wierer's mixing (Section 2.2): equal weights on {g = b}, whatever n is."""
     if not isinstance(event, Tail):
         raise JaxisError("proposals.universal is for a Tail; use proposals.auto, or proposals.grid for a Crossing.")
-    return _dominating.universal(_Geometry(model, Tail(event.g, event.b, 1)))
+    return _dominating.universal(_geometry("universal", model, Tail(event.g, event.b, 1)))
 
 
 def dynamic(model: Model, event: Passage) -> Proposal:
     """Dupuis and Wang's tilt (Section 3.4), chosen afresh at each step, for tails of laws and of finite chains."""
-    return _steering.dynamic(_Geometry(model, event))
+    return _steering.dynamic(_geometry("dynamic", model, event))
 
 
 def compress(model: Model, event: Passage, proposal: Proposal, key: Any, *, atoms: int | None = None) -> FiniteMixture:
@@ -96,4 +101,4 @@ def compress(model: Model, event: Passage, proposal: Proposal, key: Any, *, atom
 
     By default the count, up to 256, is the one with the least variance times cost on fresh paths.
     """
-    return _tuning.compress(_Geometry(model, event), proposal, _stream.key_words(key), atoms)
+    return _tuning.compress(_geometry("compress", model, event), proposal, _stream.key_words(key), atoms)

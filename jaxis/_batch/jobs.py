@@ -14,6 +14,7 @@ from jaxis import examples
 from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._models.base import Model
+from jaxis._models.checks import check_model, stands_for_law
 
 BUNDLED = {name.replace("_", "-"): getattr(examples, name) for name in examples.__all__}
 
@@ -91,6 +92,7 @@ class Job:
             if isinstance(error, JaxisError):
                 raise
             raise JaxisError(explain(error, None)) from error
-        if not (isinstance(made, tuple | list) and len(made) == 2 and isinstance(made[0], Model)):
+        is_pair = isinstance(made, tuple | list) and len(made) == 2
+        if not (is_pair and (isinstance(made[0], Model) or stands_for_law(made[0]))):
             raise JaxisError(f"{self.name} must return the pair (model, event); got {made!r:.80}.")
-        return made[0], made[1]
+        return check_model(made[0]), made[1]

@@ -17,6 +17,7 @@ from jaxis._design.pilot import PILOT, Ends, Pilot, flat, forecast, log_ratio, m
 from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._models.base import Model
+from jaxis._models.checks import require_tilts
 from jaxis._models.markov import MarkovTilt
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.blocks import pad
@@ -70,6 +71,7 @@ def log_second_moment(model: Model, proposal: Proposal, pilot: Paths) -> Array:
     """
     if not isinstance(pilot, Paths):
         raise JaxisError(f"pilot must be the paths that jaxis.simulate returns; got {pilot!r:.80}.")
+    model = require_tilts(model, "log_second_moment")
     return precisely(_objective, model, _finite(proposal, model), pilot)
 
 
@@ -176,6 +178,7 @@ def tune(
     Returns:
         The proposal, and the relative variance of one path on the pilot at each step.
     """
+    model = require_tilts(model, "tune")
     geometry, key = Geometry(model, event), derive(key_words(key), "tune")
     given, steps = _finite(proposal, model), 150 if steps is None else whole("steps", steps)
     if optimizer is not None and not (isinstance(optimizer, tuple) and hasattr(optimizer, "update")):

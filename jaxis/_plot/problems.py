@@ -67,7 +67,7 @@ def atoms(model: Model, event: Passage, proposal: Proposal, ax: Any = None, *, c
     A vector model is shown in the plane of two `coordinates`, by default (0, 1), with the atoms projected onto it.
     """
     geometry, ax = Geometry(model, event), axes_or_new(ax)
-    (thetas, shares), landscape = _tilts(check_proposal(proposal, model)), geometry.landscape
+    (thetas, shares), landscape = _tilts(check_proposal(proposal, geometry.model)), geometry.landscape
     _, means, rates = landscape.moments(thetas)
     shown = np.vstack([means[shares > 1e-3 * shares.max()], landscape.mean, geometry.survey.relevant(1).mean])
     dots = {
@@ -124,7 +124,7 @@ def _shade_boundaries(geometry: Geometry, ax: Any, last: int) -> None:
 def paths(model: Model, event: Passage, proposal: Proposal, key: Any, ax: Any = None, *, count: int = 30) -> Any:
     """`count` tilted paths against the boundary: S_n for a scalar walk, else the margin by which it is short."""
     geometry, count, key = Geometry(model, event, dtype="float64"), whole("count", count, 1, 2000), key_words(key)
-    runner, ax = geometry.runner(check_proposal(proposal, model)), axes_or_new(ax)
+    runner, ax = geometry.runner(check_proposal(proposal, geometry.model)), axes_or_new(ax)
     last = int(min(1.3 * np.quantile(runner.batch(key, 0, 256).position.time, 0.95) + 1, runner.rule.last))
     gap = -(-last // 400) if runner.rule.leaps else 1
     steps = -(-last // gap) + sum(look <= last for look in event.looks or ()) + 1
