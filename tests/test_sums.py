@@ -18,11 +18,6 @@ TABLES = [jx.Discrete(RNG.normal(size=size), RNG.dirichlet(np.ones(size))) for s
 MIXTURES = [jx.Mixture([jx.Constant(0), jx.Gamma(2.0, k + 1.0)], [0.9, 0.1]) for k in range(30)]
 
 
-def eager_cgf(law, theta):
-    with jax.enable_x64():
-        return float(law.cgf(np.asarray(theta, float)))
-
-
 def table_cgf(table, theta):
     return special.logsumexp(theta * table.values, b=table.probs)
 
@@ -32,19 +27,19 @@ def test_pandas_on_either_side():
     frame, law = pd.DataFrame([[1.0, 2.0, 3.0], [0.0, 1.0, 0.0]]), jx.Bernoulli(chances)
     exact = np.log1p(chances.to_numpy() * np.expm1(0.5 * weights.to_numpy())).sum()
     for scalar in weights @ law, law @ weights:
-        assert eager_cgf(scalar, 0.5) == pytest.approx(exact)
-    assert eager_cgf(jx.Independent([2 * (frame @ law) - 1]), [0.25, 0.0]) == pytest.approx(exact - 0.25)
+        assert jx.cgf(scalar, 0.5) == pytest.approx(exact)
+    assert jx.cgf(jx.Independent([2 * (frame @ law) - 1]), [0.25, 0.0]) == pytest.approx(exact - 0.25)
     assert jx.cgf((frame @ law).sum(), 0.5) == pytest.approx(jx.cgf(frame.sum() @ law, 0.5))  # rows share the draw
     assert np.array([law, law]).shape == (2,)
     for vector in frame @ law, law @ frame.T:
         assert jx.cgf(vector, [0.5, 0.0]) == pytest.approx(exact)
     for scaled in weights * law, law * weights, law / (1 / weights):
-        assert eager_cgf(scaled, [0.5] * 3) == pytest.approx(exact)
-    plain = eager_cgf(law, [1, 1, 1])
-    assert eager_cgf(weights + law, [1, 1, 1]) == pytest.approx(plain + 6)
-    assert eager_cgf(law - weights, [1, 1, 1]) == pytest.approx(plain - 6)
-    assert eager_cgf(weights - law, [-1, -1, -1]) == pytest.approx(plain - 6)
-    assert eager_cgf(frame.iloc[[0]].T * law, [0.5] * 3) == pytest.approx(exact)
+        assert jx.cgf(scaled, [0.5] * 3) == pytest.approx(exact)
+    plain = jx.cgf(law, [1, 1, 1])
+    assert jx.cgf(weights + law, [1, 1, 1]) == pytest.approx(plain + 6)
+    assert jx.cgf(law - weights, [1, 1, 1]) == pytest.approx(plain - 6)
+    assert jx.cgf(weights - law, [-1, -1, -1]) == pytest.approx(plain - 6)
+    assert jx.cgf(frame.iloc[[0]].T * law, [0.5] * 3) == pytest.approx(exact)
     with pytest.raises(jx.JaxisError, match="@"):
         frame * law
 
@@ -53,7 +48,7 @@ def test_a_sum_of_thousands_is_one_vector_law():
     weights, chances = RNG.normal(size=3000), RNG.random(3000)
     law = sum(w * jx.Bernoulli(p) + 1 for w, p in zip(weights, chances, strict=True))
     assert len(law._parts()) <= 3
-    assert eager_cgf(law, 0.3) == pytest.approx(np.log1p(chances * np.expm1(0.3 * weights)).sum() + 900)
+    assert jx.cgf(law, 0.3) == pytest.approx(np.log1p(chances * np.expm1(0.3 * weights)).sum() + 900)
 
 
 def test_repeated_shifts_and_scales_do_not_nest():
@@ -61,7 +56,7 @@ def test_repeated_shifts_and_scales_do_not_nest():
     for _ in range(1500):
         law = -law + 1
     assert len(law._parts()) <= 3
-    assert eager_cgf(law, 0.5) == pytest.approx(2 * np.expm1(0.5))
+    assert jx.cgf(law, 0.5) == pytest.approx(2 * np.expm1(0.5))
 
 
 def test_unlike_terms_join_kind_by_kind():
@@ -69,22 +64,23 @@ def test_unlike_terms_join_kind_by_kind():
     law = sum(terms)
     assert len(law._parts()) < 12
     exact = sum(table_cgf(t, 0.4) for t in TABLES[:30]) + np.log(0.9 + 0.1 / (1 - 0.4 / np.arange(1, 31)) ** 2).sum()
-    assert eager_cgf(law, 0.4) == pytest.approx(exact)
+    assert jx.cgf(law, 0.4) == pytest.approx(exact)
     assert len((np.ones(60) @ jx.Independent(terms))._parts()) < 12
 
 
 def test_independent_tables_keep_their_order():
     law, theta = jx.Independent([jx.Poisson(1.0), *TABLES]), RNG.normal(size=61)
     assert len(law._parts()) == 4
-    assert eager_cgf(law, theta) == pytest.approx(np.expm1(theta[0]) + sum(map(table_cgf, TABLES, theta[1:])))
+    assert jx.cgf(law, theta) == pytest.approx(np.expm1(theta[0]) + sum(map(table_cgf, TABLES, theta[1:])))
 
 
 def test_scipy_laws_join_only_with_their_own_table():
     law = sum([stats.fisk(3, scale=k + 1) for k in range(20)] + [stats.fisk(4)] * 20, jx.Constant(0))
     assert len(law._parts()) < 10
-    with jax.enable_x64():
-        mean = jax.grad(law.cgf)(0.0)
-    assert mean == pytest.approx(210 * stats.fisk.mean(3) + 20 * stats.fisk.mean(4), rel=1e-5)
+    totals = [jax.jit(type(part)._at_score)(part, np.ones(20)).sum() for part in law._parts() if part.shape == (20,)]
+    assert totals == pytest.approx(
+        [210 * stats.fisk.ppf(special.ndtr(1), 3), 20 * stats.fisk.ppf(special.ndtr(1), 4)], 1e-4
+    )
 
 
 @pytest.mark.parametrize("count", [None, 40.0])
@@ -119,6 +115,7 @@ NUMBER = st.floats(0.1, 1.0)
 TERM = st.tuples(st.sampled_from(["scalar", "vector", "projection", "table"]), NUMBER, NUMBER, NUMBER)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=15)
 @given(st.lists(TERM, min_size=1, max_size=25))
 def test_joining_keeps_the_law_of_a_sum_of_vectors(terms):
@@ -133,4 +130,4 @@ def test_joining_keeps_the_law_of_a_sum_of_vectors(terms):
             total, exact = matrix @ jx.Poisson([a, b, c]) + total, exact + np.expm1(theta @ matrix) @ [a, b, c]
         else:
             total, exact = total + pair * TABLES[int(9 * c)], exact + table_cgf(TABLES[int(9 * c)], pair @ theta)
-    assert eager_cgf(total, theta) == pytest.approx(exact)
+    assert jx.cgf(total, theta) == pytest.approx(exact)

@@ -96,7 +96,8 @@ def _from_family(family: Any, args: Sequence[Any], keywords: dict[str, Any]) -> 
     names = [name.strip() for name in (family.shapes or "").split(",") if name]
     given = {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], args, strict=False)) | keywords
     # A user's subclass may bear the name of one of SciPy's families.
-    name = family.name if type(family) is type(getattr(stats, str(family.name), None)) else None
+    is_own = getattr(stats, str(family.name), None).__class__ is family.__class__
+    name = family.name if is_own else None
     loc, scale = real("loc", given["loc"], (0, 1)), positive("scale", given["scale"], (0, 1))
     if name == "poisson_binom":
         law = Bernoulli(np.atleast_1d(given["p"]))

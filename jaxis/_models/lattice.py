@@ -44,7 +44,8 @@ def _walk(log_mass: Function, start: float, direction: int, end: float) -> tuple
     if math.isfinite(length):
         near = distances[distances <= length / 2 + 1]
         distances = np.unique(np.clip(np.append(near, length - near), 0, length))
-    blocks, done = [], 0
+    blocks: list[np.ndarray] = []
+    done = 0
     while done < len(distances) and not (blocks and not np.any(blocks[-1][-64:] > -DEEPEST - 20)):
         size = min(max(done, 256), ONE_BY_ONE)
         blocks.append(log_mass(start + direction * distances[done : done + size]))

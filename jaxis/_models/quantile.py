@@ -60,7 +60,7 @@ class QuantileLaw(BuiltinLaw):
 
     def _log_untrusted(self) -> float:
         log_tails = [log_normal_tail(abs(score)) for score in self._depth()]
-        return float(np.logaddexp(*log_tails)) + math.log(math.prod(self.shape))
+        return float(np.logaddexp.reduce(log_tails)) + math.log(math.prod(self.shape))
 
     def _tilt(self, theta: Array) -> LawTilt:
         return QuantileTilt(self, theta)

@@ -21,7 +21,7 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.scores import clipped_exp, log_normal_tail, log_smaller_tail
 
 _NEWTON_STEPS = 5  # reach rounding from the start w = z
-_TERMS = 48  # of the series, which then gives tail probabilities to about 1e-8 of themselves or better
+_TERMS = 48  # of the series, which then gives tail probabilities to 1e-5 of themselves as far as 1e-300
 _LAST_SCORE = 200.0  # of the series. Beyond it w / z is held, being within 0.03% of its limit, 1
 
 # A double exponential rule for a decaying function on (0, ∞) of unit scale.

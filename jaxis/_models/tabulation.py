@@ -126,7 +126,9 @@ def straight_cells(y: np.ndarray, v: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def _march(source: TailSource, step: float) -> tuple[np.ndarray, np.ndarray]:
     """Cells of growing width, outward until the function is negligible or stops being finite."""
-    cells, start, last, failures = [], 0.0, source.side.last, 0
+    cells: list[tuple[np.ndarray, np.ndarray]] = []
+    start, last = 0.0, source.side.last
+    failures = 0
     while start < last and failures < _MOST_FAILURES and len(cells) < CELLS // 8:
         y = _nodes(np.asarray(start), np.asarray(min(start + step, last)))
         values = source.evaluate(y)
