@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
+from support import assert_close
 
 import jaxis as jx
 from jaxis._numerics.precision import cast
@@ -131,3 +132,10 @@ def test_joining_keeps_the_law_of_a_sum_of_vectors(terms):
         else:
             total, exact = total + pair * TABLES[int(9 * c)], exact + table_cgf(TABLES[int(9 * c)], pair @ theta)
     assert jx.cgf(total, theta) == pytest.approx(exact)
+
+
+@pytest.mark.slow
+def test_the_tail_of_a_hundred_unlike_tables():
+    tables = [jx.Discrete(range(n + 1), stats.binom.pmf(range(n + 1), n, 0.1)) for n in [1, 2, 3, 4, 5] * 20]
+    result = jx.estimate(sum(tables), jx.Tail(lambda mu: mu, 70, 1), key=0, rel_error=0.005)
+    assert_close(result, stats.binom.sf(69, 300, 0.1))

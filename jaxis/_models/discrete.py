@@ -119,4 +119,4 @@ class Discrete(BuiltinLaw):
         return DiscreteTilt(Categorical(probs), Table(self.values), Table(odds_against_rest(probs)))
 
     def _tie_scale(self) -> Array | None:
-        return abs(self.values).max(axis=0)
+        return abs(self.values).max(axis=self.probs.ndim - 1)  # in a Stack, the outcomes are the second axis
