@@ -1,4 +1,9 @@
-"""Designing a normal mixing density for Gaussian steps, which covers manifolds of any dimension."""
+"""Designing a normal mixing density for Gaussian steps, which covers manifolds of any dimension.
+
+In coordinates where a step has mean 0 and unit covariance, a path that draws θ from N(m, v) has S_n ~ N(nm, n + n²v)
+in each coordinate. A few such components are placed on the cheap points of the survey, and then fitted to the paths
+of the event by expectation-maximisation.
+"""
 
 from typing import NamedTuple
 
@@ -12,6 +17,13 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.gaussian import COMPONENTS, GaussianMixture
+
+_DEPTH = 5  # nats above the floor, within which points shape the first components
+_FITS = 3
+_EM_TURNS = 6
+_CLIPPED = 10  # the largest weights are cut to the tenth largest, so that none decides the fit
+_LEAST_SUPPORT = 20  # effective paths, from which a component moves half of the way to its estimate
+_KEPT_SHARE = 0.03  # of its earlier weight, so that no component dies for want of paths in one pilot
 
 
 class _Shape(NamedTuple):
@@ -30,13 +42,13 @@ class _Shape(NamedTuple):
 def _from_survey(geometry: Geometry) -> _Shape:
     """For each scale of time, a round component and one shaped like the cheap points."""
     found, landscape = geometry.survey, geometry.landscape
-    points = join([found.relevant(5), found.held_out.at(found.held_out.cost < found.floor + 5)])
+    points = join([found.relevant(_DEPTH), found.held_out.at(found.held_out.cost < found.floor + _DEPTH)])
     weights = np.exp(found.floor - points.cost)
     u = points.theta @ landscape.axes
     scaled = u * np.sqrt(weights * points.time)[:, None]
     turn = np.linalg.eigh(scaled.T @ scaled)[1]
     octaves = np.log2(points.time / points.time.min())
-    scales = (octaves / max(1.5, octaves.max() / 5.9)).astype(int)
+    scales = (octaves / max(1.5, octaves.max() / 5.9)).astype(int)  # at most six
     centres, variances, masses = [], [], []
     for scale in np.unique(scales):
         v, w = (u @ turn)[scales == scale], weights[scales == scale]
@@ -47,28 +59,30 @@ def _from_survey(geometry: Geometry) -> _Shape:
     return _Shape(landscape.basis @ turn, np.array(centres), np.array(variances), np.log(masses / np.sum(masses)))
 
 
+def _log_likelihood(x: np.ndarray, n: np.ndarray, centre: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Of the sums x at the times n, up to a term that all components share."""
+    return -0.5 * ((x - n * centre) ** 2 / (n + n * n * variance) + np.log1p(n * variance)).sum(1)
+
+
 def _fit(geometry: Geometry, shape: _Shape, hits: Pilot) -> _Shape:
     """Expectation-maximisation of the likelihood of the event's paths, with θ as a random effect."""
     n = hits.ends.time[:, None].astype(float)
     x = (hits.ends.sum - n * geometry.landscape.mean) @ shape.basis
     weights = np.exp(hits.log_weight - hits.log_weight.max())
-    weights = np.minimum(weights, np.sort(weights)[-min(len(weights), 10)] + 1e-300)
+    weights = np.minimum(weights, np.sort(weights)[-min(len(weights), _CLIPPED)] + 1e-300)
     centres, variances, log_weights = shape.centres.copy(), shape.variances.copy(), shape.log_weights
-    for _ in range(6):
-        terms = log_weights[:, None] - 0.5 * np.array(
-            [
-                ((x - n * m) ** 2 / (n + n * n * v) + np.log1p(n * v)).sum(1)
-                for m, v in zip(centres, variances, strict=True)
-            ]
-        )
+    for _ in range(_EM_TURNS):
+        likelihoods = [_log_likelihood(x, n, m, v) for m, v in zip(centres, variances, strict=True)]
+        terms = log_weights[:, None] + np.array(likelihoods)
         credit = np.exp(terms - log_sum_exp(terms, axis=0)) * weights / weights.sum() + 1e-300
         for k, share in enumerate(credit):
-            if (support := share.sum() ** 2 / (share**2).sum()) > 20:
-                trust, precision = support / (support + 20), n / (1 + n * variances[k])
+            if (support := share.sum() ** 2 / (share**2).sum()) > _LEAST_SUPPORT:
+                trust = support / (support + _LEAST_SUPPORT)
+                precision = n / (1 + n * variances[k])
                 centres[k] += trust * (share @ (precision * (x / n - centres[k]))) / (share @ precision)
                 spread = share @ (precision**2 * ((x / n - centres[k]) ** 2 - 1 / n)) / (share @ precision**2)
                 variances[k] += trust * (np.maximum(spread, 0) - variances[k])
-        log_weights = np.log(0.97 * credit.sum(1) + 0.03 * np.exp(shape.log_weights))
+        log_weights = np.log((1 - _KEPT_SHARE) * credit.sum(1) + _KEPT_SHARE * np.exp(shape.log_weights))
     return _Shape(shape.basis, centres, variances, log_weights)
 
 
@@ -79,14 +93,15 @@ def ratio_cost(geometry: Geometry, mixture: GaussianMixture) -> float:
 
 def design_conjugate(geometry: Geometry, key: Array) -> tuple[GaussianMixture, Forecast | None]:
     """The mixture, and its forecast if a pilot reached the event."""
-    shape, expected = _from_survey(geometry), None
+    shape = _from_survey(geometry)
+    expected = None
     mixture = shape.proposal(geometry)
-    for turn in range(4):
+    for turn in range(_FITS + 1):
         pilot = run_pilot(geometry, mixture, derive(key, "conjugate", turn), PILOT * (1 + turn))
         if not pilot.hit.any():
             break
         expected = forecast(geometry, mixture, pilot, ratio_cost(geometry, mixture))
-        if turn == 3 or (turn == 2 and expected.believed):  # one stray weight earns another fit
+        if turn == _FITS or (turn == _FITS - 1 and expected.believed):  # one stray weight earns another fit
             break
         shape = _fit(geometry, shape, pilot.hits)
         mixture = shape.proposal(geometry)

@@ -1,4 +1,12 @@
-"""Choosing atoms so that no part of an event is left with a large weight: Corollaries 3 and 4, done greedily."""
+"""Choosing atoms so that no part of an event is left with a large weight.
+
+Paths that end near a point have a probability of about exp(-cost) and the weight L = dP/dQ, so they add
+exp(-cost) L to the second moment. An atom at the point's own tilt with weight w makes log dQ/dP there at least
+log w + cost, and nearly as much at its neighbours. So atoms with the weights exp(-cost) at enough of the points keep
+L near exp(-floor) everywhere that matters. This is Corollaries 3 and 4 of Chan and Lai, done greedily.
+
+`typical` is the mean of log L given the event, which for a good proposal is about log p.
+"""
 
 import numpy as np
 
@@ -9,8 +17,16 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture
 
-_LARGEST_PART = -6.0  # the log of a point's share in the second moment
+_SLACKS = (1.5, 2.5, 4.0)  # nats by which L may exceed exp(-floor); a larger one is tried if the atoms run out
+_ALLOWANCE = 0.7  # more nats for each nat of cost above the floor: below 1, so dear points add ever less variance
+_HEAVY = 3.0  # the log of a weight over a typical one, from which it counts as large
+_LARGEST_PART = -6.0  # the log of the share in the second moment that a patch leaves to one point
+_SUSPECT_PART = -4.0  # and the share from which a point with a large weight is worth probing
+_MOST_SUSPECTS = 32  # so that each gets a few hundred paths of a pilot
+_PATCH_MARGIN = 1.5  # nats beyond the need, so that a patch covers its neighbours too
 _PATCH_WEIGHTS = np.log([2e-4, 0.02])  # the least costs almost nothing, and covers far more than one point
+_PATCH_SHARE = 0.1  # of the paths, for all patches together
+_APART = 2  # a divergence between tilts, which is two standard deviations of S_n
 
 
 def greedy(points: Points, have: np.ndarray, need: np.ndarray, offer: np.ndarray, limit: int) -> np.ndarray:
@@ -28,8 +44,9 @@ def greedy(points: Points, have: np.ndarray, need: np.ndarray, offer: np.ndarray
 def cover(points: Points, floor: float, limit: int) -> np.ndarray:
     """Atoms of weight exp(-cost) under which no point's weight is far above the cheapest's, for its probability."""
     levels = np.maximum(points.cost, floor)
-    for slack in (1.5, 2.5, 4.0):
-        chosen = greedy(points, np.full(points.size, -np.inf), -slack - 0.7 * (levels - floor), -levels, limit)
+    for slack in _SLACKS:
+        need = -slack - _ALLOWANCE * (levels - floor)
+        chosen = greedy(points, np.full(points.size, -np.inf), need, -levels, limit)
         if len(chosen) < limit:
             break
     return chosen
@@ -48,10 +65,10 @@ def patches(geometry: Geometry, proposal: Proposal, typical: float, limit: int) 
     """
     points = geometry.survey.points
     have = log_ratio(geometry, proposal, Ends.of(points))
-    need = -typical - np.maximum(3.0, points.cost + typical + _LARGEST_PART)
-    offer = np.clip(need + 1.5 - points.cost, *_PATCH_WEIGHTS)
+    need = -typical - np.maximum(_HEAVY, points.cost + typical + _LARGEST_PART)
+    offer = np.clip(need + _PATCH_MARGIN - points.cost, *_PATCH_WEIGHTS)
     chosen = greedy(points, have, need, offer, limit)
-    return points.theta[chosen], offer[chosen] - max(log_sum_exp(offer[chosen]) - np.log(0.1), 0)
+    return points.theta[chosen], offer[chosen] - max(log_sum_exp(offer[chosen]) - np.log(_PATCH_SHARE), 0)
 
 
 def patch(geometry: Geometry, mixture: FiniteMixture, typical: float, limit: int = 48) -> FiniteMixture:
@@ -62,12 +79,12 @@ def patch(geometry: Geometry, mixture: FiniteMixture, typical: float, limit: int
 def spaced(points: Points, limit: int) -> np.ndarray:
     """In order, points of which none is within about two standard deviations of an earlier one."""
     chosen: list[int] = []
-    open_ = np.ones(points.size, bool)
-    while len(chosen) < limit and open_.any():
-        k = int(np.argmax(open_))
+    remaining = np.ones(points.size, bool)
+    while len(chosen) < limit and remaining.any():
+        k = int(np.argmax(remaining))
         chosen.append(k)
-        open_ &= points.cost - points.exponents(points.theta[k : k + 1], points.psi[k : k + 1])[0] > 2
-        open_[k] = False
+        remaining &= points.cost - points.exponents(points.theta[k : k + 1], points.psi[k : k + 1])[0] > _APART
+        remaining[k] = False
     return np.array(chosen, int)
 
 
@@ -75,5 +92,5 @@ def suspects(geometry: Geometry, proposal: Proposal, points: Points, typical: fl
     """The distinct points at which the weight may be large enough to matter, worst first."""
     excess, part = exposure(geometry, proposal, points, typical)
     order = np.argsort(-part)
-    points = points.at(order[((excess > 3) & (part > -4))[order]])
-    return points.at(spaced(points, 32))
+    points = points.at(order[((excess > _HEAVY) & (part > _SUSPECT_PART))[order]])
+    return points.at(spaced(points, _MOST_SUSPECTS))

@@ -1,24 +1,41 @@
 """Many independent local searches for the cheapest ways into an event.
 
-At a cheapest point θ is parallel to the gradient of the margin. Each turn therefore turns θ towards that gradient,
-or at random, or changes the time, and then slides along the ray to the boundary. A point outside the event climbs
-the margin instead. Gradients are wide finite differences, which see past kinks and steps.
+Each solves: minimise the cost n φ(μ) over the tilt θ and the time n, subject to margin(nμ, n) ≥ 0, where μ = ∇ψ(θ).
+Since ∇φ(μ) = θ, at a solution θ is parallel to the gradient of the margin. A turn therefore rotates θ towards that
+gradient, or at random, or changes the time, and then slides along the new ray to the boundary. A point outside the
+event climbs the margin instead. Gradients are wide finite differences, which see past kinks and steps.
 """
 
 import numpy as np
 
 from jaxis._design.terrain import Points, Terrain
 
-_GRADIENT, _RANDOM, _TIME = range(3)
+_GRADIENT, _RANDOM, _TIME = range(3)  # the kinds of move
+_FIRST_STEPS = (1.0, 0.3, 0.5)  # relative sizes, by kind
+# A step grows after a success and shrinks after a failure; a failed move in time is then tried the other way.
+_AFTER_SUCCESS, _AFTER_FAILURE, _AFTER_FAILURE_IN_TIME = 1.7, 0.35, -0.5
+_PATIENCE = 9  # turns without progress that end a search: enough to try every kind of move
+_PATIENCE_ON_A_LINE = 2  # in one dimension at a fixed time, only the slide can help
+_TRAIL_GAP = 0.25  # in cost, between points that are worth keeping apart
+_OVERSHOOT = 0.02  # of a secant step, so that it errs towards the event
+_LONGEST_SECANT = 1e3  # in units of the last step; beyond it the margin is too flat to extrapolate
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
+    """Scaled twice, so that huge rows do not overflow. A row of zeros stays."""
     rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
 def _is_better(new: Points, old: Points) -> np.ndarray:
+    """Inside the event, cheaper and still inside; outside it, nearer."""
     return np.where(old.margin >= 0, (new.margin >= 0) & (new.cost < old.cost), new.margin > old.margin)
+
+
+def _without_secant(t: np.ndarray, low: np.ndarray, high: np.ndarray, probe: np.ndarray) -> np.ndarray:
+    """Bisects the bracket, or moves by `probe` to find the end that it lacks."""
+    backwards = np.maximum(high - probe, high / 4)
+    return np.where(np.isnan(low), backwards, np.where(high < np.inf, (low + high) / 2, t + probe))
 
 
 @np.errstate(all="ignore")
@@ -26,53 +43,89 @@ def slide(
     terrain: Terrain, best: Points, origin: np.ndarray, direction: np.ndarray, t: np.ndarray, probe: np.ndarray,
     time: np.ndarray, trials: int = 5,
 ) -> Points:  # fmt: skip
-    """Seeks the least t >= 0 with θ = origin + t direction in the event, by safeguarded secant steps from `t`."""
+    """Seeks the least t ≥ 0 with θ = origin + t direction in the event, and returns `best` improved by what it met.
+
+    It takes secant steps on the margin from the given `t`, within a bracket: `low` falls short of the event, and
+    `high` is inside it, beyond the peak of the margin or outside Θ.
+    """
     low, low_margin = np.full(best.size, np.nan), np.full(best.size, -np.inf)
-    top, entered = np.full(best.size, np.inf), np.zeros(best.size, bool)
+    high = np.full(best.size, np.inf)
+    entered = np.zeros(best.size, bool)
     last_t = last_margin = np.full(best.size, np.nan)
     for _ in range(trials):
-        found = terrain.visit(origin + t[:, None] * direction, time, best.heeds)
+        found = terrain.visit(origin + t[:, None] * direction, time, best.constrained)
         better = _is_better(found, best)
         best = best.updated(better, found.at(better))
+
         margin = found.margin
         entered |= margin >= 0
         short = (margin < 0) & (found.cost < np.inf) & (entered | (margin >= low_margin))
-        low, low_margin, top = np.where(short, t, low), np.where(short, margin, low_margin), np.where(short, top, t)
+        low, low_margin = np.where(short, t, low), np.where(short, margin, low_margin)
+        high = np.where(short, high, t)
+
         move = -margin * (t - last_t) / (margin - last_margin)
-        secant = t + move + 0.02 * np.abs(move) + 1e-14 * t  # errs towards the event
-        usable = (secant > np.nan_to_num(low)) & (secant < top) & (np.abs(move) < 1e3 * np.abs(t - last_t))
-        blind = np.where(
-            np.isnan(low), np.maximum(top - probe, top / 4), np.where(top < np.inf, (low + top) / 2, t + probe)
-        )
-        last_t, last_margin, probe = t, margin, 4 * probe
-        t = np.where(usable, secant, blind)
+        secant = t + move + _OVERSHOOT * np.abs(move) + 1e-14 * t
+        usable = (secant > np.nan_to_num(low)) & (secant < high) & (np.abs(move) < _LONGEST_SECANT * np.abs(t - last_t))
+        last_t, last_margin = t, margin
+        t = np.where(usable, secant, _without_secant(t, low, high, probe))
+        probe = 4 * probe
     return best
 
 
-def _turn(terrain: Terrain, points: Points, kind: np.ndarray, step: np.ndarray, rng: np.random.Generator) -> Points:
-    """One move of each `kind`, of the relative size `step`, whose sign is the direction of a move in time."""
-    landscape, inside, size = terrain.landscape, points.margin >= 0, np.abs(step)
-    u = points.theta @ landscape.axes
-    length = np.linalg.norm(u, axis=1)
-    heading = _unit(rng.normal(size=u.shape))
-    rows = np.flatnonzero((kind == _GRADIENT) & (landscape.rank > 1) | (kind != _RANDOM) & ~inside)
+def _headings(
+    terrain: Terrain, points: Points, kind: np.ndarray, size: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Unit vectors in u: the gradient of the margin where the move needs it and it is not 0, and else random."""
+    landscape = terrain.landscape
+    headings = _unit(rng.normal(size=(points.size, landscape.rank)))
+    rotates, climbs = (kind == _GRADIENT) & (landscape.rank > 1), (kind != _RANDOM) & ~(points.margin >= 0)
+    rows = np.flatnonzero(rotates | climbs)
+    # The width of the difference is a random share of the point's distance from the mean, in standard deviations.
     offset = np.linalg.norm((points.mean[rows] - landscape.mean) @ landscape.basis, axis=1) * np.sqrt(points.time[rows])
     width = np.maximum(offset, 1) * size[rows] * 10 ** rng.uniform(-2.5, 0, len(rows))
     ahead, behind = terrain.neighbours(points.at(rows), width)
     gradient = _unit((ahead - behind).T)
-    heading[rows] = np.where(gradient.any(axis=1, keepdims=True), gradient, heading[rows])
+    headings[rows] = np.where(gradient.any(axis=1, keepdims=True), gradient, headings[rows])
+    return headings
 
-    stretched = terrain.times.snap(points.time * np.exp(step))
-    stretched = np.where(
-        stretched == points.time, terrain.times.snap(points.time, np.sign(step).astype(int)), stretched
-    )
-    time = np.where(kind == _TIME, stretched, points.time)
+
+def _stretched(terrain: Terrain, time: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """The look nearest to time · exp(step), and at least one look away."""
+    nearest = terrain.times.snap(time * np.exp(step))
+    return np.where(nearest == time, terrain.times.snap(time, np.sign(step).astype(int)), nearest)
+
+
+def _turn(terrain: Terrain, points: Points, kind: np.ndarray, step: np.ndarray, rng: np.random.Generator) -> Points:
+    """One move of each `kind`, of the relative size `step`, whose sign is the direction of a move in time."""
+    landscape = terrain.landscape
+    inside, size = points.margin >= 0, np.abs(step)
+    u = points.theta @ landscape.axes
+    length = np.linalg.norm(u, axis=1)
+    heading = _headings(terrain, points, kind, size, rng)
+    time = np.where(kind == _TIME, _stretched(terrain, points.time, step), points.time)
+
+    # Inside: a ray from 0, rotated towards the heading, on which t = 1 has about the present cost n|u|²/2.
     swing = np.where((kind == _TIME) | (landscape.rank == 1), 0, size)[:, None]
-    ray = _unit((1 - swing * (kind == _GRADIENT)[:, None]) * _unit(u) + swing * heading)
-    ray *= (length * np.sqrt(points.time / time))[:, None]
+    kept = np.where((kind == _GRADIENT)[:, None], 1 - swing, 1)
+    ray = _unit(kept * _unit(u) + swing * heading) * (length * np.sqrt(points.time / time))[:, None]
+    # Outside: a line from the point itself, along the heading.
     climb = heading * np.maximum(length, time**-0.5)[:, None]
-    origin, direction = np.where(inside[:, None], 0, points.theta), np.where(inside[:, None], ray, climb)
-    return slide(terrain, points, origin, direction @ landscape.basis.T, inside * 1.0, size / 8, time)
+
+    origin = np.where(inside[:, None], 0, points.theta)
+    direction = np.where(inside[:, None], ray, climb) @ landscape.basis.T
+    return slide(terrain, points, origin, direction, np.where(inside, 1.0, 0.0), size / 8, time)
+
+
+def _adapted(step: np.ndarray, kind: np.ndarray, succeeded: np.ndarray) -> np.ndarray:
+    after_failure = np.where(kind == _TIME, _AFTER_FAILURE_IN_TIME, _AFTER_FAILURE)
+    return np.clip(step * np.where(succeeded, _AFTER_SUCCESS, after_failure), -1, 1)
+
+
+def _progressed(old: Points, new: Points, everyone: Points, tolerance: float) -> np.ndarray:
+    """Inside, a gain of `tolerance`, or more for a point far dearer than the cheapest; outside, 1% of the way in."""
+    least = np.min(everyone.cost, where=(everyone.margin >= 0) & everyone.constrained, initial=np.inf)
+    gained = old.cost - new.cost > tolerance * (1 + np.maximum(new.cost - least, 0) / 4)
+    return np.where(old.margin >= 0, gained, new.margin > 0.99 * old.margin)
 
 
 @np.errstate(all="ignore")
@@ -80,24 +133,25 @@ def descend(
     terrain: Terrain, points: Points, pinned: np.ndarray, rng: np.random.Generator, tolerance: float, turns: int
 ) -> tuple[Points, list[Points]]:
     """Where each search ends, and the points of the event passed on the way. `pinned` searches keep their time."""
-    rank, timeless = terrain.landscape.rank, pinned | (terrain.times.count == 1)
+    rank = terrain.landscape.rank
+    fixed_time = pinned | (terrain.times.count == 1)
     cycle = [_GRADIENT, _TIME, _GRADIENT, _TIME, _GRADIENT, _RANDOM] if rank > 1 else [_TIME, _TIME, _GRADIENT]
-    steps = np.tile([1.0, 0.3, 0.5], (points.size, 1))
-    idle, trail = np.zeros(points.size, int), []
+    steps = np.tile(_FIRST_STEPS, (points.size, 1))
+    idle = np.zeros(points.size, int)
+    trail = []
     for turn in range(turns if rank else 0):
-        patience = np.where(timeless & (rank == 1) & (points.margin >= 0), 2, 9)
-        if not len(rows := np.flatnonzero((idle < patience) & ((points.cost > 0) | (points.margin < 0)))):
+        patience = np.where(fixed_time & (rank == 1) & (points.margin >= 0), _PATIENCE_ON_A_LINE, _PATIENCE)
+        rows = np.flatnonzero((idle < patience) & ((points.cost > 0) | (points.margin < 0)))
+        if not len(rows):
             break
-        old, kind = points.at(rows), np.full(len(rows), cycle[turn % len(cycle)])
-        kind[(kind == _TIME) & timeless[rows]] = _GRADIENT
+        kind = np.full(len(rows), cycle[turn % len(cycle)])
+        kind[(kind == _TIME) & fixed_time[rows]] = _GRADIENT
+
+        old = points.at(rows)
         new = _turn(terrain, old, kind, steps[rows, kind], rng)
-        moved = _is_better(new, old)
-        steps[rows, kind] = np.clip(
-            steps[rows, kind] * np.where(moved, 1.7, np.where(kind == _TIME, -0.5, 0.35)), -1, 1
-        )
         points = points.updated(rows, new)
-        dearer = new.cost - np.min(points.cost, where=(points.margin >= 0) & points.heeds, initial=np.inf)
-        gained = old.cost - new.cost > tolerance * (1 + np.maximum(dearer, 0) / 4)
-        idle[rows] = np.where(np.where(old.margin >= 0, gained, new.margin > 0.99 * old.margin), 0, idle[rows] + 1)
-        trail.append(new.at((new.margin >= 0) & ((old.margin < 0) | (old.cost - new.cost > 0.25))))
+
+        steps[rows, kind] = _adapted(steps[rows, kind], kind, _is_better(new, old))
+        idle[rows] = np.where(_progressed(old, new, points, tolerance), 0, idle[rows] + 1)
+        trail.append(new.at((new.margin >= 0) & ((old.margin < 0) | (old.cost - new.cost > _TRAIL_GAP))))
     return points, trail

@@ -12,7 +12,12 @@ from jaxis._errors import JaxisError
 from jaxis._events import Ruin
 from jaxis._proposals.finite import FiniteMixture
 
-_MOST = 200
+_MOST = 200  # points; an event that needs more has a manifold of them
+# Divergences between tilts, in nats; two standard deviations of S_n are 2.
+_SAME_START = 0.02  # searches this close would end at one point
+_SAME_MINIMUM = 0.3  # on a lattice or a flat boundary, searches for one minimum end this far apart
+_ISOLATED = 2.0  # equally cheap minima that are closer lie on a ridge
+_EQUALLY_CHEAP = 0.01  # in cost
 
 
 def require_points(geometry: Geometry, name: str) -> None:
@@ -35,7 +40,8 @@ def _distinct(points: Points, distance: float) -> Points:
 
 def _is_timeless(geometry: Geometry, points: Points) -> np.ndarray:
     """Whether the boundary near each point stands still, with no horizon: then the optimal tilt has ψ = 0."""
-    sums, terrain = geometry.terrain.sums(points.mean, points.time), geometry.terrain
+    terrain = geometry.terrain
+    sums = terrain.sums(points.mean, points.time)
     later = np.minimum(3 * points.time + 1, 2**30)
     still = [(terrain.margins(k * sums, later)[0] >= 0) == inside for k, inside in ((1.0001, True), (0.9999, False))]
     return (geometry.event.n1 is None) & ((still[0] & still[1]) | isinstance(geometry.event, Ruin)) & (points.cost > 0)
@@ -43,7 +49,8 @@ def _is_timeless(geometry: Geometry, points: Points) -> np.ndarray:
 
 def _on_level_zero(geometry: Geometry, points: Points) -> Points:
     """Scales each tilt to the root of ψ along its ray, where there is one: θ* of Corollaries 1 and 2."""
-    landscape, low, high = geometry.landscape, np.zeros(points.size), np.full(points.size, 64.0)
+    landscape = geometry.landscape
+    low, high = np.zeros(points.size), np.full(points.size, 64.0)
     for _ in range(64):
         middle = (low + high) / 2
         psi, _, rate = landscape.moments(middle[:, None] * points.theta)
@@ -59,16 +66,17 @@ def _on_level_zero(geometry: Geometry, points: Points) -> Points:
 def dominating_points(geometry: Geometry) -> tuple[Points, bool]:
     """The local minima of the cost, cheapest first, and whether the cheapest are isolated."""
     found, terrain = geometry.survey, geometry.terrain
-    points = found.minima.at(found.minima.heeds | ~found.minima.heeds.any())
+    points = found.minima.at(found.minima.constrained | ~found.minima.constrained.any())
     points = join([found.relevant(0).at(slice(1)), points.at(points.margin >= 0)])
-    points = _distinct(points, 0.02).at(slice(_MOST))
+    points = _distinct(points, _SAME_START).at(slice(_MOST))
     for _ in range(2):
         points = descend(terrain, points, np.zeros(points.size, bool), np.random.default_rng(0), 1e-9, 90)[0]
     ones = np.ones(points.size)
     points = slide(terrain, points, 0 * points.theta, points.theta, ones, 1e-6 * ones, points.time, trials=30)
-    level = _distinct(points.at(points.cost < points.cost.min() + 0.01), 0.02)
-    crowded = level.size > 2 and _distinct(level, 2.0).size < level.size and geometry.landscape.rank > 1
-    return _distinct(_on_level_zero(geometry, _distinct(points, 0.3)), 0.3), not (crowded or found.held_out.size)
+    level = _distinct(points.at(points.cost < points.cost.min() + _EQUALLY_CHEAP), _SAME_START)
+    crowded = level.size > 2 and _distinct(level, _ISOLATED).size < level.size and geometry.landscape.rank > 1
+    minima = _on_level_zero(geometry, _distinct(points, _SAME_MINIMUM))
+    return _distinct(minima, _SAME_MINIMUM), not (crowded or found.held_out.size)
 
 
 def dominating(geometry: Geometry) -> FiniteMixture:
@@ -82,7 +90,7 @@ def dominating(geometry: Geometry) -> FiniteMixture:
             "use proposals.auto, or proposals.conjugate for Gaussian steps."
         )
     if minima.size == 2 and geometry.event.n0 == geometry.event.n1 and geometry.landscape.rank == 1:
-        chosen = np.union1d(chosen, [0, 1])  # both sides, as in (4.9), however unequal
+        chosen = np.union1d(chosen, [0, 1])  # both sides of a two-sided tail, however unequal
     return mixture_of(geometry, points.theta[chosen], -np.maximum(points.cost[chosen], minima.cost[0]))
 
 

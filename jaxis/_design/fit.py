@@ -1,22 +1,41 @@
-"""Fitting a finite mixture to a pilot: a few Newton-like steps on the second moment, with no compilation."""
+"""Fitting a finite mixture to a pilot: a few Newton-like steps on the second moment, with no compilation.
+
+A mixture has the ratio dQ/dP = Σ_k w_k exp(θ_k'S - nψ(θ_k)) r_k. On the paths i of a pilot that hit, with weights L_i,
+its second moment is proportional to M = Σ_i L_i / (dQ/dP)_i. Call path i's part of M its `importance`, atom k's part
+of that path's ratio its `share`, and their product the `credit` c_ki. Then
+
+    -∂ log M / ∂θ_k = Σ_i c_ki (S_i - n_i μ_k + ∇ log r_ki),        -∂ log M / ∂ log w_k = Σ_i c_ki - w_k,
+
+so at the optimum each atom's mean is that of its own paths, and its weight is their total credit, its `mass`.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import Pilot, atom_terms, flat, mixture_of, shares, state_terms
+from jaxis._design.pilot import Ends, Pilot, atom_terms, flat, mixture_of, shares, state_terms
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._proposals.finite import FiniteMixture
+
+_LEAST_LOG_WEIGHT = -700  # so that its exponential is not 0
+_LEAST_SUPPORT = 30  # effective paths in the objective; with fewer, one path would decide the fit
+_POWERS = (1, 0.7, 0.5, 0.35, 0.25)  # to which the parts of M are raised until there are that many
+_SHRINKAGE = 0.7  # of James and Stein's factor: less than all, since noise in one turn is undone in the next
+_REWEIGHING = (-3, 10)  # bounds on a step in log weight; too light an atom does more harm than too heavy a one
+_CONVERGED = 2e-4  # a gain in log M that no run would notice
+_IDLE = 1e-3  # an atom with less than this of an equal share of the credit is dropped
+_CHILD_DISTANCE = 0.8  # of the way to a heavy path: its neighbours on the near side need the new atom too
+_THINNING_POOL = 16  # candidates for each atom that is kept
 
 
 class _Trial(NamedTuple):
     thetas: np.ndarray
     log_weights: np.ndarray
     means: np.ndarray
-    shares: np.ndarray  # of each atom in the ratio of each path
-    importance: np.ndarray  # of each path in the second moment
-    objective: float
+    shares: np.ndarray  # atoms by paths
+    importance: np.ndarray
+    objective: float  # log M
 
 
 def _try(geometry: Geometry, thetas: np.ndarray, log_weights: np.ndarray, hits: Pilot, power: float) -> _Trial:
@@ -30,38 +49,55 @@ def _try(geometry: Geometry, thetas: np.ndarray, log_weights: np.ndarray, hits: 
     return _Trial(thetas, log_weights, means, share, np.exp(parts - objective).astype(np.float32), objective)
 
 
-def _power(trial: _Trial, least: float) -> float:
-    """The power of the weights at which `least` paths still count: far from the optimum, one path would decide."""
-    logs = np.log(np.maximum(trial.importance, 1e-37), dtype=float)
-    for power in (1, 0.7, 0.5, 0.35, 0.25):
+def _first_trial(geometry: Geometry, mixture: FiniteMixture, hits: Pilot) -> _Trial:
+    return _try(geometry, flat(mixture), np.maximum(mixture._normalised(), _LEAST_LOG_WEIGHT), hits, 1)
+
+
+def _tempering_power(importance: np.ndarray, least: float) -> float:
+    """The largest of `_POWERS` at which the effective number of paths is `least`, or else the smallest."""
+    logs = np.log(np.maximum(importance, 1e-37), dtype=float)
+    for power in _POWERS:
         if 2 * log_sum_exp(power * logs) - log_sum_exp(2 * power * logs) >= np.log(least):
             break
     return power
 
 
-def _steps(geometry: Geometry, trial: _Trial, hits: Pilot) -> tuple[np.ndarray, np.ndarray]:
+def _eigenfunction_gradient(geometry: Geometry, thetas: np.ndarray, ends: Ends, credit: np.ndarray) -> np.ndarray:
+    """Σ_i c_ki ∇ log r_ki in u, by finite differences."""
+    landscape = geometry.landscape
+    if ends.pair is None:
+        return np.zeros((len(thetas), landscape.rank))
+    nudge = 100 * landscape.nudges(thetas)[:, None, None]
+    around = thetas[:, None] + nudge * np.vstack([np.zeros(landscape.dimension), landscape.basis.T])
+    terms = state_terms(geometry, around.reshape(-1, landscape.dimension), ends)
+    terms = terms.reshape(len(thetas), landscape.rank + 1, -1)
+    by_pair = np.array([np.bincount(ends.pair, row, terms.shape[-1]) for row in credit])
+    return np.nan_to_num(np.einsum("krp,kp->kr", (terms[:, 1:] - terms[:, :1]) / nudge, by_pair))
+
+
+def _steps(geometry: Geometry, trial: _Trial, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
     """For the tilts and for the log weights."""
-    landscape, ends = geometry.landscape, hits.ends
-    count, rank = len(trial.thetas), landscape.rank
+    landscape = geometry.landscape
     credit = trial.shares * trial.importance
     centred = (ends.sum - ends.time[:, None] * landscape.mean) @ landscape.basis
-    sums = credit.astype(float) @ np.column_stack([centred, ends.time, np.ones(len(centred))]) + 1e-300
-    times, mass = sums[:, -2], sums[:, -1]
-    gradient = sums[:, :-2] - times[:, None] * ((trial.means - landscape.mean) @ landscape.basis)
-    if ends.pair is not None:
-        nudge = 100 * landscape.nudges(trial.thetas)[:, None, None]
-        around = trial.thetas[:, None] + nudge * np.vstack([np.zeros(landscape.dimension), landscape.basis.T])
-        terms = state_terms(geometry, around.reshape(-1, landscape.dimension), ends).reshape(count, rank + 1, -1)
-        by_pair = np.array([np.bincount(ends.pair, row, terms.shape[-1]) for row in credit])
-        gradient += np.nan_to_num(np.einsum("krp,kp->kr", (terms[:, 1:] - terms[:, :1]) / nudge, by_pair))
+    totals = credit.astype(float) @ np.column_stack([centred, ends.time, np.ones(len(centred))]) + 1e-300
+    sums, times, mass = totals[:, :-2], totals[:, -2], totals[:, -1]
+
+    # Newton's step for each atom on its own, whose paths have the information n∇²ψ.
+    gradient = sums - times[:, None] * ((trial.means - landscape.mean) @ landscape.basis)
+    gradient += _eigenfunction_gradient(geometry, trial.thetas, ends, credit)
     gradient /= mass[:, None]
     newton = np.linalg.solve(landscape.curvature(trial.thetas), gradient[..., None])[..., 0] * (mass / times)[:, None]
-    # James and Stein's shrinkage: an atom moves only by as much as its own paths can tell from noise.
-    evidence = mass**2 / (np.einsum("kn,kn->k", credit, credit).astype(float) + 1e-30) * (newton * gradient).sum(1)
-    trust = np.maximum(1 - 0.7 * rank / (evidence + 1e-300), 0) * (mass > 1e-9)
-    alone = np.einsum("kn,kn->k", credit, trial.shares) / mass
-    reweigh = np.clip(np.log(mass) - trial.log_weights, -3, 10) / (1 + alone)
-    return (newton * (trust / (1 + alone))[:, None]) @ landscape.basis.T, reweigh
+
+    # An atom moves only by as much as its own paths can tell from noise, under which `evidence` is about `rank`.
+    support = mass**2 / (np.einsum("kn,kn->k", credit, credit).astype(float) + 1e-30)
+    evidence = support * (newton * gradient).sum(1)
+    trust = np.where(mass > 1e-9, np.maximum(1 - _SHRINKAGE * landscape.rank / (evidence + 1e-300), 0), 0)
+
+    # Moving an atom also changes the importance of the paths that it covers alone, which doubles the curvature.
+    damping = 1 + np.einsum("kn,kn->k", credit, trial.shares) / mass
+    moves = (newton * (trust / damping)[:, None]) @ landscape.basis.T
+    return moves, np.clip(np.log(mass) - trial.log_weights, *_REWEIGHING) / damping
 
 
 def _inside(geometry: Geometry, thetas: np.ndarray, moves: np.ndarray) -> np.ndarray:
@@ -79,22 +115,28 @@ def fit(
     geometry: Geometry, mixture: FiniteMixture, hits: Pilot, turns: int, *, locations: bool = True
 ) -> FiniteMixture:
     """Lowers the second moment on `hits`, and drops the atoms that end with no part in it."""
-    trial = _try(geometry, flat(mixture), np.maximum(mixture._normalised(), -700), hits, 1)
-    if (power := _power(trial, min(30, len(hits.hit) / 8))) < 1:
+    trial = _first_trial(geometry, mixture, hits)
+    power = _tempering_power(trial.importance, min(_LEAST_SUPPORT, len(hits.hit) / 8))
+    if power < 1:
         trial = _try(geometry, trial.thetas, trial.log_weights, hits, power)
-    length, steps = 1.0, None
+    length = 1.0  # of the step: longer after a success, and shorter along the same direction after a failure
+    steps = None
     for _ in range(turns if geometry.landscape.rank else 0):
-        moves, reweigh = steps = steps or _steps(geometry, trial, hits)
+        if steps is None:
+            steps = _steps(geometry, trial, hits.ends)
+        moves, reweighing = steps
         thetas = _inside(geometry, trial.thetas, np.nan_to_num(length * moves)) if locations else trial.thetas
-        new = _try(geometry, thetas, trial.log_weights + min(length, 1.5) * reweigh, hits, power)
+        new = _try(geometry, thetas, trial.log_weights + min(length, 1.5) * reweighing, hits, power)
         gain = trial.objective - new.objective
         if gain > 0:
-            trial, length, steps = new, min(1.4 * length, 3), None
+            trial = new
+            steps = None
+            length = min(1.4 * length, 3)
         else:
             length /= 3
-        if abs(gain) < 2e-4:
+        if abs(gain) < _CONVERGED:
             break
-    kept = trial.shares @ trial.importance > 1e-3 / len(trial.thetas)
+    kept = trial.shares @ trial.importance > _IDLE / len(trial.thetas)
     return mixture_of(geometry, trial.thetas[kept], trial.log_weights[kept])
 
 
@@ -106,30 +148,39 @@ def _systematic(weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray
 
 @np.errstate(all="ignore")
 def grow(geometry: Geometry, mixture: FiniteMixture, hits: Pilot, count: int) -> FiniteMixture:
-    """Adds up to `count` atoms, each most of the way from an atom to a path that weighs much."""
+    """Adds up to `count` atoms, with half of the weight.
+
+    Paths are drawn by their importance. Each gets a child of the atom with the largest share in it, moved by Newton's
+    step towards the tilt whose mean is the path's own S_n / n.
+    """
     landscape = geometry.landscape
-    trial = _try(geometry, flat(mixture), np.maximum(mixture._normalised(), -700), hits, 1)
+    trial = _first_trial(geometry, mixture, hits)
     paths = _systematic(trial.importance, count)[0]
     parents = trial.shares[:, paths].argmax(axis=0)
     gaps = (hits.ends.sum[paths] / hits.ends.time[paths, None] - trial.means[parents]) @ landscape.basis
     moves = np.linalg.solve(landscape.curvature(trial.thetas)[parents], gaps[..., None])[..., 0] @ landscape.basis.T
-    children = _inside(geometry, trial.thetas[parents], np.nan_to_num(0.8 * moves))
+    children = _inside(geometry, trial.thetas[parents], np.nan_to_num(_CHILD_DISTANCE * moves))
     log_weights = np.append(trial.log_weights, np.full(len(paths), -np.log(len(paths))))
     return mixture_of(geometry, np.vstack([trial.thetas, children]), log_weights)
 
 
 def thin(geometry: Geometry, mixture: FiniteMixture, count: int, rng: np.random.Generator) -> FiniteMixture:
-    """At most `count` of the atoms, far apart and heavy, each with the weight of those nearest to it."""
+    """At most `count` of the atoms, each with the weight of those nearest to it.
+
+    As in the seeding of k-means++, the next is drawn by its weight times its squared distance from those chosen; here
+    by the square of that product.
+    """
     if len(mixture) <= count:
         return mixture
     rows, weights = np.arange(len(mixture)), mixture.weights
-    if len(mixture) > 16 * count:
+    if len(mixture) > _THINNING_POOL * count:
         rows = rng.permutation(rows)
-        drawn, weights = _systematic(weights[rows], 16 * count)
+        drawn, weights = _systematic(weights[rows], _THINNING_POOL * count)
         rows = rows[drawn]
     thetas = flat(mixture)[rows]
     u = thetas @ geometry.landscape.axes
-    distance, nearest, chosen = np.full(len(u), np.inf), np.zeros(len(u), int), [int(np.argmax(weights))]
+    chosen = [int(np.argmax(weights))]
+    nearest, distance = np.zeros(len(u), int), np.full(len(u), np.inf)
     while True:
         gap = ((u - u[chosen[-1]]) ** 2).sum(1)
         nearest, distance = np.where(gap < distance, len(chosen) - 1, nearest), np.minimum(gap, distance)

@@ -18,6 +18,9 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.sizes import DIMENSIONS
 
 _EPS = np.finfo(float).eps
+_STEP_SIZES = 10.0 ** np.arange(-30, 31)  # tried along each axis, since nothing is known of the model's units
+_QUADRATIC = 0.03  # a bound on h (∇ψ(h) - ∇ψ(-h)) = 2h²σ², within which ψ is close to its parabola
+_DEAR_BLOCK = 64  # a model that takes fewer tilts a call is dear enough to repay looking for repeats
 
 
 @small_jit
@@ -47,7 +50,7 @@ class Landscape:
         if not len(thetas):
             return np.zeros(0), thetas
         index: slice | np.ndarray = slice(None)
-        if self._block < 64:  # ψ is dear enough to repay looking for repeats
+        if self._block < _DEAR_BLOCK:
             thetas, index = np.unique(thetas, axis=0, return_inverse=True)
         with on_host():
             psi, mean = in_blocks(_moments, self._block, self._placed, thetas)
@@ -62,6 +65,7 @@ class Landscape:
         rate = np.maximum((thetas * mean).sum(1) - psi, 0)
         gross = np.abs(thetas * mean).sum(1)
         size = np.minimum(gross, np.abs(thetas * (mean - self.mean)).sum(1))
+        # The rate is a difference of terms of these sizes, and must keep about five digits.
         valid = np.isfinite(psi + gross) & (size <= 1e6 * rate + 1e3) & (_EPS * gross <= 1e-5 * rate + 1e-9)
         # On the edge of Λ many tilts have one rate; the small charge prefers the least of them.
         return psi, np.where(valid[:, None], mean, self.mean), np.where(valid, rate + 1e-9 * size, np.inf)
@@ -89,34 +93,55 @@ class Landscape:
             low, high = np.where(inside, middle, low), np.where(inside, high, middle)
         return np.exp(low)
 
+    def _probe_axis(self, k: int) -> tuple[float, np.ndarray, np.ndarray]:
+        """The longest step h along axis k over which ψ is finite and nearly quadratic, and ψ and ∇ψ at h and -h."""
+        psi, mean = self._raw(np.concatenate([_STEP_SIZES, -_STEP_SIZES])[:, None] * np.eye(self.dimension)[k])
+        psi, mean = psi.reshape(2, -1), mean.reshape(2, -1, self.dimension)
+        finite = np.isfinite(psi).all(0) & np.isfinite(mean).all((0, 2)) & (np.abs(psi[0]) < 1e12)
+        usable = finite & (np.abs(_STEP_SIZES * (mean[0, :, k] - mean[1, :, k])) <= _QUADRATIC)
+        if not usable.any():
+            raise JaxisError(
+                "The model has no usable moment generating function: its cgf or the cgf's gradient is not finite "
+                "on both sides of θ = 0. Exponential tilts need light tails; truncate a heavy-tailed law."
+            )
+        best = np.flatnonzero(usable)[-1]
+        return _STEP_SIZES[best], psi[:, best], mean[:, best]
+
+    def _own_mean(self, slopes: np.ndarray) -> np.ndarray:
+        """∇ψ(0), or the middle of the slopes around it: a formula such as log((e^θ - 1) / θ) has none at 0 itself."""
+        mean = self._raw(np.zeros((1, self.dimension)))[1][0]
+        above, below = np.diagonal(slopes, axis1=0, axis2=2)
+        return np.where((below <= mean) & (mean <= above), mean, (above + below) / 2)
+
     @np.errstate(all="ignore")
     def _whiten(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        d, sizes = self.dimension, 10.0 ** np.arange(-30, 31)
-        steps, values, slopes = np.empty(d), np.empty((d, 2)), np.empty((d, 2, d))
-        for k, axis in enumerate(np.eye(d)):
-            psi, mean = self._raw(np.concatenate([sizes, -sizes])[:, None] * axis)
-            psi, mean = psi.reshape(2, -1), mean.reshape(2, -1, d)
-            finite = np.isfinite(psi).all(0) & np.isfinite(mean).all((0, 2))
-            usable = finite & (np.abs(sizes * (mean[0, :, k] - mean[1, :, k])) <= 0.03) & (np.abs(psi[0]) < 1e12)
-            if not usable.any():
-                raise JaxisError(
-                    "The model has no usable moment generating function: its cgf or the cgf's gradient is not finite "
-                    "on both sides of θ = 0. Exponential tilts need light tails; truncate a heavy-tailed law."
-                )
-            best = np.flatnonzero(usable)[-1]
-            steps[k], values[k], slopes[k] = sizes[best], psi[:, best], mean[:, best]
+        """The mean ∇ψ(0), and matrices with basis' Σ basis = I and axes axes' = Σ, for the covariance Σ = ∇²ψ(0).
+
+        Row k of Σ is the central difference (∇ψ(h e_k) - ∇ψ(-h e_k)) / 2h, with a step h that suits that axis.
+        """
+        steps, values, slopes = map(np.array, zip(*map(self._probe_axis, range(self.dimension)), strict=True))
         change = slopes[:, 0] - slopes[:, 1]
-        noise = 1e-6 + 1e-9 * np.abs(values[:, 0])
-        if np.any(values.sum(1) < -noise) or np.any(values.sum(1) > np.diag(change) * steps + noise):
-            raise JaxisError("The model's cgf must be convex and 0 at θ = 0, as log E exp(θ'ξ) is; check its formula.")
-        # A formula such as log((e^θ - 1) / θ) has no gradient at 0 itself.
-        mean, (above, below) = self._raw(np.zeros((1, d)))[1][0], np.diagonal(slopes, axis1=0, axis2=2)
-        mean = np.where((below <= mean) & (mean <= above), mean, (above + below) / 2)
-        varies = np.diag(change) > 1e-11 * np.abs(mean)
-        std = np.sqrt(np.where(varies, np.diag(change) / (2 * steps), 1))
-        # Differences of ∇ψ have no component at all in a direction without variance, whatever the steps.
-        _, spread, turn = np.linalg.svd(change / (2 * steps * std)[:, None] / std * np.outer(varies, varies))
-        kept = spread > 1e-10 + 1e3 * _EPS * np.max(np.abs(mean) / std * varies)
-        root, scale = turn[kept].T, np.sqrt(spread[kept])
-        back = turn if kept.all() else np.eye(len(scale))  # a symmetric root keeps the user's own coordinates
-        return mean, (root / scale) @ back / std[:, None], (root * scale) @ back * std[:, None]
+        _check_convex(values, np.diag(change) * steps)
+        mean = self._own_mean(slopes)
+        return mean, *_square_roots(change, steps, mean)
+
+
+def _check_convex(values: np.ndarray, rise: np.ndarray) -> None:
+    """If ψ is convex and ψ(0) = 0, then 0 ≤ ψ(h) + ψ(-h) ≤ h (ψ'(h) - ψ'(-h)), which is `rise`."""
+    noise = 1e-6 + 1e-9 * np.abs(values[:, 0])
+    if np.any(values.sum(1) < -noise) or np.any(values.sum(1) > rise + noise):
+        raise JaxisError("The model's cgf must be convex and 0 at θ = 0, as log E exp(θ'ξ) is; check its formula.")
+
+
+def _square_roots(change: np.ndarray, steps: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Σ^(-1/2) and Σ^(1/2) on the directions that vary, where Σ = change / 2 steps; by way of the correlations."""
+    varies = np.diag(change) > 1e-11 * np.abs(mean)
+    std = np.sqrt(np.where(varies, np.diag(change) / (2 * steps), 1))
+    correlation = np.where(np.outer(varies, varies), change / (2 * steps * std)[:, None] / std, 0)
+    # Differences of ∇ψ have no component at all in a direction without variance, whatever the steps.
+    _, spread, turn = np.linalg.svd(correlation)
+    rounding = 1e-10 + 1e3 * _EPS * np.max(np.abs(mean) / std, where=varies, initial=0)
+    kept = spread > rounding
+    root, scale = turn[kept].T, np.sqrt(spread[kept])
+    back = turn if kept.all() else np.eye(len(scale))  # a symmetric root keeps the user's own coordinates
+    return (root / scale) @ back / std[:, None], (root * scale) @ back * std[:, None]

@@ -24,7 +24,9 @@ from jaxis._proposals.finite import FiniteMixture
 
 MOST_POINTS = 2**21
 _DEPTH = 14  # points are kept down to exp(-_DEPTH) of the heaviest
-_RATIO_ERROR = 2e-5
+_RATIO_ERROR = 2e-5  # of the quadrature: far below the precision of any run
+_MOST_NODES = 2**16  # every path weighs them all
+_SMALL_PILOT = 1024  # enough for a typical weight
 _KEY = derive(np.zeros(2), "lattice")
 
 
@@ -66,13 +68,17 @@ def _arrival(geometry: Geometry, means: np.ndarray) -> np.ndarray:
 
 
 def _typical(geometry: Geometry, mixture: FiniteMixture) -> float:
-    logs = run_pilot(geometry, mixture, _KEY, 1024).hits.log_weight
+    logs = run_pilot(geometry, mixture, _KEY, _SMALL_PILOT).hits.log_weight
     return float(np.average(logs, weights=np.exp(logs - logs.max()))) if len(logs) else -geometry.survey.floor
 
 
-def _heavy(name: str, log_weights: np.ndarray) -> np.ndarray:
-    if not np.isfinite(log_weights).any():
+def _require_some(name: str, usable: np.ndarray) -> None:
+    if not usable.any():
         raise JaxisError(f"No point of {name} lies in the event; use a finer spacing, or proposals.auto.")
+
+
+def _heavy(name: str, log_weights: np.ndarray) -> np.ndarray:
+    _require_some(name, np.isfinite(log_weights))
     return log_weights > log_weights.max() - _DEPTH
 
 
@@ -89,7 +95,8 @@ def grid(geometry: Geometry, spacing: Any) -> FiniteMixture:
     for k in spaced(points, 256):
         bounds = np.maximum(bounds, means @ points.theta[k] - points.psi[k])
     hopeful = bounds * np.minimum(time, 2.0**31) < geometry.survey.floor + _DEPTH + 3
-    _heavy(name, time := np.where(hopeful, time, np.inf))
+    time = np.where(hopeful, time, np.inf)
+    _require_some(name, time < np.inf)
     means, time = means[time < np.inf], time[time < np.inf]
     thetas, rates, status = solve_duals(geometry.model, means)
     log_weights = np.where(status == 0, landscape.dimension / 2 * np.log(time) - time * rates, -np.inf)
@@ -118,7 +125,7 @@ def continuous(geometry: Geometry) -> ContinuousMixture:
     cells, log_weights = np.round(flat(atoms) / spacing).astype(np.int64), atoms.log_weights
     corners = 4 * np.indices((2,) * landscape.dimension).reshape(landscape.dimension, -1).T - 2
     inside = np.all([landscape.moments((cells + corner) * spacing)[2] < np.inf for corner in corners], axis=0)
-    _heavy(name, np.where(inside, log_weights, -np.inf))
+    _require_some(name, inside)
     mixture = ContinuousMixture(
         cells[inside], log_weights[inside], spacing.reshape(geometry.model.shape), 1, 0.0, _constants(geometry)
     )
@@ -139,7 +146,7 @@ def _constants(geometry: Geometry) -> dict[str, float]:
 
 def _control_error(geometry: Geometry, mixture: ContinuousMixture, atoms: FiniteMixture) -> ContinuousMixture:
     """Halves the step of the quadrature until that no longer moves the weights of a pilot, or the nodes run out."""
-    hits = run_pilot(geometry, atoms, _KEY, 1024).hits
+    hits = run_pilot(geometry, atoms, _KEY, _SMALL_PILOT).hits
     ends = Ends(hits.ends.sum[:256], hits.ends.time[:256])
     shares = np.exp(hits.log_weight[:256] - log_sum_exp(hits.log_weight[:256]))
     ratio = log_ratio(geometry, mixture._nodes(), ends)
@@ -148,6 +155,6 @@ def _control_error(geometry: Geometry, mixture: ContinuousMixture, atoms: Finite
         nodes = finer._nodes()
         ratio, coarse = log_ratio(geometry, nodes, ends), ratio
         mixture = mixture._replace(error=float(shares @ np.abs(np.expm1(coarse - ratio))))
-        if mixture.error < _RATIO_ERROR or len(nodes) > 2**16:
+        if mixture.error < _RATIO_ERROR or len(nodes) > _MOST_NODES:
             return mixture
         mixture = finer

@@ -1,4 +1,12 @@
-"""A global search for the parts of an event that matter, from rays in all directions at all scales and times."""
+"""A global search for the parts of an event that matter.
+
+A straight path to the mean μ at time n has a probability of about exp(-cost), where cost = n φ(μ). So p is about
+exp(-floor) for the least cost in the event, and a part whose cost is some nats above that floor is negligible.
+
+A round sends rays of tilts in all directions, visits each at all scales and times, and starts a local search wherever
+one enters the event or comes close. The first round spans every cost; later ones keep near the floor found. The search
+ends when a round finds nothing that the tilts of the earlier ones would not visit.
+"""
 
 from typing import NamedTuple
 
@@ -9,15 +17,25 @@ from jaxis._design.landscape import Landscape
 from jaxis._design.terrain import Points, Terrain, join
 from jaxis._numerics.blocks import log_sum_exp
 
-_DEAREST = 1e7  # the largest cost searched
+_CHEAPEST, _DEAREST = 0.02, 1e7  # the costs searched: from no rarity at all, to far below the least float
+_COSTS_IF_NOTHING_FOUND = (0.5, 300.0)  # where events that people ask about lie
 _ROUNDS = 6
+_RADII = 40  # visits along a ray
+_CONSTRAINED_SHARE = 0.6  # of the rays; the others ignore giving up, and find what only a bent path can reach
+_SEARCHES = 230  # in a round, so that they fit one compiled block of 256 tilts
+_PINNED = 64  # searches that keep their time, and so trace the boundary at every scale of time
+_TOLERANCE = 0.02  # in cost: 2% of the probability
 _KEPT = 1500  # points of one round, beside the ends of its searches
+_RELEVANT = 10  # nats above the floor, within which a new point matters: 5e-5 of the probability
+_NEIGHBOURING = 14  # and within which the tilt of an old point may cover it
+_SELDOM = -3  # the log of how much less often the old tilts must visit a point, for it to be new
+_HOPELESS = 0.9  # if this much of a third round is new, the event has more parts than rounds can list
 
 
 class Survey(NamedTuple):
     """What the search found. The points only suggest where the probability lies; simulation confirms it."""
 
-    points: Points  # cheapest first; `heeds` is False where no straight path gets there
+    points: Points  # cheapest first; `constrained` is False where no straight path gets there
     minima: Points  # those at which a local search ended
     floor: float  # the least cost, so that p is about exp(-floor)
     held_out: Points  # kept from the design, to test it, if the last round still found new regions
@@ -28,7 +46,7 @@ class Survey(NamedTuple):
 
     def relevant(self, depth: float) -> Points:
         """The points with at least exp(-depth) of the probability of the cheapest."""
-        straight = self.points.heeds | ~self.points.heeds.any()
+        straight = self.points.constrained | ~self.points.constrained.any()
         return self.points.at(straight & (self.points.cost <= self.floor + depth))
 
 
@@ -42,8 +60,8 @@ def directions(landscape: Landscape, rng: np.random.Generator, with_axes: bool) 
     if landscape.rank == 1:
         return np.tile([[1.0], [-1.0]], (12, 1))
     random = rng.normal(size=(48 if landscape.rank == 2 else 96, landscape.rank))
-    special = [landscape.axes, np.ones((1, landscape.rank)), landscape.axes.sum(0, keepdims=True)]
-    rays = unit_rows(np.vstack([random, *special * with_axes]))
+    special = [landscape.axes, np.ones((1, landscape.rank)), landscape.axes.sum(0, keepdims=True)] if with_axes else []
+    rays = unit_rows(np.vstack([random, *special]))
     return np.vstack([rays, -rays])
 
 
@@ -68,21 +86,22 @@ def _scatter(
     terrain: Terrain, rays: np.ndarray, costs: tuple[float, float], last: int, rng: np.random.Generator
 ) -> tuple[Points, Points, np.ndarray]:
     """Where rays enter the event, where the margin peaks outside it, and the ray of each entry."""
-    landscape, count = terrain.landscape, 40
-    radius = radii(landscape, rays, (costs[0] / last, costs[1] / terrain.times.first), rng.random(len(rays)), count)
+    landscape = terrain.landscape
+    rates = costs[0] / last, costs[1] / terrain.times.first
+    radius = radii(landscape, rays, rates, rng.random(len(rays)), _RADII)
     thetas = ((radius[..., None] * rays[:, None]) @ landscape.basis.T).reshape(-1, landscape.dimension)
     psi, mean, rate = landscape.moments(thetas)
-    heeds = np.repeat(rng.random(len(rays)) < (0.6 if terrain.gives_up else 1), count + 1)
+    constrained = np.repeat(rng.random(len(rays)) < (_CONSTRAINED_SHARE if terrain.gives_up else 1), _RADII + 1)
     entries, sources, peaks = [], [], []
     for times in terrain.times.spread(rng.random(len(rays)), 64 if landscape.rank == 1 else 14, last).T:
-        time = np.repeat(times, count + 1)
-        margin = np.where(rate < np.inf, terrain.margin(mean, time, heeds), -np.inf)
-        points = Points(thetas, psi, mean, time, time * rate, margin, heeds)
+        time = np.repeat(times, _RADII + 1)
+        margin = np.where(rate < np.inf, terrain.margin(mean, time, constrained), -np.inf)
+        points = Points(thetas, psi, mean, time, time * rate, margin, constrained)
         padded = np.pad(margin.reshape(radius.shape), ((0, 0), (1, 1)), constant_values=-np.inf)
         before, after = padded[:, :-2].ravel(), padded[:, 2:].ravel()
         entering = np.flatnonzero((margin >= 0) & (before < 0))
         entries.append(points.at(entering))
-        sources.append(entering // (count + 1))
+        sources.append(entering // (_RADII + 1))
         peaks.append(points.at((margin < 0) & (margin > before) & (margin >= after)))
     return join(entries), join(peaks), np.concatenate(sources)
 
@@ -96,21 +115,35 @@ def _sample(points: Points, count: int, rng: np.random.Generator, logits: np.nda
     return points.at(np.argsort(-(logits + rng.gumbel(size=points.size)))[:count])
 
 
+def _one_for_each_scale(terrain: Terrain, entries: Points, last: int) -> Points:
+    """The cheapest entry in each half octave of time, or each octave of a long span; constrained and not."""
+    if terrain.times.count == 1:
+        return entries.at(slice(0))
+    octaves = np.floor(np.log2(entries.time) * (1 if last > 2**16 else 2)).astype(int)
+    return _cheapest_of_each(entries, 2 * octaves + entries.constrained.astype(int)).at(slice(_PINNED))
+
+
+def _promise(peaks: Points, entries: Points) -> np.ndarray:
+    """Log odds for searching from each peak. One away from θ = 0 is the trace of a region between the rays."""
+    dearer = np.maximum(np.log1p(peaks.cost) - np.log1p(entries.cost.min(initial=30)), 0)
+    return np.where(peaks.cost > 0, 3.0, 0.0) - dearer
+
+
 def _round(
     terrain: Terrain, costs: tuple[float, float], last: int, rng: np.random.Generator, with_axes: bool
 ) -> tuple[Points, Points]:
     """The ends of the local searches, and other points of the event."""
     rays = directions(terrain.landscape, rng, with_axes)
     entries, peaks, sources = _scatter(terrain, rays, costs, last, rng)
+
     free = _cheapest_of_each(entries, sources)
-    octaves = np.floor(np.log2(entries.time) * (1 if last > 2**16 else 2)).astype(int)
-    pinned = _cheapest_of_each(entries, 2 * octaves + entries.heeds).at(slice(64 * (terrain.times.count > 1)))
-    # Interior peaks first: they are the trace of a region that lies between the rays.
-    promise = 3.0 * (peaks.cost > 0) - np.maximum(np.log1p(peaks.cost) - np.log1p(free.cost.min(initial=30)), 0)
-    outside = _sample(peaks, max(16, min(2 * len(rays), 230 - free.size - pinned.size)), rng, promise)
-    starts = join([pinned, free, outside])
+    pinned = _one_for_each_scale(terrain, entries, last)
+    room = max(16, min(2 * len(rays), _SEARCHES - free.size - pinned.size))
+    starts = join([pinned, free, _sample(peaks, room, rng, _promise(peaks, free))])
     is_pinned = np.arange(starts.size) < pinned.size
-    ends, trail = descend(terrain, starts, is_pinned, rng, 0.02, 42 + min(2 * terrain.landscape.rank, 60))
+
+    turns = 42 + min(2 * terrain.landscape.rank, 60)  # seven cycles of moves, and more in many dimensions
+    ends, trail = descend(terrain, starts, is_pinned, rng, _TOLERANCE, turns)
     passed = join([entries, *trail])
     passed = _sample(passed, _KEPT, rng, -np.log1p(np.maximum(passed.cost - ends.cost.min(initial=0), 0)))
     return _reachable(terrain, ends.at(~is_pinned)), _reachable(terrain, join([ends.at(is_pinned), passed]))
@@ -121,45 +154,56 @@ def _reachable(terrain: Terrain, points: Points) -> Points:
     outside = points.at(points.margin < 0)
     slopes = np.abs(terrain.neighbours(outside, np.ones(outside.size))).max(axis=(0, 1), initial=0)
     points = join([points.at(points.margin >= 0), outside.at((-outside.margin < slopes / 2) & (outside.cost < np.inf))])
-    return points._replace(heeds=terrain.margin(points.mean, points.time, True) >= 0)
+    return points._replace(constrained=terrain.margin(points.mean, points.time, True) >= 0)
 
 
 def _least_cost(points: Points) -> float:
-    return float(np.min(points.cost, where=points.heeds | ~points.heeds.any(), initial=np.inf))
+    return float(np.min(points.cost, where=points.constrained | ~points.constrained.any(), initial=np.inf))
 
 
 def _novelty(new: Points, old: Points, floor: float) -> float:
     """The share of the relevant new points that the tilts of the old ones would seldom visit."""
-    new, old = new.at(new.heeds & (new.cost < floor + 10)), old.at(old.cost < floor + 14)
+    new = new.at(new.constrained & (new.cost < floor + _RELEVANT))
+    old = old.at(old.cost < floor + _NEIGHBOURING)
     known = log_sum_exp(new.exponents(old.theta, old.psi) - old.cost[:, None], axis=0)
-    return float(np.sum(known < -3) / max(new.size, 1))
+    return float(np.sum(known < _SELDOM) / max(new.size, 1))
 
 
 def _in_order(points: Points) -> Points:
     return points.at(np.argsort(points.cost, kind="stable"))
 
 
+def _reached_without_a_tilt(terrain: Terrain) -> Points:
+    looks = np.unique(terrain.times.spread(np.linspace(0, 1, 8), 64))
+    steady = terrain.visit(np.zeros((len(looks), terrain.landscape.dimension)), looks, np.ones(len(looks), bool))
+    return steady.at(steady.margin >= 0)
+
+
+def _next_span(terrain: Terrain, points: Points, floor: float) -> tuple[tuple[float, float], int]:
+    """The costs and the last time for another round, with wide room around all that has mattered so far."""
+    costs = (max(floor / 50, _CHEAPEST), 3 * floor + 60) if floor < np.inf else _COSTS_IF_NOTHING_FOUND
+    latest = int(np.max(points.time, where=points.cost < floor + 3 * _RELEVANT, initial=0))
+    return costs, min(4 * (latest or 256 * terrain.times.first), terrain.times.last)
+
+
 def survey(terrain: Terrain) -> Survey:
     """Searches at every scale, then near the cost found, until a round of fresh rays finds nothing new."""
-    rng, times, landscape = np.random.default_rng(0), terrain.times, terrain.landscape
-    looks = np.unique(times.spread(np.linspace(0, 1, 8), 64))
-    steady = terrain.visit(np.zeros((len(looks), landscape.dimension)), looks, np.ones(len(looks), bool))
-    points = steady.at(steady.margin >= 0)
-    minima, held_out = points.at(slice(1)), points.at(slice(0))
-    costs, last = (0.02, _DEAREST), times.last
-    for count in range(1, _ROUNDS + 1 if landscape.rank else 0):
+    rng = np.random.default_rng(0)
+    points = _reached_without_a_tilt(terrain)
+    minima = points.at(slice(1))
+    held_out = points.at(slice(0))
+    costs, last = (_CHEAPEST, _DEAREST), terrain.times.last
+    for count in range(1, _ROUNDS + 1 if terrain.landscape.rank else 0):
         ends, others = _round(terrain, costs, last, rng, with_axes=count <= 2)
         everything = join([points, ends, others])
         floor = _least_cost(everything)
         novelty = _novelty(ends, points, floor)
-        if novelty and (count == _ROUNDS or (count == 3 and novelty > 0.9)):
+        if novelty > 0 and (count == _ROUNDS or (count == 3 and novelty > _HOPELESS)):
             held_out = ends
             break
-        points, minima = everything, join([minima, ends])
-        if count > 1 and not novelty:
+        points = everything
+        minima = join([minima, ends])
+        if count > 1 and novelty == 0:
             break
-        costs = (max(floor / 50, 0.02), 3 * floor + 60) if floor < np.inf else (0.5, 300.0)
-        last = min(
-            4 * int(np.max(points.time, where=points.cost < floor + 30, initial=0) or 256 * times.first), times.last
-        )
+        costs, last = _next_span(terrain, points, floor)
     return Survey(_in_order(points), _in_order(minima), _least_cost(points), held_out)

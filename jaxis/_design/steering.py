@@ -1,4 +1,8 @@
-"""The tables of the dynamic tilt."""
+"""The tables of the dynamic tilt.
+
+The event is covered by half-spaces θ_j'S ≥ n θ_j'μ_j. A path aims at one of them, and at each step takes the multiple
+m of θ_j whose drift θ_j'∇ψ(mθ_j) would just get there. The table gives m at evenly spaced drifts, its rungs.
+"""
 
 import numpy as np
 
@@ -9,7 +13,7 @@ from jaxis._design.terrain import join
 from jaxis._errors import JaxisError
 from jaxis._proposals.dynamic import DynamicTilting, check_dynamic
 
-_MOST = 64
+_MOST = 64  # half-spaces; every step of every path weighs them all
 _RUNGS = 96
 
 

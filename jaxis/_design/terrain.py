@@ -16,6 +16,7 @@ from jaxis._simulation.rule import Rule
 ENDLESS = 2**30  # the last time searched when there is no horizon
 _BLOCK = 1024
 _NUMBERS_AT_ONCE = 2**20  # in the neighbours of points, which would otherwise fill memory in many dimensions
+_ON_THE_WAY = (0, 0.1, 0.35, 0.7, 1)  # shares of a line's time at which it is checked for giving up
 
 
 class Points(NamedTuple):
@@ -27,7 +28,7 @@ class Points(NamedTuple):
     time: np.ndarray
     cost: np.ndarray
     margin: np.ndarray  # at least 0 in the event; -inf where undefined
-    heeds: np.ndarray  # whether `margin` also requires that the line has not given up on its way
+    constrained: np.ndarray  # whether `margin` also requires that the line has not given up on its way
 
     @property
     def size(self) -> int:
@@ -80,6 +81,8 @@ def _evaluate(rule: Rule, s: Array, n: Array) -> list[Array]:
 
 
 class Terrain:
+    """The margin of an event at the ends of straight paths, on the host."""
+
     def __init__(self, landscape: Landscape, event: Passage, rule: Rule) -> None:
         self.landscape, self.times = landscape, Times(event)
         self.gives_up = len(rule.margins) > 1 and not rule.once
@@ -98,21 +101,22 @@ class Terrain:
     def sums(self, means: np.ndarray, times: np.ndarray) -> np.ndarray:
         return times[:, None] * means + self.landscape.model._transient(means, times)
 
-    def margin(self, means: np.ndarray, times: np.ndarray, heeds: Any) -> np.ndarray:
+    def margin(self, means: np.ndarray, times: np.ndarray, constrained: Any) -> np.ndarray:
+        """At the end of each line. Where `constrained`, it is negative too if the line gives up on its way."""
         margin = self.margins(self.sums(means, times), times)[0]
-        rows = np.flatnonzero(self.gives_up & heeds & (times > self.times.first))
+        rows = np.flatnonzero(self.gives_up & constrained & (times > self.times.first))
         if len(rows):
             before = self.times.snap(times[rows], -1)
-            earlier = self.times.snap(self.times.first + np.outer([0, 0.1, 0.35, 0.7, 1], before - self.times.first))
+            earlier = self.times.snap(self.times.first + np.outer(_ON_THE_WAY, before - self.times.first))
             sums = self.sums(np.tile(means[rows], (len(earlier), 1)), earlier.ravel())
             quitting = np.fmax.reduce(self.margins(sums, earlier.ravel())[1].reshape(earlier.shape), axis=0)
             margin[rows] = np.where(quitting >= 0, np.minimum(margin[rows], -quitting - 1e-300), margin[rows])
         return np.where(np.isnan(margin), -np.inf, margin)
 
-    def visit(self, thetas: np.ndarray, times: np.ndarray, heeds: np.ndarray) -> Points:
+    def visit(self, thetas: np.ndarray, times: np.ndarray, constrained: np.ndarray) -> Points:
         psi, mean, rate = self.landscape.moments(thetas)
-        margin = np.where(rate < np.inf, self.margin(mean, times, heeds), -np.inf)
-        return Points(thetas, psi, mean, times, times * rate, margin, heeds)
+        margin = np.where(rate < np.inf, self.margin(mean, times, constrained), -np.inf)
+        return Points(thetas, psi, mean, times, times * rate, margin, constrained)
 
     @np.errstate(all="ignore")
     def neighbours(self, points: Points, distance: np.ndarray) -> np.ndarray:
@@ -121,7 +125,7 @@ class Terrain:
         lengths, margins = (distance / np.sqrt(points.time))[:, None], []
         for part in np.array_split(moves, max(1, min(len(moves), moves.size * size // _NUMBERS_AT_ONCE))):
             means = (points.mean + part[:, None] * lengths).reshape(-1, self.landscape.dimension)
-            margins.append(self.margin(means, np.tile(points.time, len(part)), np.tile(points.heeds, len(part))))
+            margins.append(self.margin(means, np.tile(points.time, len(part)), np.tile(points.constrained, len(part))))
         changes = np.concatenate(margins).reshape(2, self.landscape.rank, size) - points.margin
         return np.nan_to_num(changes, posinf=0, neginf=0)
 
@@ -134,12 +138,12 @@ class Terrain:
             inside = self.margin(means[rows], np.full(len(rows), time), False) >= 0
             high[rows[inside]], low[rows[~inside]] = time, time
         while len(rows := np.flatnonzero((high > 0) & (self.times.snap(low, 1) < high))):
-            middle = np.clip(self.times.snap((low + high) / 2), self.times.snap(low, 1), self.times.snap(high, -1))[
-                rows
-            ]
+            between = self.times.snap(low, 1), self.times.snap(high, -1)
+            middle = np.clip(self.times.snap((low + high) / 2), *between)[rows]
             inside = self.margin(means[rows], middle, False) >= 0
             high[rows[inside]], low[rows[~inside]] = middle[inside], middle[~inside]
-        arrival, rows = np.where(high > 0, high, np.inf), np.flatnonzero(high == low + 1)
+        arrival = np.where(high > 0, high, np.inf)
+        rows = np.flatnonzero(high == low + 1)
         before, after = (self.margin(means[rows], time[rows], False) for time in (low, high))
         arrival[rows] -= np.nan_to_num(after / (after - before))
         return arrival
