@@ -4,6 +4,7 @@ import contextlib
 import math
 
 import jax
+import pytest
 
 SIGMAS = 4  # a sound estimate is further than this from the truth once in 16,000 runs
 
@@ -19,6 +20,13 @@ def assert_close(result, truth=None, *, log_truth=None, rel_error=0.006):
     assert result.rel_error <= rel_error
     assert abs(score(result, truth, log_truth=log_truth)) < SIGMAS
     assert result.warnings == ()
+
+
+def slow_except(cases, quick):
+    """Parameters for a test, of which only those in `quick` run in the quick tier."""
+    assert set(quick) <= set(cases)
+    values = lambda case: case if isinstance(case, tuple) else (case,)
+    return [pytest.param(*values(case), marks=() if case in quick else pytest.mark.slow) for case in cases]
 
 
 @contextlib.contextmanager

@@ -10,13 +10,13 @@ import pandas
 import problems
 import pytest
 from scipy import stats
-from support import SIGMAS, assert_close
+from support import SIGMAS, assert_close, slow_except
 
 import jaxis as jx
 from jaxis._estimation.sampling import Sampler
 
 NORMAL, TAIL = jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 1.0, 25)
-AWKWARD = [  # one of each kind; scripts/problems.py runs them all
+AWKWARD = [  # one of each kind; the slow tier runs them all
     "thin_slab",
     "four_corners",
     "units_far_apart",
@@ -45,7 +45,7 @@ def test_table_2(row, truth):
     assert_close(jx.estimate(*jx.examples.regime_switching(*row), 0, rel_error=0.003), truth)
 
 
-@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize("name", slow_except(problems.PROBLEMS, AWKWARD))
 def test_awkward_problem(name):
     model, event, log_truth = problems.PROBLEMS[name]()
     assert_close(jx.estimate(model, event, 0, rel_error=0.006), log_truth=log_truth)

@@ -37,12 +37,15 @@ def test_an_uncovered_barrier_is_named():
     assert "S_n/n = [-" in result.warnings[0]
 
 
+@pytest.mark.slow
 def test_intervals_cover_when_stopping_on_precision():
     proposal = proposals.finite(NORMAL, [1.0])
-    results = [jx.estimate(NORMAL, TAIL, key, proposal=proposal, rel_error=0.02) for key in range(300)]
+    results = [jx.estimate(NORMAL, TAIL, key, proposal=proposal, rel_error=0.02) for key in range(2000)]
     scores = np.array([score(result, stats.norm.sf(5)) for result in results])
-    assert abs(scores.mean()) < 4 / np.sqrt(300)
-    assert abs(np.mean(np.abs(scores) < 1.96) - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 300)
+    assert abs(scores.mean()) < 4 / np.sqrt(len(scores))
+    covers = lambda errors: 0.93 < np.mean(np.abs(errors) < 1.96) < 0.97  # four standard errors either way
+    assert covers(scores)
+    assert not covers(1.2 * scores) and not covers(scores / 1.2)
 
 
 def test_no_hits_gives_a_bound():

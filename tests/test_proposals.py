@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_close
+from support import assert_close, slow_except
 
 import jaxis as jx
 from jaxis import examples, proposals
@@ -23,16 +23,17 @@ PROBLEMS = {
     "sphere": (jx.Normal(np.zeros(12), 1.0), jx.Tail(lambda mu: mu @ mu, 3.0, 20), stats.chi2.sf(60, 12)),
 }
 SUITS = {
-    "dominating": ["chain", "either", "ruin"],
-    "grid": ["chain", "circle", "looks", "ruin"],
-    "continuous": ["chain", "looks", "gamma"],
-    "conjugate": ["tail", "looks", "sphere"],
+    "dominating": ["ruin", "tail", "chain", "either", "gamma"],
+    "grid": ["circle", "tail", "chain", "looks", "ruin", "gamma"],
+    "continuous": ["looks", "tail", "chain", "circle", "gamma"],
+    "conjugate": ["sphere", "tail", "circle", "looks"],
     "universal": ["tail", "chain", "circle"],
-    "dynamic": ["tail", "chain", "either"],
+    "dynamic": ["either", "tail", "chain", "circle"],
 }
+PAIRS = [(kind, name) for kind, names in SUITS.items() for name in names]
 
 
-@pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind, names in SUITS.items() for name in names])
+@pytest.mark.parametrize(("kind", "name"), slow_except(PAIRS, [(kind, names[0]) for kind, names in SUITS.items()]))
 def test_proposal_gives_the_exact_value(kind, name):
     model, event, truth = PROBLEMS[name]
     proposal = getattr(proposals, kind)(model, event)

@@ -1,9 +1,11 @@
 """Tilted samplers against SciPy, by a Kolmogorov-Smirnov test that a 3% error of scale fails."""
 
+import exact
 import jax
 import numpy as np
 import pytest
 from scipy import linalg, stats
+from support import assert_close
 
 import jaxis as jx
 from jaxis._numerics.stream import philox
@@ -64,7 +66,21 @@ def test_tilted_sum_has_its_exact_law(name):
     assert p_value(draw(law, theta, n), reference) > 1e-4
 
 
-@pytest.mark.parametrize("name", ["normal", "gamma 0.5"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "normal",
+        "exponential sum",
+        "gamma 0.5",
+        "poisson 0.3",
+        "poisson 7.0",
+        "poisson 10000.0",
+        "binomial 25 0.4",
+        "binomial 60 0.99",
+        "binomial 100000000.0 1e-08",
+        "bernoulli sum",
+    ],
+)
 def test_the_same_in_float32(name):
     law, theta, n, reference = CASES[name]
     assert p_value(draw(law, theta, n, "float32"), reference) > 1e-4
@@ -74,6 +90,23 @@ def test_negative_control_a_slightly_wrong_law_is_rejected():
     assert p_value(draw(jx.Gamma(1.03, 3.0), 2.0), stats.gamma(1.0)) < 1e-4
     assert p_value(draw(jx.Poisson(5.05), 0.0), stats.poisson(5.0)) < 1e-4
     assert p_value(1e8 + 1.05 * (draw(jx.Poisson(1e8), 0.0) - 1e8), stats.norm(1e8, 1e4)) < 1e-4
+
+
+def test_negative_control_in_float32():
+    assert p_value(draw(jx.Poisson(1e4 + 3), 0.0, dtype="float32"), stats.poisson(1e4)) < 1e-4
+    assert p_value(draw(jx.Binomial(500, 0.101), 0.0, dtype="float32"), stats.binom(500, 0.1)) < 1e-4
+
+
+@pytest.mark.slow
+def test_increments_that_depend_on_the_move():
+    """Against the exact law of the same walk, written as a chain on pairs of states."""
+    moves, steps = np.array([[0.7, 0.3], [0.4, 0.6]]), [[0, 3], [-2, 1]]
+    model = jx.MarkovAdditive(moves, [[jx.Constant(step) for step in row] for row in steps], initial=0)
+    pairs = np.array([[moves[y, z] if y == entered else 0 for y in (0, 1) for z in (0, 1)] for entered in (0, 1, 0, 1)])
+    _, sums, law = exact.walk_on_integers(pairs, np.ravel(steps), 30, start=np.eye(4)[0])
+    result = jx.estimate(model, jx.Tail(lambda mu: mu, 0.9, 30), 0, rel_error=0.004)
+    assert_close(result, law[:, sums >= 27].sum())
+    assert jx.cgf(model, 0.7) == pytest.approx(np.log(np.linalg.eigvals(moves * np.exp(0.7 * np.array(steps))).max()))
 
 
 def test_normal_moments():

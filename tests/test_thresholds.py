@@ -32,7 +32,9 @@ def test_capital_for_a_ruin_probability():
     assert abs(found.threshold - np.log(0.6e12) / 2) < SIGMAS * found.std_error
 
 
-@pytest.mark.parametrize(("scale", "sign"), [(1e-6, 1), (1e5, -1)])
+@pytest.mark.parametrize(
+    ("scale", "sign"), [(1e-6, 1), (1e5, -1), pytest.param(1e5, 1, marks=pytest.mark.slow), (1.0, -1)]
+)
 def test_threshold_in_any_units_and_either_direction(scale, sign):
     event_at = lambda b: jx.Tail(lambda mu: sign * mu, sign * b, 4)
     found = jx.calibrate(jx.Normal(0.0, scale), event_at, 1e-6, 0)

@@ -23,10 +23,14 @@ def test_weights_alone_reach_the_least_variance():
     assert history[-1] < history[0] / 10
 
 
+@pytest.mark.slow
 def test_a_tuned_mixture_beats_the_papers_grid_on_table_2():
     model, event = examples.regime_switching()
-    tuned, _ = jx.tune(model, event, proposals.auto(model, event, 0), 1)
-    result = jx.estimate(model, event, 2, proposal=tuned, paths=1_000_000)
+    automatic = proposals.auto(model, event, 0)
+    start = proposals.FiniteMixture(0.9 * automatic.thetas, automatic.log_weights)
+    tuned, _ = jx.tune(model, event, start, 1)
+    before, result = (jx.estimate(model, event, 2, proposal=one, paths=1_000_000) for one in (start, tuned))
+    assert result.relative_variance < 0.8 * before.relative_variance
     assert len(tuned) <= 256
     assert result.relative_variance <= 0.33
     assert_close(result, 1.35944e-7)
@@ -49,22 +53,27 @@ def test_objective_matches_the_exact_second_moment_and_its_gradient():
 
 
 def test_a_harmful_optimiser_returns_the_start():
-    start = proposals.finite(NORMAL, [1.02])
-    tuned, _ = jx.tune(NORMAL, TAIL, start, 0, optimizer=optax.sgd(-5.0), steps=9)
-    assert abs(tuned.thetas[0] - 1.02) < 0.02
+    start = proposals.finite(NORMAL, [0.9])
+    harmed, history = jx.tune(NORMAL, TAIL, start, 0, optimizer=optax.sgd(-0.3), steps=9)
+    assert history[2] > history[1] > history[0] and harmed.thetas[0] == pytest.approx(0.9)
+    helped, _ = jx.tune(NORMAL, TAIL, start, 0, optimizer=optax.sgd(0.3), steps=9)
+    assert helped.thetas[helped.weights.argmax()] == pytest.approx(1.02, abs=0.02)
 
 
 def test_tuning_keeps_a_region_that_carries_almost_nothing():
     event = jx.Tail(lambda mu: jax.numpy.maximum(mu, -mu / 1.5), 1.0, 25)
     tuned, _ = jx.tune(NORMAL, event, proposals.finite(NORMAL, [1.0, -1.5]), 0, steps=60)
-    assert tuned.weights[tuned.thetas < -1].sum() > 0.004
+    assert 0.004 < tuned.weights[tuned.thetas < -1].sum() < 0.05  # it starts with half
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.sgd(50.0)])
 def test_any_optimiser_stays_inside_the_domain(optimizer):
     model, event = jx.Exponential(1.0), jx.Tail(lambda mu: mu, 8.0, 2)
     tuned, _ = jx.tune(model, event, proposals.finite(model, [3.0]), 0, optimizer=optimizer, steps=12)
-    assert_close(jx.estimate(model, event, 1, proposal=tuned, rel_error=0.005), stats.gamma.sf(16, 2))
+    variance = lambda theta: stats.gamma.sf(16 * (1 + theta), 2) / ((1 - theta**2) * stats.gamma.sf(16, 2)) ** 2 - 1
+    result = jx.estimate(model, event, 1, proposal=tuned, rel_error=0.005)
+    assert np.all(tuned.thetas < 1) and result.relative_variance < 0.6 * variance(2 / 3)  # that of the start
+    assert_close(result, stats.gamma.sf(16, 2))
 
 
 def test_compression_keeps_the_variance_low():
