@@ -155,6 +155,7 @@ def test_what_needs_tilts_names_the_remedy():
     for call in [
         lambda: jx.tilt_for(law, 1.0), lambda: jx.rate(law, 1.0), lambda: jx.adjustment_coefficient(law),
         lambda: jx.eigenfunction(law, 0.0), lambda: jx.proposals.finite(law, [1.0]), lambda: jx.approximate(law, event),
+        lambda: jx.simulate(law, jx.Ruin(10.0, horizon=5), jx.proposals.FiniteMixture(np.array([-1.0]), [0.0]), 0, 10),
         lambda: jx.proposals.dominating(law, event), lambda: jx.proposals.grid(law, event),
     ]:  # fmt: skip
         with pytest.raises(jx.JaxisError, match=r"Pareto has a heavy tail.*proposals\.learned"):

@@ -52,6 +52,14 @@ def test_a_sum_of_thousands_is_one_vector_law():
     assert jx.cgf(law, 0.3) == pytest.approx(np.log1p(chances * np.expm1(0.3 * weights)).sum() + 900)
 
 
+def test_a_long_sum_of_long_vectors():
+    loadings, chances, theta = RNG.normal(size=(200, 20)), RNG.random(200), RNG.normal(size=20) / 10
+    law = sum((g * (jx.Bernoulli(p) - p) for g, p in zip(loadings, chances, strict=True)), jx.Normal(np.zeros(20), 1))
+    exact = np.log1p(chances * np.expm1(loadings @ theta)).sum() - chances @ loadings @ theta + theta @ theta / 2
+    assert len(law._parts()) <= 5
+    assert jx.cgf(law, theta) == pytest.approx(exact)
+
+
 def test_repeated_shifts_and_scales_do_not_nest():
     law = jx.Poisson(2.0)
     for _ in range(1500):

@@ -18,7 +18,8 @@ from jaxis._models.stack import JOIN_FROM, join, kind
 from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.pytree import Array
 
-_WIDEST = 8  # a sum of longer vectors is not rewritten, since its weights would be large and nearly all zero
+# As weights, a plain vector term is an identity matrix, which is worth its zeros only for a short vector.
+_WIDEST_PLAIN, _WIDEST = 8, 256
 _DEEPEST = 16  # a sum of more terms is rebuilt as a balanced tree, which keeps recursion shallow
 
 
@@ -29,9 +30,27 @@ class _Term(NamedTuple):
 
 def gather_terms(law: Law) -> Law:
     """The same law with its like terms joined; `law` itself if it has few."""
-    if math.prod(law.shape) > _WIDEST:
-        addends = _addends(law)
-        return _balanced(addends) if len(addends) > _DEEPEST else law
+    size = math.prod(law.shape)
+    if size <= _WIDEST_PLAIN:
+        return _gathered(law)
+    addends = _addends(law)
+    weighted = [addend for addend in addends if size <= _WIDEST and _is_weighted(addend)]
+    plain = [addend for addend in addends if size > _WIDEST or not _is_weighted(addend)]
+    if not plain:
+        return _gathered(law)
+    if len(weighted) < 2 and len(plain) <= _DEEPEST:
+        return law
+    return _balanced([*plain, _gathered(_balanced(weighted))] if weighted else plain)
+
+
+def _is_weighted(law: Law) -> bool:
+    """Whether every term of a vector law already has a weight for each coordinate."""
+    if isinstance(law, Affine | Sum):
+        return all(map(_is_weighted, law._children()))
+    return isinstance(law, Linear) or not law.shape
+
+
+def _gathered(law: Law) -> Law:
     terms, shift = _expand(law, np.eye(math.prod(law.shape)))
     groups: dict[Hashable, list[_Term]] = {}
     for position, term in enumerate(terms):

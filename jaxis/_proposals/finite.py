@@ -154,6 +154,8 @@ class FiniteMixture(Proposal):
         return log_weights - log_sum_exp(log_weights)
 
     def _driver(self, model: Model) -> AtomDriver:
+        if not is_traced(self.thetas) and np.any(self.thetas):
+            require_tilts(model, "A mixture of fixed tilts")
         if under_trace(self, model):
             thetas, log_weights = cast((self.thetas, self.log_weights))
             extra = -len(self) % _AT_ONCE
