@@ -22,6 +22,7 @@ from jaxis._models.markov import MarkovAdditive
 from jaxis._models.student import StudentT
 from jaxis._models.uniform import Uniform
 from jaxis._models.waiting import Exponential, Gamma, PhaseType
+from jaxis._numerics.settings import export as _export
 from jaxis._simulation.paths import Paths, simulate
 from jaxis._version import __version__
 
@@ -81,3 +82,5 @@ __all__ = [
     "tilt_for",
     "tune",
 ]
+
+_export(globals())

@@ -14,10 +14,11 @@ from jaxis._batch.jobs import Job as _Job
 from jaxis._batch.records import Point
 from jaxis._batch.team import Team as _Team
 from jaxis._errors import JaxisError
-from jaxis._estimation.estimate import warn as _warn
+from jaxis._errors import warn as _warn
 from jaxis._estimation.result import Estimate
 from jaxis._events import Passage
 from jaxis._models.base import Model
+from jaxis._numerics.settings import export as _export
 from jaxis._proposals.base import Proposal
 
 __all__ = ["Point", "connect", "merge", "merge_sweep", "run", "sweep", "write"]
@@ -105,3 +106,6 @@ def write(points: Sequence[Point], path: str | os.PathLike[str]) -> None:
     if not isinstance(points, list | tuple) or not points or not all(isinstance(point, Point) for point in points):
         raise JaxisError(f"points must be the list that sweep or merge_sweep returns; got {points!r:.80}.")
     _records.write(points, Path(path).expanduser())
+
+
+_export(globals())

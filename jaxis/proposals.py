@@ -19,6 +19,7 @@ from jaxis._models.base import Model
 from jaxis._models.checks import require_tilts as _require_tilts
 from jaxis._numerics import arguments as _arguments
 from jaxis._numerics import stream as _stream
+from jaxis._numerics.settings import export as _export
 from jaxis._proposals import gaussian as _gaussian
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, direct, finite
@@ -102,3 +103,6 @@ def compress(model: Model, event: Passage, proposal: Proposal, key: Any, *, atom
     By default the count, up to 256, is the one with the least variance times cost on fresh paths.
     """
     return _tuning.compress(_geometry("compress", model, event), proposal, _stream.key_words(key), atoms)
+
+
+_export(globals())

@@ -4,6 +4,7 @@ Everything but `martingale` needs only a model's `start` and its `step` at θ = 
 and r, or stand in for one.
 """
 
+from jaxis._numerics.settings import export as _export
 from jaxis._regeneration.checks import Check, Report, check_drift, check_moments
 from jaxis._regeneration.estimates import Measurement, cgf, eigenfunction, eigenmeasure_mass, martingale
 from jaxis._regeneration.split import Cycles, Minorization, at_state, simulate_cycles
@@ -12,3 +13,5 @@ __all__ = [
     "Check", "Cycles", "Measurement", "Minorization", "Report", "at_state", "cgf", "check_drift", "check_moments",
     "eigenfunction", "eigenmeasure_mass", "martingale", "simulate_cycles",
 ]  # fmt: skip
+
+_export(globals())

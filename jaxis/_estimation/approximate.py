@@ -11,8 +11,8 @@ from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import PILOT, mixture_of, run_pilot
 from jaxis._design.terrain import Points
 from jaxis._duality import solve_duals
-from jaxis._errors import JaxisWarning
-from jaxis._estimation.estimate import estimate, warn
+from jaxis._errors import JaxisWarning, warn
+from jaxis._estimation.estimate import estimate
 from jaxis._events import Passage
 from jaxis._io.text import Tabular, from_log
 from jaxis._models.base import Model

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxis._design.auto import Demand, design
 from jaxis._design.geometry import Geometry
-from jaxis._errors import JaxisError
-from jaxis._estimation.estimate import complete, warn
+from jaxis._errors import JaxisError, warn
+from jaxis._estimation.estimate import complete
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.result import Estimate
 from jaxis._estimation.sampling import Sampler, Tally

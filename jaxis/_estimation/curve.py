@@ -11,10 +11,9 @@ import numpy as np
 from jaxis._design.auto import Demand, design, first_cover
 from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import PILOT, blend
-from jaxis._errors import JaxisError
+from jaxis._errors import JaxisError, warn
 from jaxis._estimation.calibrate import check_family
 from jaxis._estimation.diagnostics import examine
-from jaxis._estimation.estimate import warn
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.result import Estimate
 from jaxis._estimation.sampling import Tally

@@ -2,12 +2,11 @@
 
 import math
 import time
-import warnings
 from typing import Any
 
 from jaxis._design.auto import Demand, design
 from jaxis._design.geometry import Geometry
-from jaxis._errors import JaxisWarning
+from jaxis._errors import warn
 from jaxis._estimation.diagnostics import examine
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.result import Estimate
@@ -19,12 +18,6 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive, key_words
 from jaxis._proposals.base import Proposal, check_proposal
 from jaxis._simulation.paths import as_paths
-
-
-def warn(sentences: tuple[str, ...]) -> None:
-    """Issues them from the line that called the caller."""
-    for sentence in sentences:
-        warnings.warn(sentence, JaxisWarning, stacklevel=3)
 
 
 def choose_proposal(problem: Geometry, proposal: Proposal | None, key: Array, limits: Limits, began: float) -> Proposal:

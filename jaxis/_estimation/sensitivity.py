@@ -16,8 +16,8 @@ import numpy as np
 from jaxis._design.geometry import Geometry
 from jaxis._design.landscape import Landscape
 from jaxis._design.pilot import PILOT
-from jaxis._errors import JaxisError
-from jaxis._estimation.estimate import choose_proposal, complete, warn
+from jaxis._errors import JaxisError, warn
+from jaxis._estimation.estimate import choose_proposal, complete
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.result import Estimate
 from jaxis._estimation.sampling import Sampler, Tally

@@ -15,6 +15,7 @@ from jaxis._models.tilt import CustomLawTilt, CustomTilt, LawTilt, Tilt
 from jaxis._numerics.compiling import small_jit
 from jaxis._numerics.precision import ambient, precisely
 from jaxis._numerics.pytree import Array, Pytree, Tree
+from jaxis._numerics.settings import with_usual_settings
 from jaxis._numerics.tables import Shared
 
 
@@ -27,6 +28,12 @@ class Model(Pytree):
 
     __array_ufunc__: ClassVar[None] = None  # so that NumPy leaves `array @ law` to the law
     __pandas_priority__: ClassVar[int] = 5000  # and pandas too: a DataFrame has 4000
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.__module__.startswith("jaxis."):  # users call these directly too
+            for name in vars(cls).keys() & {"__init__", "cgf", "log_eigenfunction", "start", "step", "sample"}:
+                setattr(cls, name, with_usual_settings(vars(cls)[name]))
 
     @property
     def shape(self) -> tuple[int, ...]:

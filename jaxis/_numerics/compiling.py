@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxis._numerics.precision import under_trace
+from jaxis._numerics.settings import chosen_devices
 
 # On CPU each core runs calls of its own, in lanes that fit its cache. XLA's splitting of single operations over
 # threads, and its hand-off of small reductions to a library, only cost time at that size. JAX 0.12 would also compile
@@ -51,7 +52,6 @@ def small_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
         if under_trace(args):
             return nested(*args)
-        platform = getattr(jax.default_device.value, "platform", None) or jax.default_backend()
-        return compiled(function, platform, True)(*args)
+        return compiled(function, chosen_devices()[0].platform, True)(*args)
 
     return call

@@ -9,6 +9,7 @@ from jax import lax
 
 from jaxis._numerics import linear
 from jaxis._numerics.pytree import Array
+from jaxis._numerics.settings import with_usual_settings
 
 
 def _solve_m_matrix(off_diagonal: Array, slack: Array) -> Array:
@@ -60,6 +61,7 @@ def perron(weights: Array, exponents: Array) -> tuple[Array, Array]:
 
 
 @perron.defjvp
+@with_usual_settings  # it may be traced after the call into jaxis has returned
 def _perron_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (weights, exponents), (d_weights, d_exponents) = primals, tangents
     root, vector = perron(weights, exponents)

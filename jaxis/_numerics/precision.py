@@ -11,6 +11,7 @@ import numpy as np
 from jaxis._errors import JaxisError
 from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.settings import chosen_devices, usual_settings
 
 _constant = jax.jit(lambda: np.int32(0))
 
@@ -20,18 +21,20 @@ def ambient() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def using(dtype: Any) -> Any:
-    """A context, local to the thread, in which `dtype` is the widest float."""
-    return jax.enable_x64(bool(np.dtype(dtype) == np.float64))
+@contextlib.contextmanager
+def using(dtype: Any) -> Iterator[None]:
+    """A context, local to the thread, in which `dtype` is the widest float and JAX's other settings are the usual."""
+    with usual_settings(), jax.enable_x64(bool(np.dtype(dtype) == np.float64)):
+        yield
 
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
     """Float64 on the CPU, where JAX has one: for small computations whose results NumPy needs at once."""
-    try:
-        device = jax.local_devices(backend="cpu")[0]
-    except RuntimeError:
-        device = None
+    device = chosen_devices()[0]
+    if device.platform != "cpu":
+        with contextlib.suppress(RuntimeError):
+            device = jax.local_devices(backend="cpu")[0]
     with using(np.float64), jax.default_device(device):
         yield
 

@@ -11,8 +11,7 @@ from jax import lax
 
 from jaxis._duality import cgf as stated_cgf
 from jaxis._duality import read_point
-from jaxis._errors import JaxisError
-from jaxis._estimation.estimate import warn
+from jaxis._errors import JaxisError, warn
 from jaxis._events import Passage, check_event
 from jaxis._io.text import Tabular
 from jaxis._models.base import Model

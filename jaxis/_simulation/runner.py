@@ -19,6 +19,7 @@ from jaxis._numerics.blocks import in_blocks, pad
 from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array
+from jaxis._numerics.settings import chosen_devices
 from jaxis._numerics.stream import split_index
 from jaxis._proposals.base import Driver, Proposal
 from jaxis._simulation import kernel
@@ -87,7 +88,7 @@ class Runner:
         rule: Rule | None = None,
     ) -> None:
         self.event, self.dtype = event, dtype
-        self.devices = tuple(jax.local_devices())
+        self.devices = chosen_devices()
         self.lanes = lane_count(self.devices[0].platform)
         self.capacity = self.lanes * _BLOCKS_PER_CALL
         self.driver = cast(proposal._driver(model), dtype)
@@ -112,7 +113,7 @@ class Runner:
         offset, gap = self.shard
         firsts = np.array([[*split_index(offset + gap * first), gap] for first, _ in ranges], np.uint32)
         counts = np.array([count for _, count in ranges], np.int32)
-        with using(self.dtype):
+        with using(self.dtype), jax.default_device(devices[0]):
             result = _compiled(function, devices)(self.driver, self.rule, key, np.int32(self._stride), firsts, counts)
             return jax.block_until_ready(result)
 

@@ -1,0 +1,50 @@
+"""Working under any of JAX's settings: those that would break jaxis are lifted for a call, and the device is kept."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+@contextlib.contextmanager
+def usual_settings() -> Iterator[None]:
+    """Local to the thread. jaxis broadcasts, mixes types, passes NumPy arrays, and marks values with NaN and inf."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.numpy_rank_promotion("allow"))
+        stack.enter_context(jax.numpy_dtype_promotion("standard"))
+        stack.enter_context(jax.transfer_guard("allow"))
+        stack.enter_context(jax.debug_nans(False))
+        stack.enter_context(jax.debug_infs(False))
+        if not jax.sharding.get_abstract_mesh().empty:
+            with contextlib.suppress(ValueError):  # under a transformation the mesh is the caller's, and stays
+                stack.enter_context(jax.set_mesh(None))
+        yield
+
+
+def with_usual_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with usual_settings():
+            return function(*args, **kwargs)
+
+    return call
+
+
+def export(namespace: dict[str, Any]) -> None:
+    """Makes each function in the `__all__` of a public module run with the usual settings."""
+    for name in namespace["__all__"]:
+        if inspect.isfunction(namespace[name]):
+            namespace[name] = with_usual_settings(namespace[name])
+            namespace[name].__module__ = namespace["__name__"]  # where pickle will look for it
+
+
+def chosen_devices() -> tuple[Any, ...]:
+    """The devices of this process that paths run on: all of them, unless `jax.default_device` names one or a kind."""
+    default = jax.default_device.value
+    return tuple(jax.local_devices(backend=default)) if default is None or isinstance(default, str) else (default,)
