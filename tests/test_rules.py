@@ -100,6 +100,11 @@ def test_a_users_lattice_keeps_a_tie_at_zero_and_the_digits_of_a_tiny_sum(unit):
     assert hits(Coin(step), jx.Passage(lambda s, n: s), s, 14) == [True, False, False]
 
 
+def test_a_huge_value_beside_a_pole_is_no_tie():
+    studentised = jx.Passage(lambda s, n: -1 / jnp.sqrt(1 - s) - 3)
+    assert hits(TENTHS, studentised, np.array([BELOW]), 10) == [False]
+
+
 def test_a_state_keeps_ties_in_any_units():
     s = {"x": np.array([BELOW, 1 - 1e-12]) * 1e-30}
     assert hits(Seen({"x": 0.0}), jx.Passage(lambda x, n: x["x"] >= 1e-30), s, 10) == [True, False]
@@ -196,3 +201,35 @@ def test_plain_tables_can_be_indexed():
     ]:
         assert hits(NORMAL, jx.Passage(reach, looks=LOOKS), np.full(4, 2.5), LOOKS) == [False, False, True, True]
     assert type(steps) is list and type(BY_LOOK) is dict
+
+
+MATRIX = np.float32([[2, 1, 0], [1, 2, 1], [0, 1, 2]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [jx.Poisson(np.ones(3)), jx.Normal(np.zeros(3), 1.0)], ids=["ties", "none"])
+def test_away_from_ties_a_margin_is_the_functions_own_value(model):
+    def reach(s, n):
+        parts = [
+            jnp.sort(s)[1], jax.lax.top_k(s, 2)[0].sum(), s[jnp.argmax(s)], jnp.median(s), jnp.std(s), jnp.prod(s),
+            s @ jnp.linalg.solve(MATRIX, s), jnp.linalg.eigvalsh(MATRIX * s[0])[0], jnp.abs(jnp.fft.fft(s))[1],
+            jax.nn.logsumexp(s), jax.nn.relu(s[0]), jax.scipy.stats.norm.logcdf(s[1]), jax.scipy.special.xlogy(n, s[2]),
+            jax.scipy.special.betainc(2.0, 3.0, s[0] / 9), jnp.interp(s[0], jnp.arange(3.0), MATRIX[0]),
+            s.at[n % 3].add(1).max(), jnp.roll(s, n)[0], jnp.polyval(MATRIX[0], s[0]), jnp.cumsum(s)[1], s[0] // 0.7,
+            jax.lax.while_loop(lambda x: x < 9, lambda x: 2 * x, s[0]), jax.random.bits(jax.random.key(0), (), "uint8"),
+            jax.pure_callback(np.cbrt, jax.ShapeDtypeStruct((), s.dtype), s[0], vmap_method="expand_dims"),
+        ]  # fmt: skip
+        return sum(parts)
+
+    s, n = np.random.default_rng(0).uniform(1, 3, (3, 5)), np.arange(1, 6)
+    with using(np.float64):
+        margins = jax.jit(Rule.evaluate)(Rule(jx.Passage(reach, n1=5), model), s, n)[0]
+        np.testing.assert_allclose(margins, jax.jit(jax.vmap(reach, -1))(s, n), rtol=1e-6)
+
+
+def test_a_traced_threshold_keeps_ties_and_a_slip_is_refused_under_jit():
+    judge = lambda event: Rule(event, TENTHS).judge(np.array([BELOW, 0.999]), np.array([4, 4]))
+    status = jax.jit(lambda b: judge(jx.Passage(lambda s, n: s >= b * BOUNDS[n - 1], n1=4)))(1.0)
+    assert (status == HIT).tolist() == [True, False]
+    with pytest.raises(jx.JaxisError, match="past the end"):
+        jax.jit(lambda: judge(jx.Passage(lambda s, n: s - BOUNDS[n], n1=4)))()

@@ -18,7 +18,7 @@ def _conforms(value: Any, kind: Any) -> bool:
         return False
     if hasattr(kind, "_fields"):
         return all(_conforms(getattr(value, name), hint) for name, hint in typing.get_type_hints(kind).items())
-    if origin is tuple and inner:
+    if isinstance(value, tuple) and inner:
         kinds = inner[:1] * len(value) if inner[-1] is ... else inner
         return len(value) == len(kinds) and all(map(_conforms, value, kinds))
     return True

@@ -48,6 +48,15 @@ def _clean(value: Array, known: bool = True) -> _Item:
     return _Item(value, np.zeros(np.shape(value), np.int32), known)
 
 
+def _stand_ins(variables: Any) -> list[Array]:
+    """Nothing is computed from these, since a user's loop or callback may be valid only at real states."""
+    return [jnp.zeros(var.aval.shape, var.aval.dtype) for var in variables]
+
+
+def _union(masks: list[Array]) -> Array:
+    return functools.reduce(jnp.maximum, masks, jnp.zeros((), np.int32))
+
+
 def _look_up(eqn: Any, table: _Item, indices: list[_Item]) -> Array:
     """The mask of the entries that are read."""
     shape, where = table.spoilt.shape, [index.value for index in indices]
@@ -76,11 +85,12 @@ def _spoilt(eqn: Any, operands: list[_Item]) -> Array:
         masks = [jnp.where(absorbs[0], 0, b.spoilt), jnp.where(absorbs[1], 0, a.spoilt)]
     elif name not in ELEMENTWISE:
         masks = [jnp.max(mask, initial=0) for mask in masks]
-    return functools.reduce(jnp.maximum, masks, np.int32(0))
+    return _union(masks)
 
 
 def _apply(eqn: Any, operands: list[_Item]) -> list[_Item]:
-    outputs, known = evaluate(eqn, [operand.value for operand in operands]), all(item.known for item in operands)
+    known = all(operand.known for operand in operands)
+    outputs = evaluate(eqn, [operand.value for operand in operands]) if known else _stand_ins(eqn.outvars)
     if not _is_lookup(eqn) and all(isinstance(operand.spoilt, np.ndarray) for operand in operands):
         return [_clean(output, known) for output in outputs]
     spoilt = _spoilt(eqn, operands)
@@ -92,7 +102,7 @@ def _overrun(traced: Traced, leaves: list[Array], known: list[bool]) -> Array:
     given = zip([*traced.constants, *leaves], [True] * len(traced.constants) + known, jaxpr.invars, strict=True)
     inputs = [_clean(jnp.asarray(value, var.aval.dtype), is_known) for value, is_known, var in given]
     outputs = interpret(jaxpr, inputs, lambda value, dtype: _clean(jnp.asarray(value, dtype)), _apply)
-    return functools.reduce(jnp.maximum, [jnp.max(output.spoilt, initial=0) for output in outputs], np.int32(0))
+    return _union([jnp.max(output.spoilt, initial=0) for output in outputs])
 
 
 def out_of_range(traced: Traced, *args: Tree) -> Array:
@@ -104,8 +114,7 @@ def out_of_range(traced: Traced, *args: Tree) -> Array:
 @jax.jit
 def _overrun_at(traced: Traced, times: Array) -> Array:
     others = traced.program.jaxpr.invars[len(traced.constants) : -1]
-    stand_ins = [jnp.zeros(var.aval.shape, var.aval.dtype) for var in others]
-    return jax.vmap(lambda n: _overrun(traced, [*stand_ins, n], [False] * len(others) + [True]))(times)
+    return jax.vmap(lambda n: _overrun(traced, [*_stand_ins(others), n], [False] * len(others) + [True]))(times)
 
 
 def times_to_check(first: int, last: int) -> np.ndarray:

@@ -48,7 +48,8 @@ def interpret(
     items = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Any) -> Item:
-        return constant(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else items[atom]
+        dtype = getattr(atom.aval, "dtype", None)
+        return constant(atom.val, dtype) if isinstance(atom, core.Literal) else items[atom]
 
     def call(closed: Any, operands: list[Item]) -> list[Item]:
         constants = [constant(x, var.aval.dtype) for x, var in zip(closed.consts, closed.jaxpr.constvars, strict=True)]

@@ -102,7 +102,8 @@ def _indexable(value: Any, copies: dict[int, Any]) -> Any:
         return copies.get(id(value)) or _copy(value, copies)
     if kind is functools.partial:
         keywords = {name: _indexable(item, copies) for name, item in value.keywords.items()}
-        return functools.partial(*(_indexable(item, copies) for item in (value.func, *value.args)), **keywords)
+        args = [_indexable(item, copies) for item in value.args]
+        return functools.partial(_indexable(value.func, copies), *args, **keywords)
     if kind is np.ndarray:
         return value.view(_Array)
     if kind in (list, tuple) and all(isinstance(item, numbers.Real | list | tuple | np.ndarray) for item in value):

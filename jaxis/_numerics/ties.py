@@ -1,13 +1,14 @@
 """Running a traced function so that numbers which are equal up to rounding are equal.
 
 This is a running error analysis (Higham, Accuracy and Stability of Numerical Algorithms, section 3.3). Each float
-carries a first-order bound on its rounding error: y = f(x_1, ..., x_k) has e_y = Σ |∂f/∂x_i| e_i + ε|y|. A difference
-within its bound of 0 is 0, and comparisons, `floor` and their kin treat a value within its bound of a step as on it.
-So each entry of an array has a tolerance of its own, and every value away from a tie is left as it is.
+carries a first-order bound on its rounding error: y = f(x_1, ..., x_k) has e_y = Σ |∂f/∂x_i| e_i + ε|y|. A result
+within its bound of 0 is 0, and comparisons, `floor` and their kin treat an operand within its bound of a jump
+as on it. So each entry of an array has a tolerance of its own, and values away from a tie are untouched.
 
 Float32 numbers are read as the decimals that they print as, and all arithmetic is done in the ambient precision.
 """
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -15,20 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._numerics.arguments import SIMPLE_FRACTION, float32_doubt, is_traced, widen
-from jaxis._numerics.jaxprs import COMPARISONS, ELEMENTWISE, equations, evaluate, interpret
+from jaxis._numerics.jaxprs import COMPARISONS, RESHAPES, equations, evaluate, interpret
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.traced import Traced
 
-_CANCELLING = frozenset({"add", "sub", "reduce_sum", "cumsum", "dot_general", "log", "rem"})
-_EXACT = frozenset({"abs", "neg", "max", "min", "clamp", "select_n", "copy", "convert_element_type", "stop_gradient"})
+_MOVES = RESHAPES | {"concatenate", "select_n", "dynamic_slice", "reduce_sum", "cumsum"}
+_KEEPS_SIZE = frozenset({"abs", "neg", "copy", "convert_element_type", "stop_gradient"})
+# Operations that may have a pole where an operand is 0, and the position of that operand.
+_POLES = {"div": 1, "rsqrt": 0, "log": 0, "pow": 0, "integer_pow": 0}
+_CLEAR_OF_A_POLE = 16  # in bounds; enough for the powers that statistics have
 # The spacing of the points at which these operations jump.
 _STEPS = {"floor": 1.0, "ceil": 1.0, "round": 0.5}
 
 
 class Rounded(NamedTuple):
     value: Array
-    error: Array | None  # None for an integer or a boolean, which is exact
+    error: Array  # None for an integer or a boolean, which is exact
 
 
 def _is_float(dtype: Any) -> bool:
@@ -74,7 +78,7 @@ def _is_plain(dtype: Any) -> bool:
 
 def _snap(value: Array, target: Array, error: Array) -> Array:
     """`target` where `value` is within `error` of it."""
-    return jnp.where((jnp.abs(value - target) <= error) & jnp.isfinite(error), target, value)
+    return jnp.where(jnp.abs(value - target) < error, target, value)
 
 
 def _widened(eqn: Any, values: list[Array]) -> list[Array]:
@@ -92,29 +96,48 @@ def _widened(eqn: Any, values: list[Array]) -> list[Array]:
     return [output.astype(ambient()) if _is_narrow(output.dtype) else output for output in outputs]
 
 
-def _inherited(eqn: Any, operands: list[Rounded], outputs: list[Array]) -> list[Array]:
-    """Σ |∂f/∂x_i| e_i for each output. An infinite slope, as of a root at 0, passes on no error."""
-    name, values = eqn.primitive.name, [operand.value for operand in operands]
-    if name == "dot_general":  # the one common operation whose slopes differ in sign along a sum
-        values = [jnp.abs(value) for value in values]
-    inexact = [i for i, operand in enumerate(operands) if operand.error is not None]
-    # Operands that are only picked from or laid side by side cannot cancel each other's errors.
-    groups = [inexact] if name in ("concatenate", "select_n") else [[i] for i in inexact]
-    totals = [jnp.zeros(output.shape, ambient()) for output in outputs]
-    for group in groups:
+def _carried(eqn: Any, operands: list[Rounded]) -> Array | None:
+    """The error after an operation that only adds, picks or moves numbers; None for any other.
 
-        def varied(*moved: Array, group: list[int] = group) -> list[Array]:
-            changes = dict(zip(group, moved, strict=True))
-            return _widened(eqn, [changes.get(i, value) for i, value in enumerate(values)])
+    The bounds on the terms of a sum already allow for its own rounding.
+    """
+    name, errors = eqn.primitive.name, [value if error is None else error for value, error in operands]
+    if name in ("add", "sub"):
+        return jnp.broadcast_to(errors[0] + errors[1], eqn.outvars[0].aval.shape)
+    if name in _MOVES:
+        return _widened(eqn, errors)[0]
+    return operands[0].error if name in _KEEPS_SIZE else None
 
-        try:
-            slopes = jax.jvp(varied, [values[i] for i in group], [operands[i].error for i in group])[1]
-        except (ValueError, TypeError, NotImplementedError):  # the operation has no derivative
-            continue
-        for k, slope in enumerate(slopes):
-            if _is_float(slope.dtype):
-                totals[k] += jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0)
-    return totals
+
+def _differentiated(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
+    """The outputs, with errors Σ |∂f/∂x_i| e_i + ε|y|. An infinite slope, as of a root at 0, leaves no error."""
+    values, outputs, slopes = [operand.value for operand in operands], None, []
+    # A matrix product is the one common operation whose slopes differ in sign along a sum.
+    is_product = eqn.primitive.name == "dot_general"
+    at = [jnp.abs(value) for value in values] if is_product else values
+    for i, (_, error) in enumerate(operands):
+        if error is not None:
+            with contextlib.suppress(ValueError, TypeError, NotImplementedError):  # if there is no derivative
+                outputs, slope = jax.jvp(lambda x, i=i: _widened(eqn, [*at[:i], x, *at[i + 1 :]]), [at[i]], [error])
+                slopes.append(slope)
+    results = []
+    for k, output in enumerate(_widened(eqn, values) if outputs is None or is_product else outputs):
+        error = None
+        if _is_float(output.dtype):
+            error = sum((jnp.abs(slope[k]) for slope in slopes), start=_last_place(output))
+            error = jnp.where(error < np.inf, error, 0)
+        results.append(Rounded(output, error))
+    return results
+
+
+def _off_poles(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
+    """A first-order bound means nothing within its own width of a pole, where it would make a huge value a tie."""
+    position = _POLES.get(eqn.primitive.name)
+    if position is None or eqn.params.get("y", -1) >= 0:  # y is the exponent of an integer power
+        return operands
+    value, error = operands[position]
+    guarded = Rounded(value, jnp.where(jnp.abs(value) > _CLEAR_OF_A_POLE * error, error, 0))
+    return [*operands[:position], guarded, *operands[position + 1 :]]
 
 
 def _onto_steps(eqn: Any, operands: list[Rounded]) -> list[Array] | None:
@@ -126,6 +149,8 @@ def _onto_steps(eqn: Any, operands: list[Rounded]) -> list[Array] | None:
     if name in COMPARISONS:
         other = operands[1]
         return [_snap(value, other.value, error + other.error), other.value]
+    if name == "sign":
+        return [_snap(value, 0, error)]
     truncates = name == "convert_element_type" and jnp.issubdtype(eqn.params["new_dtype"], jnp.integer)
     if name in _STEPS or truncates:
         step = _STEPS.get(name, 1.0)
@@ -134,20 +159,17 @@ def _onto_steps(eqn: Any, operands: list[Rounded]) -> list[Array] | None:
 
 
 def _apply(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
-    name, moved = eqn.primitive.name, _onto_steps(eqn, operands)
-    outputs = _widened(eqn, moved or [operand.value for operand in operands])
-    if not any(_is_float(output.dtype) for output in outputs):
-        return [Rounded(output, None) for output in outputs]
-    results = []
-    for output, error in zip(outputs, _inherited(eqn, operands, outputs), strict=True):
-        if not _is_float(output.dtype):
-            results.append(Rounded(output, None))
-            continue
-        if name in _CANCELLING or name in ELEMENTWISE - _EXACT:
-            error = error + _last_place(output) / 2
-        if name == "rem":
-            output = jnp.where(jnp.abs(operands[1].value) - jnp.abs(output) <= error, 0, output)
-        results.append(Rounded(_snap(output, 0, error) if name in _CANCELLING else output, error))
+    moved = _onto_steps(eqn, operands)
+    if not any(_is_float(var.aval.dtype) for var in eqn.outvars):
+        return [Rounded(output, None) for output in _widened(eqn, moved or [operand.value for operand in operands])]
+    if moved is not None:
+        return [Rounded(output, jnp.zeros_like(output)) for output in _widened(eqn, moved)]
+    if (error := _carried(eqn, operands)) is not None:
+        return [Rounded(_widened(eqn, [operand.value for operand in operands])[0], error)]
+    results = _differentiated(eqn, _off_poles(eqn, operands))
+    if eqn.primitive.name == "rem":  # a remainder that equals the divisor is 0
+        value, error = results[0]
+        return [Rounded(jnp.where(jnp.abs(operands[1].value) - jnp.abs(value) < error, 0, value), error)]
     return results
 
 
@@ -157,8 +179,11 @@ def keeping_ties(traced: Traced, args: tuple[Tree, ...], errors: list[Array | No
     inputs = [_constant(value, var.aval.dtype) for value, var in zip(traced.constants, jaxpr.invars, strict=False)]
     for leaf, error, var in zip(jax.tree.leaves(args), errors, jaxpr.invars[count:], strict=True):
         value = jnp.asarray(leaf, var.aval.dtype)
-        inputs.append(Rounded(value, None) if error is None else Rounded(_snap(value, 0, error), error))
-    return jax.tree.unflatten(traced.results, [output.value for output in interpret(jaxpr, inputs, _constant, _apply)])
+        inputs.append(Rounded(value, error))
+    outputs = interpret(jaxpr, inputs, _constant, _apply)
+    return jax.tree.unflatten(
+        traced.results, [value if error is None else _snap(value, 0, error) for value, error in outputs]
+    )
 
 
 def uses_narrow_floats(traced: Traced) -> bool:

@@ -58,7 +58,7 @@ class Traced(Pytree):
         with jax.default_matmul_precision("highest"):  # accelerators default to fewer digits
             # A new lambda bypasses the trace cache.
             closed, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-        self.arguments = tuple(jax.tree.structure(example) for example in examples)
+        self.arguments: tuple[Any, ...] = tuple(jax.tree.structure(example) for example in examples)
         self.results = jax.tree.structure(results)
         jaxpr: Any = closed.jaxpr
         variables, values = list(jaxpr.constvars), list(closed.consts)

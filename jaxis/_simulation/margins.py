@@ -67,7 +67,7 @@ def trace_margin(name: str, condition: Condition, model: Model, times: Any) -> T
         return keeping_ties(plain, (s, n), [*errors, None])
 
     margin = plain if scale is None and not uses_narrow_floats(plain) else Traced(rounded, *examples)
-    if not has_lookups(margin):
+    if not has_lookups(plain):
         return margin
-    check_indices(name, margin, times)
-    return Traced(lambda s, n: jnp.where(out_of_range(margin, s, n), np.nan, margin(s, n)), *examples)
+    check_indices(name, plain, times)
+    return Traced(lambda s, n: jnp.where(out_of_range(plain, s, n), np.nan, margin(s, n)), *examples)
