@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxis._errors import JaxisError
 from jaxis._models.base import Law, Model
+from jaxis._models.custom import stamped
 from jaxis._models.frames import from_product, is_product
 
 
@@ -38,12 +39,12 @@ def check_law(name: str, law: Any) -> Law:
 
 
 def check_model(model: Any) -> Model:
-    """The model that `model` stands for. Use the result: a SciPy distribution is converted."""
+    """The model that `model` stands for. Use the result: a SciPy distribution is converted, a user's own stamped."""
     if stands_for_law(model):
         return _convert(model)
     if not isinstance(model, Model):
         raise JaxisError(f"model must be a jaxis model such as Normal(0, 1); got {model!r:.80}.")
-    return model
+    return stamped(model)
 
 
 def require_tilts(model: Any, name: str) -> Model:
