@@ -220,20 +220,28 @@ class Contradicted(Logistic):
         return special.expit(-x)
 
 
+class Broken(stats.rv_continuous):
+    """Its density fails at about 1e-12, too far out to show in its total."""
+
+    def _pdf(self, x):
+        return stats.logistic.pdf(x) * np.where(x > 28, 1e-3, 1)
+
+
 class DensityOnly(stats.rv_continuous):
     def _pdf(self, x):
         return stats.logistic.pdf(x)
 
 
 @pytest.mark.parametrize(
-    ("family", "least", "most"), [(Logistic, 5.5, 8), (Contradicted, 2, 4.8), (DensityOnly, 30, 38)]
+    ("family", "least", "most"), [(Logistic, 5.5, 8), (Contradicted, 2, 4.8), (Broken, 6, 7.1), (DensityOnly, 30, 38)]
 )
 def test_a_table_is_trusted_only_as_far_as_it_is_right(family, least, most):
     law = check_law("law", family(name="norm")())
     depth = law._depth()[1]
     z = np.linspace(0.1, depth, 200)
     assert least < depth < most
-    assert tail_error(quantiles(law, z), z, stats.logistic) < 1e-4
+    tails, untrusted = special.ndtr(-z), special.ndtr(-depth)
+    assert np.all(np.abs(stats.logistic.sf(quantiles(law, z)) - tails) < 1e-4 * tails + 2 * untrusted)
     assert law._log_untrusted() >= special.log_ndtr(-depth) - 1e-9
 
 

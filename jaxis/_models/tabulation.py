@@ -24,6 +24,7 @@ TOLERANCE = 1e-6  # of v at the nodes, which is a relative error of the tail pro
 ACCURACY = 1e-4  # the relative error of a tail probability at which trust ends
 DEEPEST = 690.0  # -log of the smallest tail tabulated, about 1e-300
 _DEEP_ENOUGH = 70.0  # -log of a tail, about 1e-30, beyond which the second source is not tried
+_SEEN_IN_THE_TOTAL = -math.log(ACCURACY / 10)  # a density that fails at a smaller v does not add up to 1
 _NOISE_RUN, _NOISE_WIDTH = 6, 0.05  # so many like cells in a row that fail, each that narrow in v and y, are noise
 _SPLITS_PER_ROUND = 8  # the innermost go first, so that little is spent beyond where noise starts
 _WIDEST_CELL = 48.0  # in v, for the quadrature within a cell
@@ -211,17 +212,31 @@ def _trusted(side: Side, y: np.ndarray, v: np.ndarray, log_error: float) -> floa
     return math.inf if settled else min(v[-1, -1], math.log(ACCURACY / 10) - log_error)
 
 
-def _borne_out(half: Half, log_tail: Function, noise: float) -> Half:
-    """Ends the trust before the first of a sample of cells at which `log_tail` tells another story."""
+def _compare(half: Half, log_tail: Function, noise: float) -> tuple[float, float]:
+    """On a sample of cells: the last v before `log_tail` tells another story, and the last that it confirms."""
     v = half.v[:, -1]
     cells = np.unique(np.searchsorted(v, np.append(np.arange(0, 32, 2), np.geomspace(32, DEEPEST, 16))))
-    cells = cells[(cells < len(v))]
+    cells = cells[cells < len(v)]
     cells = cells[v[cells] <= half.trusted]
     ours, theirs = np.exp(-v[cells]), np.exp(log_tail(half.side.at(half.y[cells, -1])))
-    differs = np.abs(ours - theirs) > ACCURACY * ours + noise
-    if not differs.any():
+    excess = np.abs(ours - theirs) - ACCURACY * ours
+    differs = excess > noise
+    agreed = np.append(half.v[0, 0], v[cells])[differs.argmax()] if differs.any() else math.inf
+    return agreed, v[cells][excess <= 0].max(initial=0.0)
+
+
+def _before_a_break(half: Half, source: DensitySource, step: float, confirmed: float) -> Half:
+    """Ends the trust at a jump or a kink of the density that lies deeper than anything can confirm.
+
+    Such a break is where a numerical method fails. The mass beyond it is judged by the density just before it too,
+    since the table's own tail is too small if the density wrongly drops.
+    """
+    breaks = (half.v[:, -1] - half.v[:, 0] < _NOISE_WIDTH) & (half.v[:, 0] > max(confirmed, _SEEN_IN_THE_TOTAL))
+    if not breaks.any():
         return half
-    return half._replace(trusted=np.append(half.v[0, 0], v[cells])[differs.argmax()])
+    cell = breaks.argmax()
+    by_density = -source.evaluate(half.y[cell, :1])[0] - math.log(step)
+    return half._replace(trusted=min(half.trusted, half.v[cell, 0], by_density))
 
 
 def _adds_up(halves: list[Half | None]) -> bool:
@@ -247,10 +262,13 @@ def tabulate_continuous(
     for k, half in enumerate(integrated):
         if half and abs(half.v[0, 0] - math.log(2)) > ACCURACY / 10 and not _adds_up(integrated):
             half = None  # it has lost mass
+        contradicted = False
+        if half:
+            agreed, confirmed = _compare(half, log_tails[k], noise[k]) if noise else (math.inf, 0.0)
+            half = _before_a_break(half, DensitySource(sides[k], log_density), steps[k], confirmed)
+            contradicted = agreed < half.trusted
+            half = half._replace(trusted=min(half.trusted, agreed))
         reach = half.trusted if half else -math.inf
-        if half and noise:
-            half = _borne_out(half, log_tails[k], noise[k])
-        contradicted = half is not None and half.trusted < reach
         if reach < (_DEEP_ENOUGH if noise else -math.log(TOLERANCE)) and not contradicted:
             direct = tabulate_half(TailSource(sides[k], log_tails[k]), steps[k])
             half = direct if direct and direct.trusted > reach else half
