@@ -1,15 +1,18 @@
-"""Tiny probabilities of random walks and Markov additive processes, by importance sampling on JAX."""
+"""Tiny probabilities of random walks and Markov processes, by importance sampling on JAX."""
 
 from jaxis import batch, examples, plot, proposals, regeneration
-from jaxis._design.tuning import log_second_moment, tune
+from jaxis._design.tuning import log_second_moment
 from jaxis._duality import adjustment_coefficient, cgf, eigenfunction, rate, tilt_for
 from jaxis._errors import JaxisError, JaxisWarning
 from jaxis._estimation.approximate import Approximation, approximate
 from jaxis._estimation.calibrate import Calibration, calibrate
 from jaxis._estimation.curve import curve
 from jaxis._estimation.estimate import estimate
+from jaxis._estimation.expectation import Expectation, expectation
 from jaxis._estimation.result import Estimate
+from jaxis._estimation.run_length import RunLength, run_length
 from jaxis._estimation.sensitivity import Sensitivity, sensitivity
+from jaxis._estimation.tune import tune
 from jaxis._events import Crossing, Passage, Ruin, Tail
 from jaxis._models.autoregressive import Autoregressive
 from jaxis._models.base import Law, Model
@@ -19,6 +22,7 @@ from jaxis._models.discrete import Constant, Discrete
 from jaxis._models.gaussian import MultivariateNormal, Normal, NormalMoments
 from jaxis._models.heavy import LogNormal, Pareto, Weibull
 from jaxis._models.markov import MarkovAdditive
+from jaxis._models.process import Process
 from jaxis._models.student import StudentT
 from jaxis._models.uniform import Uniform
 from jaxis._models.waiting import Exponential, Gamma, PhaseType
@@ -37,6 +41,7 @@ __all__ = [
     "Crossing",
     "Discrete",
     "Estimate",
+    "Expectation",
     "Exponential",
     "Gamma",
     "Independent",
@@ -56,7 +61,9 @@ __all__ = [
     "Paths",
     "PhaseType",
     "Poisson",
+    "Process",
     "Ruin",
+    "RunLength",
     "Sensitivity",
     "StudentT",
     "Tail",
@@ -72,11 +79,13 @@ __all__ = [
     "eigenfunction",
     "estimate",
     "examples",
+    "expectation",
     "log_second_moment",
     "plot",
     "proposals",
     "rate",
     "regeneration",
+    "run_length",
     "sensitivity",
     "simulate",
     "tilt_for",

@@ -6,45 +6,64 @@ that is asked for a problem that it does not suit raises a `JaxisError` that nam
 
 from typing import Any
 
-from jaxis._design import auto as _auto
+from jaxis._design import choice as _choice
 from jaxis._design import conjugate as _conjugate
 from jaxis._design import dominating as _dominating
 from jaxis._design import lattices as _lattices
 from jaxis._design import steering as _steering
 from jaxis._design import tuning as _tuning
 from jaxis._design.geometry import Geometry as _Geometry
+from jaxis._design.study import Study as _Study
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, Tail
+from jaxis._io.progress import read_progress as _read_progress
+from jaxis._learning import training as _training
 from jaxis._models.base import Model
-from jaxis._models.checks import require_tilts as _require_tilts
 from jaxis._numerics import arguments as _arguments
 from jaxis._numerics import stream as _stream
 from jaxis._numerics.settings import export as _export
+from jaxis._numerics.stream import Key as _Key
 from jaxis._proposals import gaussian as _gaussian
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, direct, finite
 from jaxis._proposals.storage import load, save
+from jaxis._simulation.demand import Demand as _Demand
+from jaxis._simulation.problem import Problem as _Problem
 
 __all__ = [
     "FiniteMixture", "Proposal", "auto", "compress", "conjugate", "continuous", "direct", "dominating", "dynamic",
-    "finite", "grid", "load", "save", "universal",
+    "finite", "grid", "learned", "load", "save", "universal",
 ]  # fmt: skip
 
 
-def auto(model: Model, event: Passage, key: Any, *, rel_error: float = 1e-4) -> Proposal:
-    """Searches the event for every region that matters, covers them, and fits the mixture to pilot runs.
+def auto(model: Model, event: Passage, key: _Key, *, rel_error: float = 1e-4) -> Proposal:
+    """Fixed tilts where exploring paths find no fault with them and they are the faster, and learned tilts elsewhere.
 
     It spends on fitting only what a run to `rel_error` would repay; the default suits a proposal that will be kept.
 
     >>> len(jx.proposals.auto(jx.Normal(0.0, 1.0), jx.Tail(jnp.abs, b=1.0, n=25), key=0))
     2
     """
-    demand = _auto.Demand(float(_arguments.positive("rel_error", rel_error)))
-    return _auto.design(_Geometry(model, event), _stream.derive(_stream.key_words(key), "design"), demand)
+    demand = _Demand(float(_arguments.positive("rel_error", rel_error)))
+    return _choice.choose_plan(_Study(_Problem(model, event), _stream.key_words(key)), demand)[0].proposal
 
 
-def _geometry(name: str, model: Model, event: Passage) -> _Geometry:
-    return _Geometry(_require_tilts(model, f"proposals.{name}"), event)
+def learned(
+    model: Model, event: Passage, key: _Key, *, rel_error: float = 1e-3, progress: bool | None = None
+) -> Proposal:
+    """Tilts that depend on the state and the time, for any model, with a tenth of the paths exploring.
+
+    Each elementary draw of a step has a tilt of its own, and a small network mixes a few sets of them afresh at each
+    step. It is trained on pilots for as long as a run to `rel_error` would repay. The key fixes the result.
+
+    >>> jx.proposals.learned(jx.Pareto(1.5, 1.0), jx.Tail(lambda mu: mu, b=5e4, n=20), key=0, rel_error=0.01)
+    <proposal: learned tilts, 4 at each step>
+    """
+    demand = _Demand(float(_arguments.positive("rel_error", rel_error)))
+    study = _Study(_Problem(model, event), _stream.key_words(key))
+    return _training.train(
+        study.explorer, _stream.derive(study.key, "train"), demand, progress=_read_progress(progress)
+    ).tilts
 
 
 def dominating(model: Model, event: Passage) -> FiniteMixture:
@@ -55,7 +74,7 @@ def dominating(model: Model, event: Passage) -> FiniteMixture:
     >>> jx.proposals.dominating(jx.Exponential(5.0) - jx.Exponential(3.0), jx.Ruin(10.0))
     <proposal: one tilt, θ = 2.>
     """
-    return _dominating.dominating(_geometry("dominating", model, event))
+    return _dominating.dominating(_Geometry.of(model, event, "proposals.dominating"))
 
 
 def grid(model: Model, event: Passage, spacing: Any = None) -> FiniteMixture:
@@ -64,7 +83,7 @@ def grid(model: Model, event: Passage, spacing: Any = None) -> FiniteMixture:
     `spacing` is a number or one for each coordinate; the paper's is c^(-1/2), and the default is at most a standard
     deviation of S_n / n. A lattice of more than 2,097,152 points is refused before it is built.
     """
-    return _lattices.grid(_geometry("grid", model, event), spacing)
+    return _lattices.grid(_Geometry.of(model, event, "proposals.grid"), spacing)
 
 
 def continuous(model: Model, event: Passage) -> Proposal:
@@ -73,12 +92,12 @@ def continuous(model: Model, event: Passage) -> Proposal:
     The result's `constants` holds r, δ and a as found from the problem, and its `error` is the relative error of
     the integral in the likelihood ratio; `estimate` warns unless that is far below the standard error.
     """
-    return _lattices.continuous(_geometry("continuous", model, event))
+    return _lattices.continuous(_Geometry.of(model, event, "proposals.continuous"))
 
 
 def conjugate(model: Model, event: Passage) -> Proposal:
     """For i.i.d. Gaussian steps, normal laws of θ, whose ratio (4.2) has a closed form in any dimension."""
-    geometry = _geometry("conjugate", model, event)
+    geometry = _Geometry.of(model, event, "proposals.conjugate")
     if not _gaussian.is_gaussian(geometry.model) or not geometry.landscape.rank:
         raise JaxisError("proposals.conjugate needs i.i.d. Gaussian steps; use proposals.auto for this model.")
     _dominating.require_points(geometry, "proposals.conjugate")
@@ -89,20 +108,20 @@ def universal(model: Model, event: Passage) -> FiniteMixture:
     """Bucklew, Nitinawarat and Wierer's mixing (Section 2.2): equal weights on {g = b}, whatever n is."""
     if not isinstance(event, Tail):
         raise JaxisError("proposals.universal is for a Tail; use proposals.auto, or proposals.grid for a Crossing.")
-    return _dominating.universal(_geometry("universal", model, Tail(event.g, event.b, 1)))
+    return _dominating.universal(_Geometry.of(model, Tail(event.g, event.b, 1), "proposals.universal"))
 
 
 def dynamic(model: Model, event: Passage) -> Proposal:
     """Dupuis and Wang's tilt (Section 3.4), chosen afresh at each step, for tails of laws and of finite chains."""
-    return _steering.dynamic(_geometry("dynamic", model, event))
+    return _steering.dynamic(_Geometry.of(model, event, "proposals.dynamic"))
 
 
-def compress(model: Model, event: Passage, proposal: Proposal, key: Any, *, atoms: int | None = None) -> FiniteMixture:
+def compress(model: Model, event: Passage, proposal: Proposal, key: _Key, *, atoms: int | None = None) -> FiniteMixture:
     """A mixture of at most `atoms` tilts, fitted to do the work of a large one.
 
     By default the count, up to 256, is the one with the least variance times cost on fresh paths.
     """
-    return _tuning.compress(_geometry("compress", model, event), proposal, _stream.key_words(key), atoms)
+    return _tuning.compress(_Geometry.of(model, event, "proposals.compress"), proposal, _stream.key_words(key), atoms)
 
 
 _export(globals())

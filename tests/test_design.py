@@ -11,6 +11,7 @@ from jaxis._design import cover, descent, fit, search
 from jaxis._design.geometry import Geometry
 from jaxis._design.landscape import Landscape
 from jaxis._design.pilot import Ends, blend, forecast, log_ratio, run_pilot
+from jaxis._simulation.problem import Problem
 from jaxis.proposals import FiniteMixture
 
 NORMAL, PLANE = jx.Normal(0.0, 1.0), jx.Normal([0.0, 0.0], 1.0)
@@ -19,17 +20,17 @@ KEY = np.zeros(2, np.uint32)
 
 @pytest.fixture(scope="module")
 def tail():
-    return Geometry(NORMAL, jx.Tail(lambda mu: mu, 1.0, 25))
+    return Geometry(Problem(NORMAL, jx.Tail(lambda mu: mu, 1.0, 25)))
 
 
 @pytest.fixture(scope="module")
 def two_sided():
-    return Geometry(NORMAL, jx.Tail(lambda mu: jnp.maximum(mu, -mu / 1.05), 1.0, 25))
+    return Geometry(Problem(NORMAL, jx.Tail(lambda mu: jnp.maximum(mu, -mu / 1.05), 1.0, 25)))
 
 
 @pytest.fixture(scope="module")
 def circle():
-    return Geometry(PLANE, jx.Tail(lambda mu: mu @ mu, 1.5, 20))
+    return Geometry(Problem(PLANE, jx.Tail(lambda mu: mu @ mu, 1.5, 20)))
 
 
 def visit(geometry, thetas, time):
@@ -75,7 +76,7 @@ def test_a_slide_ends_just_inside_the_boundary(tail, start):
 def test_descent_finds_the_cheapest_direction_and_time():
     """The boundary a'S = 10 + n/2, with |a| = 1, is cheapest at n = 20 and θ = a, where it costs 10."""
     a = np.array([0.6, 0.8])
-    geometry = Geometry(PLANE, jx.Passage(lambda s, n: s @ a - 10 - n / 2, n1=1000))
+    geometry = Geometry(Problem(PLANE, jx.Passage(lambda s, n: s @ a - 10 - n / 2, n1=1000)))
     starts, pinned = visit(geometry, [[3, 0], [-0.1, 0.1], [0, 3]], 200), np.array([False, False, True])
     for _ in range(2):  # as for the dominating points: a second start resets the steps
         starts, _ = descent.descend(geometry.terrain, starts, pinned, np.random.default_rng(0), 1e-6, 200)

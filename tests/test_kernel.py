@@ -6,9 +6,9 @@ import pytest
 from support import SIGMAS, compilations
 
 import jaxis as jx
-from jaxis._design.geometry import Geometry
 from jaxis._estimation.sampling import Tally
 from jaxis._numerics import compiling
+from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import EXPIRED, HIT
 from jaxis._simulation.summary import from_blocks, reduce_blocks, summarise, summarise_blocks
 
@@ -55,7 +55,7 @@ def test_weights_of_all_paths_have_mean_one():
 
 @pytest.mark.parametrize("first", [0, 2**32 - 700, 2**40 + 5])
 def test_a_path_depends_only_on_its_number(first):
-    runner = Geometry(*RUIN).runner(SIEGMUND)
+    runner = Problem(*RUIN).runner(Plan(SIEGMUND, None))
     whole = runner.batch(KEY, first, 9000).position
     np.testing.assert_array_equal(runner.batch(KEY, first + 1234, 50).position.sum, whole.sum[1234:1284])
     assert np.mean(runner.batch(KEY, first + 2**32, 9000).position.sum == whole.sum) < 0.001

@@ -24,7 +24,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NAMES = [found.name for found in pkgutil.walk_packages(jx.__path__, "jaxis.") if found.name != "jaxis.__main__"]
 MODULES = [importlib.import_module(name) for name in NAMES]
 LAYERS = (
-    "errors version io numerics models events duality proposals simulation design estimation regeneration plot batch"
+    "errors version io numerics draws models events duality proposals simulation "
+    "learning design estimation regeneration plot batch"
 )
 
 

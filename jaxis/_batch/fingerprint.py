@@ -5,25 +5,43 @@ values of those functions at stored points are kept too, and decide alone once t
 """
 
 import hashlib
+import math
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxis._design.geometry import Geometry, digest
+from jaxis._design.geometry import Geometry
+from jaxis._design.study import Study
+from jaxis._draws.lanes import flat
 from jaxis._models.base import Model
+from jaxis._models.custom import custom_parts
+from jaxis._models.process import Process
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.traced import Traced
-from jaxis._simulation.validation import custom_parts
+from jaxis._simulation.problem import Plan, Problem
 from jaxis._version import __version__
+
+_PROBES = 24
+_KEY = np.zeros(2, np.uint32)
+_MOST_NUMBERS = 64  # kept of each array
 
 
 def versions() -> dict[str, str]:
     return {"jaxis": __version__, "jax": jax.__version__, "numpy": np.__version__}
 
 
-def _operations(problem: Geometry) -> str:
+def _digest(*trees: Any) -> str:
+    """Of the numbers in pytrees."""
+    total = hashlib.sha256()
+    for leaf in jax.tree.leaves(trees):
+        array = np.asarray(leaf)
+        total.update(repr(array.shape).encode() + array.astype("<f8").tobytes())
+    return total.hexdigest()
+
+
+def _operations(problem: Problem) -> str:
     def trace(part: Model) -> Traced:
         def first_step(theta: Array) -> Tree:
             state, increment = part.step(key := jax.random.key(0), part.start(key), theta)
@@ -31,31 +49,73 @@ def _operations(problem: Geometry) -> str:
 
         return Traced(first_step, jax.ShapeDtypeStruct(part.shape, np.float64))
 
+    model = problem.model
     with using(np.float64):
-        traced = [*problem.rule.margins, *(trace(cast(part)) for part in custom_parts(problem.model))]
+        traced = [*problem.rule.margins, *(trace(cast(part)) for part in custom_parts(model))]
+        traced += filter(None, model._functions() if isinstance(model, Process) else ())
     # A host callback is known by an address, which changes from run to run.
     programs = [item.program.digest for item in traced if "callback" not in str(item.program.jaxpr)]
-    kinds = [type(part).__name__ for part in problem.model._parts()]
-    return hashlib.sha256(repr((kinds, programs, digest(problem.model, traced))).encode()).hexdigest()
+    kinds = [type(part).__name__ for part in model._parts()]
+    return hashlib.sha256(repr((kinds, programs, _digest(model, traced))).encode()).hexdigest()
 
 
-def _probes(problem: Geometry) -> dict[str, Any]:
+def _straight_probes(geometry: Geometry) -> dict[str, Any]:
     """Tilts, and places on both sides of the event's boundary."""
-    landscape, found, rng = problem.landscape, problem.survey.relevant(10), np.random.default_rng(0)
-    points = found.at(np.unique(np.linspace(0, found.size - 1, min(found.size, 24)).astype(int)))
+    landscape, found, rng = geometry.landscape, geometry.survey.relevant(10), np.random.default_rng(0)
+    points = found.at(np.unique(np.linspace(0, found.size - 1, min(found.size, _PROBES)).astype(int)))
     near = landscape.mean + (points.mean - landscape.mean) * rng.uniform(0.7, 1.3, (points.size, 1))
     means = np.vstack([near, landscape.mean + rng.normal(size=(8, landscape.rank)) @ landscape.axes.T])
-    times = np.append(points.time, np.full(8, problem.event.n0))
+    times = np.append(points.time, np.full(8, geometry.event.n0))
     thetas = np.vstack([points.theta, 0.05 * landscape.basis.T[:4], np.zeros(landscape.dimension)])
     return {"thetas": thetas.tolist(), "sums": (means * times[:, None]).tolist(), "times": times.tolist()}
 
 
-def fingerprint(problem: Geometry, probes: dict[str, Any] | None = None) -> dict[str, Any]:
+def _straight_values(geometry: Geometry, probes: dict[str, Any]) -> list[np.ndarray]:
+    margins = geometry.terrain.margins(np.array(probes["sums"]), np.array(probes["times"]))
+    return [geometry.landscape.moments(np.array(probes["thetas"]))[0], *margins]
+
+
+def _explored_probes(study: Study) -> dict[str, Any]:
+    """For a model without tilts: states that exploring paths reach, at the times of looks."""
+    problem, last = study.problem, study.explorer.first_last()
+    runner = problem.stride_runner(Plan(study.explorer.untrained(last, _KEY), last))
+    reached = jax.tree.leaves(runner.walk(_KEY, 16).position.sum)
+    states = np.vstack([flat(leaf[-1][..., :_PROBES]).astype(float) for leaf in reached]).T
+    event = problem.event
+    looks = event.looks or range(event.n0, (event.n1 or event.n0 + 1000) + 1)
+    times = [looks[k] for k in np.linspace(0, len(looks) - 1, _PROBES).astype(int)]
+    return {"sums": np.clip(np.nan_to_num(states), -1e300, 1e300).tolist(), "times": times}
+
+
+def _explored_values(problem: Problem, probes: dict[str, Any]) -> list[np.ndarray]:
+    """The model's numbers, and at the probes the margins, the law of the noise and the update."""
+    model, rows = problem.model, np.array(probes["sums"])
+    with using(np.float64):
+        forms, structure = jax.tree.flatten(model._observed())
+        parts = np.split(rows, np.cumsum([math.prod(form.shape) for form in forms])[:-1], axis=1)
+        leaves = [part.reshape(-1, *form.shape).astype(form.dtype) for part, form in zip(parts, forms, strict=True)]
+        noise, update = model._functions() if isinstance(model, Process) else (None, None)
+
+        def at(x: Tree, n: Array) -> Tree:
+            values = [margin(x, n) for margin in problem.rule.margins]
+            if isinstance(model, Process) and update is not None:
+                form = model._noise_form(model._observed())
+                draws = [np.linspace(size, 2 * size, math.prod(form.shape)).reshape(form.shape) for size in (-1, 1, 5)]
+                values += [noise and noise(x, n), *(update(x, e, n) for e in draws)]
+            return values
+
+        values = jax.jit(jax.vmap(at))(jax.tree.unflatten(structure, leaves), np.array(probes["times"]))
+    columns = [np.ravel(leaf).astype(float) for leaf in jax.tree.leaves((model, values))]
+    return [column[:: 1 + len(column) // _MOST_NUMBERS] for column in columns]
+
+
+def fingerprint(study: Study, probes: dict[str, Any] | None = None) -> dict[str, Any]:
     """Plain data. To compare with a stored fingerprint, give its `probes`."""
-    if probes is None or len(probes["sums"][0]) != problem.landscape.dimension:
-        probes = _probes(problem)
-    event, margins = problem.event, problem.terrain.margins(np.array(probes["sums"]), np.array(probes["times"]))
-    values = [problem.landscape.moments(np.array(probes["thetas"]))[0], *margins]
+    problem, event = study.problem, study.problem.event
+    size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(problem.model._observed()))
+    if probes is None or len(probes["sums"][0]) != size or ("thetas" in probes) != problem.has_tilts:
+        probes = _straight_probes(study.geometry) if problem.has_tilts else _explored_probes(study)
+    values = _straight_values(study.geometry, probes) if problem.has_tilts else _explored_values(problem, probes)
     return {
         "versions": versions(),
         "operations": _operations(problem),

@@ -5,7 +5,7 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,20 +15,23 @@ from jaxis._batch.checkpoint import State, read_directory, read_state, write_sta
 from jaxis._batch.fingerprint import fingerprint, same_problem
 from jaxis._batch.locking import locked
 from jaxis._batch.team import Team
-from jaxis._design.geometry import Geometry
+from jaxis._design.study import Study
 from jaxis._errors import JaxisError
-from jaxis._estimation.estimate import choose_proposal, complete
+from jaxis._estimation.estimate import complete, make_plan
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.result import Estimate
-from jaxis._estimation.sampling import Sampler, Tally, read_progress
+from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._events import Passage
+from jaxis._io.progress import read_progress
 from jaxis._models.base import Model
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.precision import read_dtype
 from jaxis._numerics.stream import derive, key_words
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.storage import encode
-from jaxis._simulation.runner import Runner
+from jaxis._simulation.clock import Clock, Overdue
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.running import Runner
 from jaxis._simulation.summary import Summary
 
 
@@ -101,8 +104,20 @@ class _Worker(Sampler):
         if team.size == 1:
             return super().draw(first, count)
         start, end = (first + count * rank // team.size for rank in (team.rank, team.rank + 1))
-        mine = lambda: Tally().add(self.runner.summaries(self.key, start, end - start) if end > start else []).summary
-        return [Summary(*part) for part in team.each(mine)]
+
+        def mine() -> Summary | str:
+            try:
+                return Tally().add(self.runner.summaries(self.key, start, end - start) if end > start else []).summary
+            except Overdue as error:
+                return str(error)
+
+        parts = team.each(mine)
+        for message in (part for part in parts if isinstance(part, str)):
+            raise Overdue(message)
+        return [Summary(*part) for part in parts]
+
+    def share(self, task: Callable[[], float]) -> float:
+        return self.options.team.lead(task)
 
     def agree(self, count: int, stop: str | None) -> tuple[int, str | None]:
         signalled = self.signalled and self.state.tally.summary.paths > 0
@@ -129,6 +144,7 @@ def _deferring_signals(worker: _Worker) -> Iterator[None]:
 
     def note(number: Any, _frame: Any) -> None:
         worker.signalled = True
+        worker.runner.clock.run_out()  # so that a slice of very long paths is given up
         signal.signal(number, before[number])
 
     try:
@@ -140,10 +156,10 @@ def _deferring_signals(worker: _Worker) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _resumed(state: State, problem: Geometry, options: Options) -> State:
+def _resumed(state: State, study: Study, options: Options) -> State:
     differences = {
         "another problem, or one that has since been edited": not same_problem(
-            state.problem, fingerprint(problem, state.problem["probes"])
+            state.problem, fingerprint(study, state.problem["probes"])
         ),
         f"the key {state.key}": state.key != options.key,
         "shard {}/{}".format(*state.shard): state.shard != options.shard,
@@ -157,39 +173,40 @@ def _resumed(state: State, problem: Geometry, options: Options) -> State:
     return state._replace(limits=options.limits, tally=state.tally._replace(target=target), stop_reason=None)
 
 
-def _open(problem: Geometry, options: Options, labels: dict[str, Any], began: float) -> State:
+def _open(study: Study, options: Options, labels: dict[str, Any]) -> State:
     if options.checkpoint is not None and (state := read_state(options.checkpoint)) is not None:
-        return _resumed(state, problem, options)
-    proposal = choose_proposal(problem, options.proposal, key_words(options.key), options.limits, began)
-    identity = fingerprint(problem) if options.checkpoint is not None or options.team.size > 1 else {}
-    settings = options.key, options.shard, problem.dtype.name, options.max_steps
-    return State(identity, *settings, labels | {"device": device_name(options.team)}, options.limits, proposal)
+        return _resumed(state, study, options)
+    plan = make_plan(study, options.proposal, options.limits, options.progress)
+    identity = fingerprint(study) if options.checkpoint is not None or options.team.size > 1 else {}
+    settings = options.key, options.shard, plan.dtype.name, options.max_steps
+    return State(identity, *settings, labels | {"device": device_name(options.team)}, options.limits, plan.proposal)
 
 
-def _check_agreement(state: State, problem: Geometry, options: Options) -> None:
+def _check_agreement(state: State, study: Study, options: Options) -> None:
     same = (state.key, state.shard, state.limits, state.max_steps) == (
         options.key,
         options.shard,
         options.limits,
         options.max_steps,
     )
-    if not (same and same_problem(state.problem, fingerprint(problem, state.problem["probes"]))):
+    if not (same and same_problem(state.problem, fingerprint(study, state.problem["probes"]))):
         raise JaxisError(f"Process {options.team.rank} has another problem or other options; run one command in all.")
 
 
 def run(model: Model, event: Passage, options: Options, labels: dict[str, Any]) -> Estimate:
-    began, team = time.monotonic(), options.team
-    problem = Geometry(model, event, dtype=options.dtype, max_steps=options.max_steps, eager=options.proposal is None)
+    clock, team = Clock(options.limits.max_seconds), options.team
+    problem = Problem(model, event, dtype=options.dtype, max_steps=options.max_steps, clock=clock)
+    study = Study(problem, key_words(options.key))
     with options.holding_checkpoint():
-        state = State.of(team.lead(lambda: _open(problem, options, labels, began).plain()))
+        state = State.of(team.lead(lambda: _open(study, options, labels).plain()))
         if team.size > 1:
-            team.each(lambda: _check_agreement(state, problem, options))
-        problem.dtype = read_dtype(state.dtype)
-        worker = _Worker(problem.runner(state.proposal), options, state, began)
+            team.each(lambda: _check_agreement(state, study, options))
+        plan = Plan(state.proposal, study.last_for(state.proposal), read_dtype(state.dtype))
+        worker = _Worker(problem.runner(plan), options, state, clock.began)
         with _deferring_signals(worker):
             team.lead(worker.save)
             progress = options.progress if team.rank == 0 else False
-            result = complete(problem, state.proposal, worker, options.own_limits, state.tally, began, progress)
+            result = complete(study, plan, worker, options.own_limits, state.tally, progress)
             result.seconds += state.seconds
             worker.state = state._replace(
                 tally=result._tally, findings=result._findings, stop_reason=result.stop_reason, seconds=result.seconds

@@ -18,6 +18,7 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture
+from jaxis._simulation.demand import Outlook
 from jaxis._simulation.summary import Summary
 
 _HEAVY = math.log(30)  # a weight this far above a typical one
@@ -30,7 +31,7 @@ def place(geometry: Geometry, mean: np.ndarray, time: float) -> str:
     return f"S_n/n = {' '.join(point.split())} at n = {round(time)}"
 
 
-def uncovered(geometry: Geometry, proposal: Proposal, summary: Summary, key: Array) -> str | None:
+def uncovered(geometry: Geometry, proposal: Proposal, summary: Summary | Outlook, key: Array) -> str | None:
     """A warning that says where, if part of the event is out of the proposal's reach."""
     found = geometry.survey
     points = suspects(geometry, proposal, join([found.points, found.held_out]), summary.typical)
@@ -60,6 +61,20 @@ def uncovered(geometry: Geometry, proposal: Proposal, summary: Summary, key: Arr
         "or more, so the estimate and its error bar may both be too small. Add a tilt there, or use proposals.auto; "
         "if this is the automatic proposal, the event has more parts than a mixture can cover, so run many more paths."
     )
+
+
+def caveat(geometry: Geometry, proposal: Proposal) -> str | None:
+    """A warning if the model knows the weights of one of the heavier atoms to lack a second moment."""
+    mixture = proposal._stand_in()
+    if not isinstance(mixture, FiniteMixture):
+        return None
+    for k in np.argsort(-mixture.weights)[: np.clip(np.sum(mixture.weights > 0.05), 1, 8)]:
+        if reason := geometry.model.caveat(theta := flat(mixture)[k].reshape(geometry.model.shape)):
+            return (
+                f"The moment conditions behind the method fail at the tilt θ = {np.array2string(theta, precision=4)}: "
+                f"{reason}. The weights may have infinite variance, so compare runs with several keys."
+            )
+    return None
 
 
 def log_weight_bound(geometry: Geometry, proposal: Proposal) -> float:

@@ -1,8 +1,6 @@
 """The automatic proposal: cover what the search found, then let pilots improve it for as long as that pays."""
 
-import math
 import time
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,24 +15,10 @@ from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, atom_capacity, direct
 from jaxis._proposals.gaussian import is_gaussian
+from jaxis._simulation.demand import Demand
 
 _ROUNDS = 9
 _FIT_COST = 6  # nanoseconds for an atom, a path and a turn
-
-
-class Demand(NamedTuple):
-    """The run that a proposal is for, which decides how much design repays."""
-
-    rel_error: float | None = 0.001
-    paths: int | None = None
-    seconds: float | None = None
-    deadline: float = math.inf  # on the monotonic clock
-
-    def nanoseconds(self, expected: Forecast) -> float:
-        paths = min(
-            self.paths or math.inf, expected.relative_variance / self.rel_error**2 if self.rel_error else math.inf
-        )
-        return min(paths * expected.cost, (self.seconds or math.inf) * 1e9)
 
 
 def ladder(geometry: Geometry) -> FiniteMixture:
@@ -140,17 +124,20 @@ def refine(
     return polish(geometry, patch(geometry, best, expected.typical), expected, scouts, key, demand), expected
 
 
-def design(geometry: Geometry, key: Array, demand: Demand) -> Proposal:
+def design(geometry: Geometry, key: Array, demand: Demand) -> tuple[Proposal, Forecast | None]:
+    """Fixed tilts, and their forecast if a pilot reached the event."""
     found = geometry.survey
     start, scouts = first_cover(geometry)
     may_smear = is_gaussian(geometry.model) and geometry.landscape.rank > 2 and len(start) > 8 and found.points.size > 0
     if not may_smear:
-        return refine(geometry, start, scouts, key, demand)[0]
+        return refine(geometry, start, scouts, key, demand)
     smeared, smeared_forecast = design_conjugate(geometry, key)
     if smeared_forecast is None:
-        return refine(geometry, start, scouts, key, demand)[0]
+        return refine(geometry, start, scouts, key, demand)
     if smeared_forecast.believed and found.held_out.size:
-        return smeared
+        return smeared, smeared_forecast
     atoms, expected = refine(geometry, start, scouts, key, demand, 2 if smeared_forecast.believed else _ROUNDS)
     rank = lambda judged: (not judged.believed, judged.work)
-    return atoms if expected is not None and rank(expected) < rank(smeared_forecast) else smeared
+    if expected is not None and rank(expected) < rank(smeared_forecast):
+        return atoms, expected
+    return smeared, smeared_forecast

@@ -9,7 +9,7 @@ from jaxis._design.search import Survey
 from jaxis._design.terrain import ENDLESS
 from jaxis._events import Passage
 from jaxis._numerics.arguments import LARGEST_TIME
-from jaxis._simulation.paths import DEFAULT_MAX_STEPS
+from jaxis._simulation.problem import DEFAULT_MAX_STEPS
 
 _NEGLIGIBLE = 25  # in nats below the probability of the event
 _SHORT = 2**14  # a horizon that is simply run to its end

@@ -4,6 +4,7 @@ The design works in NumPy around a few small compiled functions, because compili
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -40,6 +41,7 @@ class Landscape:
     def __init__(self, model: Model) -> None:
         self.model, self.dimension = model, math.prod(model.shape)
         DIMENSIONS.check("The model", self.dimension)
+        self.check_time: Callable[[], None] = lambda: None  # raises to abandon a search
         self._block = model._tilts_per_call(256)
         with on_host():
             self._placed = jax.device_put(cast(model))
@@ -54,6 +56,7 @@ class Landscape:
             thetas, index = np.unique(thetas, axis=0, return_inverse=True)
         with on_host():
             psi, mean = in_blocks(_moments, self._block, self._placed, thetas)
+        self.check_time()
         return psi[index], mean[index]
 
     @np.errstate(all="ignore")

@@ -13,10 +13,11 @@ from jaxis._numerics.precision import cast, on_host
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._proposals.base import Driver, Proposal
 from jaxis._proposals.finite import TABLE_BLOCK, FiniteMixture, eigen_terms, tabulate_block
+from jaxis._simulation.demand import Forecast
+from jaxis._simulation.kernel import Batch
 from jaxis._simulation.rule import HIT
 
 PILOT = 8160  # two blocks of lanes on a CPU
-_SUPPORT = 25  # the fewest effective paths on which a forecast is believed
 _MATRIX = 2**22  # the most entries of an atoms-by-paths matrix
 _eigen_terms = jax.jit(lambda tilts, states: eigen_terms(tilts, *states))
 
@@ -59,16 +60,20 @@ class Pilot(NamedTuple):
         return float(log_sum_exp(self.log_weight[self.hit])) - math.log(len(self.hit))
 
 
-def run_pilot(geometry: Geometry, proposal: Proposal, key: Array, paths: int = PILOT) -> Pilot:
-    batch = geometry.runner(proposal).batch(key, 0, paths)
-    at = batch.position
+def ends_of(batch: Batch) -> Ends:
+    at, paths = batch.position, len(batch.log_weight)
     ends = Ends(at.sum.reshape(-1, paths).T.astype(float), at.time.astype(np.int64))
     if leaves := jax.tree.leaves(states := cast((batch.start, at.state), np.float64)):
         first = pair = np.arange(paths)
         if all(leaf.dtype.kind == "i" and leaf.ndim == 1 for leaf in leaves) and len(leaves) == 2:
             _, first, pair = np.unique(leaves[0] * np.int64(2**32) + leaves[1], return_index=True, return_inverse=True)
         ends = ends._replace(states=jax.tree.map(lambda leaf: leaf[..., first], states), pair=pair)
-    return Pilot(ends, batch.log_weight.astype(float), at.status == HIT)
+    return ends
+
+
+def run_pilot(geometry: Geometry, proposal: Proposal, key: Array, paths: int = PILOT) -> Pilot:
+    batch = geometry.runner(proposal).batch(key, 0, paths)
+    return Pilot(ends_of(batch), batch.log_weight.astype(float), batch.position.status == HIT)
 
 
 def flat(mixture: FiniteMixture) -> np.ndarray:
@@ -134,24 +139,6 @@ def shares(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return top + np.log(total), scaled
 
 
-class Forecast(NamedTuple):
-    """How a proposal would do, judged on a pilot."""
-
-    relative_variance: float
-    cost: float  # of a path, in nanoseconds
-    typical: float  # the mean log weight, given the event
-    support: float  # the effective number of pilot paths behind the second moment
-
-    @property
-    def believed(self) -> bool:
-        return self.support >= _SUPPORT
-
-    @property
-    def work(self) -> float:
-        """The floor keeps noise from deciding among proposals that have almost no variance."""
-        return (self.relative_variance + 0.01) * self.cost
-
-
 @np.errstate(over="ignore")
 def forecast(geometry: Geometry, proposal: Proposal, pilot: Pilot, atoms: float) -> Forecast:
     """`atoms` is the cost of the proposal's ratio, in atoms of a finite mixture."""
@@ -166,5 +153,5 @@ def forecast(geometry: Geometry, proposal: Proposal, pilot: Pilot, atoms: float)
     steps = (density * pilot.ends.time).sum() / max(density.sum(), 1e-300)
     typical = float(-(mass * ratio[hit]).sum() / mass.sum())
     return Forecast(
-        max(variance, 0.0), geometry.path_cost(steps, atoms), typical, scaled.sum() ** 2 / (scaled**2).sum()
+        max(variance, 0.0), geometry.path_cost(steps, atoms), typical, scaled.sum() ** 2 / (scaled**2).sum(), log_mean
     )

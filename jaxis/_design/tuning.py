@@ -15,7 +15,6 @@ from jaxis._design.fit import fit, thin
 from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import PILOT, Ends, Pilot, flat, forecast, log_ratio, mixture_of, run_pilot
 from jaxis._errors import JaxisError
-from jaxis._events import Passage
 from jaxis._models.base import Model
 from jaxis._models.checks import require_tilts
 from jaxis._models.markov import MarkovTilt
@@ -24,7 +23,7 @@ from jaxis._numerics.blocks import pad
 from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import dot, precisely, using
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.stream import derive, key_words
+from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal, check_proposal
 from jaxis._proposals.finite import FiniteMixture, eigen_terms, tabulate_traced
 from jaxis._simulation.paths import Paths
@@ -159,31 +158,11 @@ def compress(geometry: Geometry, proposal: Any, key: Array, atoms: Any, *, locat
     return _least_work(geometry, candidates, derive(key, "choose")) if len(candidates) > 1 else candidates[0]
 
 
-def tune(
-    model: Model, event: Passage, proposal: Proposal, key: Any,
-    *, optimizer: Any = None, steps: int | None = None, locations: bool = True,
-) -> tuple[FiniteMixture, np.ndarray]:  # fmt: skip
-    """Minimises `log_second_moment` over a finite mixture's weights, and its locations unless `locations=False`.
-
-    A mixture of over 256 atoms is compressed first. Every starting atom keeps a hundredth of its weight, as (4.1) and
-    (4.8) ask, and with `locations` small atoms are added for any region that was left uncovered. The result is
-    judged on fresh paths, and the starting proposal is returned if it is better. Tuning draws paths of its own,
-    so `estimate` never reuses them, even with the same key.
-
-    Args:
-        optimizer: any optax optimiser; by default Adam at a rate that falls from 0.2. It sees logits, and locations
-            in standard deviations of S_n.
-        steps: of the optimiser; 150 by default.
-
-    Returns:
-        The proposal, and the relative variance of one path on the pilot at each step.
-    """
-    model = require_tilts(model, "tune")
-    geometry, key = Geometry(model, event), derive(key_words(key), "tune")
-    given, steps = _finite(proposal, model), 150 if steps is None else whole("steps", steps)
-    if optimizer is not None and not (isinstance(optimizer, tuple) and hasattr(optimizer, "update")):
-        raise JaxisError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r:.80}.")
-    optimizer = _optimizer(optimizer, steps)
+def tune_mixture(
+    geometry: Geometry, proposal: Proposal, key: Array, optimizer: Any, steps: int, *, locations: bool
+) -> tuple[FiniteMixture, np.ndarray]:
+    model, optimizer = geometry.model, _optimizer(optimizer, steps)
+    given = _finite(proposal, model)
     start = given if len(given) <= _MOST_ATOMS else compress(geometry, given, key, None, locations=locations)
     start = mixture_of(geometry, flat(start), np.maximum(start._normalised(), -1e4))
     size = PILOT * int(np.clip(256 // len(start), 2, 4))

@@ -16,7 +16,6 @@ from jaxis._estimation.estimate import estimate
 from jaxis._events import Passage
 from jaxis._io.text import Tabular, from_log
 from jaxis._models.base import Model
-from jaxis._models.checks import require_tilts
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.stream import derive
 
@@ -155,8 +154,8 @@ def approximate(model: Model, event: Passage) -> Approximation:
     >>> print(f"{found.exponent:.4f} {found.probability:.2e}")
     12.5000 2.87e-07
     """
-    model = require_tilts(model, "approximate")
-    geometry = Geometry(model, event, dtype="float64")
+    geometry = Geometry.of(model, event, "approximate")
+    model = geometry.model
     require_points(geometry, "approximate")
     points, isolated = dominating_points(geometry)
     means, thetas = (rows.reshape(-1, *model.shape) for rows in (points.mean, points.theta))

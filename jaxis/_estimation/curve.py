@@ -1,112 +1,130 @@
 """`curve`: the probabilities of many nested events, from one set of paths."""
 
 import math
-import time
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxis._design.auto import Demand, design, first_cover
-from jaxis._design.geometry import Geometry
+from jaxis._design.auto import first_cover
+from jaxis._design.choice import choose_plan
 from jaxis._design.pilot import PILOT, blend
+from jaxis._design.study import Study
 from jaxis._errors import JaxisError, warn
 from jaxis._estimation.calibrate import check_family
 from jaxis._estimation.diagnostics import examine
+from jaxis._estimation.estimate import complete
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.result import Estimate
-from jaxis._estimation.sampling import Tally
+from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._events import Passage, check_event
 from jaxis._models.base import Model
 from jaxis._numerics.arguments import real
 from jaxis._numerics.pytree import Array
-from jaxis._numerics.stream import derive, key_words
+from jaxis._numerics.stream import Key, derive, key_words
+from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture
-from jaxis._simulation.kernel import Batch
-from jaxis._simulation.rule import HIT, RUNNING
-from jaxis._simulation.runner import Runner
+from jaxis._simulation.demand import Demand
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.rule import HIT
+from jaxis._simulation.runner import QueueRunner
 from jaxis._simulation.summary import Summary, summarise
 
+_ANCHOR_GAP = 1.5  # standard deviations between two events whose tilts cover those in between
+_PATIENCE = 2**18  # paths without a hit
 
-def _anchors(problem_at: Callable[[int], Geometry], low: int, high: int) -> list[int]:
+
+def _anchors(studies: list[Study], low: int, high: int) -> list[int]:
     """Enough of the events from `low` to `high` that the tilts of those cover the ones between."""
-    a, b = (math.sqrt(2 * min(problem_at(k).survey.floor, 1e12)) for k in (low, high))
-    if high - low < 2 or abs(a - b) < 1.5:
+    a, b = (math.sqrt(2 * min(studies[k].geometry.survey.floor, 1e12)) for k in (low, high))
+    if high - low < 2 or abs(a - b) < _ANCHOR_GAP:
         return [low, high]
     middle = (low + high) // 2
-    return _anchors(problem_at, low, middle) + _anchors(problem_at, middle, high)[1:]
+    return _anchors(studies, low, middle) + _anchors(studies, middle, high)[1:]
 
 
-def _finite_design(problem: Geometry, key: Array, rel_error: float | None) -> FiniteMixture:
-    proposal = design(problem, key, Demand(rel_error or 0.01))
-    return proposal if isinstance(proposal, FiniteMixture) else first_cover(problem)[0]
+def _shared_plan(anchors: list[Study], demand: Demand) -> Plan | None:
+    """The mixture of the anchors' fixed tilts; None if one of them needs learned ones."""
+    mixtures, lasts = [], []
+    for study in anchors:
+        proposal, last, _ = choose_plan(study, demand)[0]
+        if not proposal._weighs_ends():
+            return None
+        mixtures.append(proposal if isinstance(proposal, FiniteMixture) else first_cover(study.geometry)[0])
+        lasts.append(last)
+    return Plan(blend(*((1.0, mixture) for mixture in mixtures)), max(lasts, key=lambda last: last or math.inf))
 
 
-def _carry_on(runner: Runner, key: Array, batch: Batch) -> Batch:
-    """Paths that the last event stopped, taken to where this one stops them."""
-    status = runner.judge(batch.position)
-    batch = batch._replace(position=batch.position._replace(status=status))
-    if len(rows := np.flatnonzero(status == RUNNING)):
-        moved = runner.resume(key, jax.tree.map(lambda leaf: leaf[..., rows], batch))
-        jax.tree.map(lambda whole, part: whole.__setitem__((..., rows), part), batch, moved)
-    return batch
-
-
-def _check_nested(easy: Runner, hard: Runner, key: Array) -> None:
-    at = hard.batch(key, 0, PILOT // 2).position
-    earlier = easy.batch(key, 0, PILOT // 2).position
-    hit = at.status == HIT
-    if np.any(hit & (earlier.status != HIT)) or np.any(earlier.time > at.time):
+def _ends_in_order(easy: QueueRunner, hard: QueueRunner, key: Array) -> bool:
+    """Whether no path is decided for the harder event before it is for the easier."""
+    at, earlier = (runner.batch(key, 0, PILOT // 2).position for runner in (hard, easy))
+    if np.any((at.status == HIT) & (earlier.status != HIT)):
         raise JaxisError(
             "The events are not nested: a path reaches a rarer one without having reached a likelier one. "
             "The threshold must move only the boundary to reach; otherwise call estimate for each threshold."
         )
+    return bool(np.all(earlier.time <= at.time))
+
+
+def _from_shared_paths(studies: list[Study], limits: Limits) -> dict[int, Estimate]:
+    """The points that one set of paths under fixed tilts can serve."""
+    events, key = [study.problem.event for study in studies], derive(studies[0].key, "paths")
+    if not studies[0].problem.has_tilts or len({(event.n0, event.n1, event.looks) for event in events}) > 1:
+        return {}
+    anchors = sorted(set(_anchors(studies, 0, len(studies) - 1)))
+    if (plan := _shared_plan([studies[k] for k in anchors], Demand(limits.rel_error or 0.01))) is None:
+        return {}
+    runners = [runner for study in studies if isinstance(runner := study.problem.runner(plan), QueueRunner)]
+    first, last = (Tally().add(runners[k].summaries(key, 0, PILOT)).summary for k in (0, -1))
+    order = list(range(len(studies)))[:: 1 if first.log_mean >= last.log_mean else -1]
+    pairs = [(easy, hard) for easy, hard in zip(order, order[1:], strict=False) if easy in anchors or hard in anchors]
+    if not all(_ends_in_order(runners[easy], runners[hard], key) for easy, hard in pairs):
+        return {}
+    summaries = [Summary()] * len(studies)
+    while not all(stops := [limits.met(summary, 0, _PATIENCE) for summary in summaries]):
+        done = summaries[0].paths
+        batch = runners[order[0]].batch(
+            key, done, int(min(runners[0].capacity // 4, (limits.paths or math.inf) - done))
+        )
+        for k in order:
+            batch = runners[k].carry_on(key, batch)
+            summaries[k] = summaries[k].merge(summarise(batch.log_weight, batch.position.status, batch.position.time))
+    findings = {k: examine(studies[k], plan, summaries[k]) for k in anchors}
+    nearest = lambda k: findings[min(anchors, key=lambda anchor: abs(anchor - k))]
+    seconds = studies[0].problem.clock.elapsed
+    return {
+        k: Estimate(Tally(summary), nearest(k), plan.proposal, str(stops[k]), plan.dtype.name, seconds)
+        for k, summary in enumerate(summaries)
+        if studies[k].opinion(plan, summary.log_mean).paths_needed(summary) <= summary.paths
+    }
 
 
 def curve(
-    model: Model, event_at: Callable[[float], Passage], thresholds: Any, key: Any,
+    model: Model, event_at: Callable[[float], Passage], thresholds: ArrayLike, key: Key,
     *, paths: int | None = None, rel_error: float | None = None,
 ) -> list[Estimate]:  # fmt: skip
-    """An `Estimate` of `event_at(threshold)` for each threshold, all from the same paths.
+    """An `Estimate` of `event_at(threshold)` for each threshold.
 
-    Each path runs to the easiest boundary and then on to the next, so the events must be nested. The run stops
-    after `paths`, or when every estimate has met `rel_error`; with neither, at 1%. The errors are correlated.
+    Where fixed tilts serve and the threshold moves a boundary, each path runs to the easiest boundary and then on to
+    the next, so the events must be nested. Otherwise, as when it moves the horizon, each point has a run of its own,
+    and learned tilts start from those of its neighbour. A point stops after `paths`, or at `rel_error`; with neither,
+    at 1%. The errors are correlated.
 
     >>> ruin = jx.curve(jx.Exponential(5.0) - jx.Exponential(3.0), jx.Ruin, [1, 5, 10], key=0)
     >>> [f"{point.probability:.0e}" for point in ruin]
     ['8e-02', '3e-05', '1e-09']
     """
-    began, key, limits = time.monotonic(), key_words(key), Limits.read(paths, rel_error, None)
+    words, limits = key_words(key), Limits.read(paths, rel_error, None)
     check_family(event_at)
     values, position = np.unique(real("thresholds", thresholds, (1,)), return_inverse=True)
-    events = [check_event(event_at(float(value))) for value in values]
-    problems: dict[int, Geometry] = {}
-    problem_at = lambda k: problems.get(k) or problems.setdefault(k, Geometry(model, events[k], dtype="float64"))
-    anchors = sorted(set(_anchors(problem_at, 0, len(values) - 1)))
-    proposal = blend(*((1.0, _finite_design(problem_at(k), derive(key, k), limits.rel_error)) for k in anchors))
-    widest = max(problems.values(), key=lambda problem: problem.horizon.last or 0)
-    runners, key = [widest.runner(proposal, event) for event in events], derive(key, "paths")
-    ends = [Tally().add(runners[k].summaries(key, 0, PILOT)).summary for k in (0, -1)]
-    order = list(range(len(values)))[:: 1 if ends[0].log_mean >= ends[1].log_mean else -1]
-    for easy, hard in zip(order, order[1:], strict=False):
-        if easy in anchors or hard in anchors:
-            _check_nested(runners[easy], runners[hard], key)
-    summaries = [Summary()] * len(values)
-    while not all(stops := [limits.met(summary, 0, 2**18) for summary in summaries]):
-        done = summaries[0].paths
-        count = min(runners[0].capacity // 4, (limits.paths or math.inf) - done)
-        batch = runners[order[0]].batch(key, done, int(count))
-        for k in order:
-            batch = _carry_on(runners[k], key, batch)
-            summaries[k] = summaries[k].merge(summarise(batch.log_weight, batch.position.status, batch.position.time))
-    findings = {
-        k: examine(problem_at(k), proposal, summaries[k], key)._replace(last=widest.horizon.last) for k in anchors
-    }
-    nearest = lambda k: findings[min(anchors, key=lambda anchor: abs(anchor - k))]
-    seconds = time.monotonic() - began
-    results = [
-        Estimate(Tally(s), nearest(k), proposal, str(stops[k]), "float64", seconds) for k, s in enumerate(summaries)
-    ]
-    warn(tuple(dict.fromkeys(sentence for result in results for sentence in result.warnings)))
+    first = Problem(model, event_at(float(values[0])))
+    studies = [Study(first.with_event(check_event(event_at(float(value)))), words) for value in values]
+    results = _from_shared_paths(studies, limits)
+    neighbour: Proposal | None = None
+    for k, study in enumerate(studies):
+        if k not in results:
+            plan = choose_plan(study, Demand(limits.rel_error, limits.paths), start=neighbour)[0]
+            sampler, neighbour = Sampler(study.problem.runner(plan), derive(words, "paths")), plan.proposal
+            results[k] = complete(study, plan, sampler, limits, Tally())
+    warn(tuple(dict.fromkeys(sentence for result in results.values() for sentence in result.warnings)))
     return [results[k] for k in position]

@@ -1,21 +1,23 @@
-"""The reasons to distrust an estimate: from the geometry of the problem, and from the sample."""
+"""The reasons to distrust an estimate: from exploring paths, from the geometry of the problem, and from the sample."""
 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxis._design.audit import log_weight_bound, place, sampler_mismatch, uncovered
-from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import flat, run_pilot
+from jaxis._design.audit import caveat, log_weight_bound, place, sampler_mismatch, uncovered
+from jaxis._design.opinion import Opinion
+from jaxis._design.study import Study
 from jaxis._io.text import from_log
-from jaxis._numerics.pytree import Array
+from jaxis._models.custom import custom_parts
 from jaxis._numerics.stream import derive
-from jaxis._proposals.base import Proposal
-from jaxis._proposals.finite import FiniteMixture, direct
-from jaxis._simulation.rule import EXPIRED, HIT
-from jaxis._simulation.summary import Summary, summarise
-from jaxis._simulation.validation import custom_parts
+from jaxis._simulation.clock import Overdue
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.summary import Summary
+from jaxis._simulation.width import NARROW, narrowing_error
+
+_NOT_REACHED = (
+    "It may be impossible, or the paths may have had nothing to climb; check the event, and give it a margin that "
+    "grows towards it."
+)
 
 
 class Findings(NamedTuple):
@@ -25,57 +27,90 @@ class Findings(NamedTuple):
     hint: str = ""  # what to do if no path hits
     log_weight_bound: float = math.inf  # on the event; found only if no path hit
     last: int | None = None  # the step at which undecided paths were stopped
-    log_late: float = -math.inf  # a bound on the probability of arriving after it
-    late_by_sample: bool = False  # whether the weight of the stopped paths must be added to that bound
+    log_late: float = -math.inf  # an estimate, on the high side, of the probability of arriving after it
+    late_by_sample: bool = False  # whether the weight of the stopped paths must count towards that
     ratio_error: float = 0.0
 
 
-def _coverage(problem: Geometry, proposal: Proposal, summary: Summary, key: Array) -> str | None:
-    if not proposal._weighs_ends():  # judge the mixture that has the same tilts, on paths of its own
-        proposal = proposal._stand_in()
-        pilot = run_pilot(problem, proposal, derive(key, "stand-in"))
-        summary = summarise(pilot.log_weight, np.where(pilot.hit, HIT, EXPIRED), pilot.ends.time)
-    return uncovered(problem, proposal, summary, key) if summary.hits else None
-
-
-def _caveat(problem: Geometry, proposal: Proposal) -> str | None:
-    mixture = proposal._stand_in()
-    if not isinstance(mixture, FiniteMixture):
-        return None
-    for k in np.argsort(-mixture.weights)[: np.clip(np.sum(mixture.weights > 0.05), 1, 8)]:
-        if reason := problem.model.caveat(theta := flat(mixture)[k].reshape(problem.model.shape)):
-            return (
-                f"The moment conditions behind the method fail at the tilt θ = {np.array2string(theta, precision=4)}: "
-                f"{reason}. The weights may have infinite variance, so compare runs with several keys."
-            )
-    return None
-
-
-def _undecided(problem: Geometry, key: Array) -> float:
-    """The log of the share of untilted paths that are still undecided at the last step."""
-    summary = problem.runner(direct(problem.model)).summaries(derive(key, "undecided"), 0, 4080)[0]
-    return summary.log_expired - math.log(summary.paths)
-
-
-def examine(problem: Geometry, proposal: Proposal, summary: Summary, key: Array) -> Findings:
-    found, (last, log_late) = problem.survey, problem.horizon
-    sentences = [_coverage(problem, proposal, summary, key), _caveat(problem, proposal)]
-    if custom_parts(problem.model):
-        sentences.append(sampler_mismatch(problem, key))
-    if problem.dtype == np.float32 and problem.float32_error > max(min(summary.rel_error, 0.03), 1e-3) / 3:
-        sentences.append(
-            "dtype=float32 is unsafe for this problem: rounding may move the estimate by more than its error bar. "
-            "Leave dtype unset, or use float64."
+def _from_geometry(study: Study, plan: Plan, summary: Summary) -> tuple[list[str | None], str, float]:
+    """Sentences, the hint, and a log bound on the weights if no path hit."""
+    geometry, proposal, key = study.geometry, plan.proposal, derive(study.key, "audit")
+    sentences = [caveat(geometry, proposal)]
+    if summary.hits:
+        return (
+            [uncovered(geometry, proposal, summary, key) if proposal._weighs_ends() else None, *sentences],
+            "",
+            math.inf,
         )
-    if found.points.size:
-        where = place(problem, found.points.mean[0], found.points.time[0])
+    points = geometry.survey.points
+    points = points.at(points.margin >= 0)
+    if points.size:
+        where = place(geometry, points.mean[0], points.time[0])
         hint = f"The likeliest way into the event is near {where}; tilt towards it, or run more paths."
     else:
         hint = "No mean that the model can have lies in the event, so it may be impossible; check its threshold."
-    by_sample = log_late == 0  # the geometry gives no bound
-    bound = math.inf if summary.hits else log_weight_bound(problem, proposal)
-    log_late = _undecided(problem, key) if by_sample else log_late
+    return sentences, hint, log_weight_bound(geometry, proposal)
+
+
+def _beyond_the_law(problem: Problem, summary: Summary) -> str | None:
+    log_chance = problem.model._log_untrusted() + math.log(max(summary.steps / summary.paths, problem.event.n0))
+    log_error = summary.log_mean + math.log(summary.rel_error) if summary.hits else -math.inf
+    if not log_chance > log_error - math.log(4):
+        return None
+    return (
+        "The event may lie beyond the depth to which SciPy gives this law's tail: a path draws from further out with "
+        f"a probability of about {from_log(log_chance, 1)}, and such draws are extrapolated. Use a built-in law."
+    )
+
+
+def _rounding(study: Study, plan: Plan, summary: Summary) -> str | None:
+    """Only a width that the user chose can be wrong: the automatic one was tried before the run."""
+    allowed = max(min(summary.rel_error, 0.03), 1e-3) / 3
+    if (
+        study.problem.dtype != NARROW
+        or narrowing_error(study.problem, plan, derive(study.key, "width"), 5 * allowed) <= allowed
+    ):
+        return None
+    return (
+        "dtype=float32 is unsafe for this problem: rounding may move the estimate by more than its error bar. "
+        "Leave dtype unset, or use float64."
+    )
+
+
+def examine(study: Study, plan: Plan, summary: Summary, stop: str = "") -> Findings:
+    """After an interrupt, or once the time is up, a check that takes long is given up, and a sentence says so."""
+    problem, proposal, last = study.problem, plan.proposal, plan.last
+    if stop == "interrupted":
+        problem.clock.run_out()
+    sentences: list[str | None] = []
+    hint, bound, log_late, by_sample = _NOT_REACHED, 0.0 if proposal._weighs_ends() else math.inf, 0.0, True
+    try:
+        if study.has_geometry(proposal):
+            sentences, hint, bound = _from_geometry(study, plan, summary)
+        opinion = study.opinion(plan, summary.log_mean)
+        sentences += [opinion.objection(summary), _beyond_the_law(problem, summary), _rounding(study, plan, summary)]
+        sentences += (
+            [sampler_mismatch(study.geometry, derive(study.key, "audit"))]
+            if problem.has_tilts and custom_parts(problem.model)
+            else []
+        )
+        log_late, by_sample = _log_late(study, plan, summary, opinion)
+    except Overdue:
+        sentences.append(
+            "The run was stopped before its checks were finished, so a part of the event that the proposal misses "
+            "would have gone unnoticed; allow more time."
+        )
     return Findings(tuple(filter(None, sentences)), hint, bound, last, log_late, by_sample, proposal._ratio_error())
+
+
+def _log_late(study: Study, plan: Plan, summary: Summary, opinion: Opinion) -> tuple[float, bool]:
+    """The log chance of a hit after the last step, and whether all the run's stopped paths must count towards it."""
+    if not study.has_geometry(plan.proposal):
+        return opinion.log_late, False
+    log_bound = study.geometry.horizon.log_bound
+    if log_bound == 0:  # arrivals do not fade, so any path that is still undecided may yet arrive
+        return (opinion.log_stopped if opinion.witness else 0.0 if summary.expired else -math.inf), True
+    return max(log_bound, opinion.log_late), False
 
 
 def log_upper_bound(summary: Summary, findings: Findings, level: float) -> float:
@@ -115,8 +150,8 @@ def warnings_for(summary: Summary, findings: Findings) -> tuple[str, ...]:
     if (log_late := log_truncation_bound(summary, findings)) > log_error - math.log(4):
         sentences.append(
             f"Paths were stopped after {findings.last:,} steps, and the event may still happen later with a "
-            f"probability of up to {from_log(log_late, 2)}, which the estimate leaves out. Give the event a horizon, "
-            "or raise max_steps."
+            f"probability of up to about {from_log(log_late, 2)}, which the estimate leaves out. Give the event a "
+            "horizon, or raise max_steps."
         )
     if findings.ratio_error > summary.rel_error / 5:
         sentences.append(

@@ -1,48 +1,79 @@
 """`estimate`: from a model and an event to a probability."""
 
 import math
-import time
-from typing import Any
 
-from jaxis._design.auto import Demand, design
-from jaxis._design.geometry import Geometry
+from numpy.typing import DTypeLike
+
+from jaxis._design.choice import choose_plan
+from jaxis._design.study import Study
 from jaxis._errors import warn
 from jaxis._estimation.diagnostics import examine
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.result import Estimate
-from jaxis._estimation.sampling import Sampler, Tally, read_progress, sample
+from jaxis._estimation.sampling import Sampler, Tally, sample
 from jaxis._events import Passage
+from jaxis._io.progress import read_progress
 from jaxis._models.base import Model
 from jaxis._numerics.arguments import whole
-from jaxis._numerics.pytree import Array
-from jaxis._numerics.stream import derive, key_words
-from jaxis._proposals.base import Proposal, check_proposal
-from jaxis._simulation.paths import as_paths
+from jaxis._numerics.stream import Key, derive, key_words
+from jaxis._proposals.base import Proposal
+from jaxis._simulation.clock import Clock
+from jaxis._simulation.demand import Demand, Forecast
+from jaxis._simulation.paths import draw_paths
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.summary import Summary
+from jaxis._simulation.width import choose_width
+
+_PATIENCE = 4e9  # nanoseconds without a hit, after which a run gives up
+_MOST_PATIENCE = 2**21  # paths
+_DESIGN_TIME = 0.3  # the share of a time limit after which fixed tilts are refined no further
 
 
-def choose_proposal(problem: Geometry, proposal: Proposal | None, key: Array, limits: Limits, began: float) -> Proposal:
-    if proposal is not None:
-        return check_proposal(proposal, problem.model)
-    deadline = began + (limits.max_seconds or math.inf) / 2
-    return design(problem, derive(key, "design"), Demand(limits.rel_error, limits.paths, limits.max_seconds, deadline))
+def demand_of(limits: Limits, clock: Clock) -> Demand:
+    return Demand(limits.rel_error, limits.paths, limits.max_seconds, clock.began + _DESIGN_TIME * clock.seconds)
+
+
+def _trial(problem: Problem, plan: Plan, study: Study) -> Forecast | None:
+    runner = problem.runner(plan)
+    summary = Tally().add(runner.summaries(derive(study.key, "trial"), 0, runner.lanes)).summary
+    cost = problem.path_cost(plan.proposal, summary.steps / summary.paths)
+    return Forecast(summary.relative_variance, cost, summary.typical, 0, summary.log_mean) if summary.hits else None
+
+
+def make_plan(study: Study, proposal: Proposal | None, limits: Limits, progress: bool | None = None) -> Plan:
+    """The proposal, the last step and the float width of a run."""
+    problem, demand = study.problem, demand_of(limits, study.problem.clock)
+    if proposal is None:
+        plan, expected = choose_plan(study, demand, progress)
+    else:
+        plan = Plan(proposal, study.last_for(problem.check(proposal)))
+        expected = _trial(problem, plan, study) if problem.dtype is None else None
+    if expected is None:
+        return plan._replace(dtype=plan.dtype if problem.dtype is None else problem.dtype)
+    run = demand.nanoseconds(expected), demand.outlook(expected).rel_error
+    return plan._replace(dtype=choose_width(problem, plan, derive(study.key, "width"), *run))
 
 
 def complete(
-    problem: Geometry, proposal: Proposal, sampler: Sampler, limits: Limits, tally: Tally, began: float,
-    progress: bool | None = False,
-) -> Estimate:  # fmt: skip
+    study: Study, plan: Plan, sampler: Sampler, limits: Limits, tally: Tally, progress: bool | None = False
+) -> Estimate:
     """Samples on from `tally` until a limit is met, and examines the result."""
-    longest = problem.path_cost(problem.horizon.last or problem.terrain.times.last, 0)
-    patience = int(min(2**21, 4e9 / longest))  # a few seconds' worth
-    tally, stop = sample(sampler, limits, tally, began + (limits.max_seconds or math.inf), patience, progress)
-    findings = examine(problem, proposal, tally.summary, sampler.key)
-    return Estimate(tally, findings, proposal, stop, problem.dtype.name, time.monotonic() - began)
+    problem = study.problem
+    longest = problem.path_cost(plan.proposal, plan.last or problem.event.n1 or math.inf)
+    patience = int(min(_MOST_PATIENCE, _PATIENCE / longest))
+
+    def least(summary: Summary) -> float:
+        return study.opinion(plan, summary.log_mean).paths_needed(summary) if summary.hits else 0.0
+
+    tally, stop = sample(sampler, limits, tally, patience, least, progress)
+    findings = examine(study, plan, tally.summary, stop)
+    return Estimate(tally, findings, plan.proposal, stop, plan.dtype.name, problem.clock.elapsed)
 
 
 def estimate(
-    model: Model, event: Passage, key: Any, *, proposal: Proposal | None = None, paths: int | None = None,
+    model: Model, event: Passage, key: Key, *, proposal: Proposal | None = None, paths: int | None = None,
     rel_error: float | None = None, max_seconds: float | None = None, progress: bool | None = None,
-    dtype: Any = None, max_steps: int | None = None, keep_paths: int = 0,
+    dtype: DTypeLike | None = None, max_steps: int | None = None, keep_paths: int = 0,
 ) -> Estimate:  # fmt: skip
     """The probability of `event` under `model`, with a standard error and any reasons to distrust it.
 
@@ -51,10 +82,12 @@ def estimate(
 
     Args:
         key: an integer or a JAX key.
-        proposal: from `jaxis.proposals`; by default one is designed, with as much effort as the run repays.
-        max_seconds: includes design and compilation, but a first batch of paths is always run.
+        proposal: from `jaxis.proposals`; by default fixed or learned tilts are chosen, with as much effort
+            as the run repays.
+        max_seconds: includes design and training. Compilation may overrun it, and so may a first batch by a
+            few seconds; if even that does not end, the call raises `JaxisError`.
         progress: whether to show a bar; by default after two seconds, in a terminal or a notebook.
-        dtype: "float32" or "float64"; by default float32 where that is safe.
+        dtype: "float32" or "float64"; by default float64, or float32 for a long run if a trial shows it safe.
         max_steps: where to stop paths that are still undecided; by default, once arriving later is negligible.
         keep_paths: how many of the run's paths to keep, with their weights, in `Estimate.sample`.
 
@@ -62,14 +95,15 @@ def estimate(
     >>> print(f"{result.probability:.0e}", result.warnings)
     3e-07 ()
     """
-    began, limits, progress = time.monotonic(), Limits.read(paths, rel_error, max_seconds), read_progress(progress)
+    limits, progress = Limits.read(paths, rel_error, max_seconds), read_progress(progress)
     keep_paths = whole("keep_paths", keep_paths, 0, 2**27)
-    problem, key = Geometry(model, event, dtype=dtype, max_steps=max_steps, eager=proposal is None), key_words(key)
-    proposal = choose_proposal(problem, proposal, key, limits, began)
-    sampler = Sampler(problem.runner(proposal), derive(key, "paths"))
-    result = complete(problem, proposal, sampler, limits, Tally(), began, progress)
+    problem = Problem(model, event, dtype=dtype, max_steps=max_steps, clock=Clock(limits.max_seconds))
+    study = Study(problem, key_words(key))
+    plan = make_plan(study, proposal, limits, progress)
+    sampler = Sampler(problem.runner(plan), derive(study.key, "paths"))
+    result = complete(study, plan, sampler, limits, Tally(), progress)
     if keep_paths:
-        kept = sampler.runner.batch(sampler.key, 0, min(keep_paths, result.paths))
-        result.sample = as_paths(kept, sampler.runner.driver, problem.horizon.last is not None)
+        problem.clock = Clock()
+        result.sample = draw_paths(problem, plan, sampler.key, min(keep_paths, result.paths))
     warn(result.warnings)
     return result

@@ -4,10 +4,13 @@ import math
 from typing import Any, NamedTuple
 
 from jaxis._numerics.arguments import positive, require, whole
+from jaxis._simulation.demand import FIRST_ROUND
 from jaxis._simulation.summary import Summary
 
-_GRAIN = 8160  # rounds are multiples of this
 _FEWEST_HITS = 200
+_KNOWN_VARIANCE = 20  # effective paths behind the variance, which is then known to about a fifth
+_UNKNOWN_VARIANCE = 3  # until then the error must be this many times smaller than was asked
+_LONGEST_DETOUR = (2**19, 16)  # what a run adds for the second opinion: up to these paths, or this factor
 
 
 class Limits(NamedTuple):
@@ -27,26 +30,41 @@ class Limits(NamedTuple):
         seconds = None if max_seconds is None else float(positive("max_seconds", max_seconds))
         return cls(None if paths is None else whole("paths", paths, 2), rel_error, seconds)
 
-    def met(self, summary: Summary, target: int, patience: int) -> str | None:
-        """The limit that `summary` meets, other than time. After `patience` paths with no hit it gives up."""
+    def met(self, summary: Summary, target: int, patience: int, least: float = 0.0) -> str | None:
+        """The limit that `summary` meets, other than time. After `patience` paths with no hit it gives up.
+
+        `least` is the count of paths that the second opinion asks for.
+        """
         if self.rel_error is not None and summary.paths >= max(target, 1):
-            if summary.rel_error <= self.rel_error and summary.hits >= _FEWEST_HITS:
+            precise = summary.rel_error <= self._aim(summary) and summary.hits >= _FEWEST_HITS
+            if precise and summary.paths >= self._within_reach(summary, least):
                 return "rel_error"
             if self.paths is None and not summary.hits and summary.paths >= patience:
                 return "no_hits"
         return "paths" if self.paths is not None and summary.paths >= self.paths else None
 
-    def needed(self, summary: Summary) -> float:
+    def _aim(self, summary: Summary) -> float:
+        """The error at which to stop."""
+        return (self.rel_error or 0.0) / (1 if summary.variance_ess >= _KNOWN_VARIANCE else _UNKNOWN_VARIANCE)
+
+    def _within_reach(self, summary: Summary, least: float) -> float:
+        """`least`, or 0 if it is so large that the run had better end with a warning."""
+        for_precision = summary.relative_variance / (self.rel_error or 1.0) ** 2
+        return least if least <= max(_LONGEST_DETOUR[0], _LONGEST_DETOUR[1] * for_precision) else 0.0
+
+    def needed(self, summary: Summary, least: float = 0.0) -> float:
         """The paths that the run is expected to take in all."""
         needed = math.inf
         if self.rel_error is not None and summary.hits:
-            for_precision = 1.04 * summary.relative_variance / self.rel_error**2 + 1.1 / self.rel_error
-            needed = max(for_precision, 1.2 * summary.paths * _FEWEST_HITS / summary.hits)
+            for_error = lambda error: 1.04 * summary.relative_variance / error**2 + 1.1 / error
+            for_variance = min(for_error(self._aim(summary)), 2 * summary.paths)  # by then it may be known
+            for_hits = 1.2 * summary.paths * _FEWEST_HITS / summary.hits
+            needed = max(for_error(self.rel_error), for_variance, for_hits, self._within_reach(summary, least))
         return min(needed, self.paths or math.inf)
 
-    def next_target(self, summary: Summary) -> int:
+    def next_target(self, summary: Summary, least: float = 0.0) -> int:
         """The count of paths at the end of the next round."""
         if not summary.paths:
-            return _GRAIN
-        wanted = min(max(self._replace(paths=None).needed(summary), 1.02 * summary.paths), 8 * summary.paths)
-        return _GRAIN * math.ceil(wanted / _GRAIN)
+            return FIRST_ROUND
+        wanted = min(max(self._replace(paths=None).needed(summary, least), 1.02 * summary.paths), 8 * summary.paths)
+        return FIRST_ROUND * math.ceil(wanted / FIRST_ROUND)

@@ -25,7 +25,7 @@ class Estimate(Tabular):
         warnings: sentences that say why not to trust the result; empty when all is well.
         proposal: the measure that was sampled.
         truncated, truncation_bound: how many paths were stopped undecided at a step that the event does not name,
-            and a bound on the probability that the event happens after that step.
+            and an estimate, on the high side, of the probability that the event happens after that step.
         dtype, seconds: the float width of the paths, and the time taken, design included.
         sample: with `keep_paths`, the weighted paths; else None.
     """
@@ -96,7 +96,9 @@ class Estimate(Tabular):
         }
         if self.truncated:
             bound = from_log(log_truncation_bound(self._tally.summary, self._findings), 2)
-            rows["truncated"] = f"{self.truncated:,} paths at step {self._findings.last:,}, losing at most {bound}"
+            rows["truncated"] = (
+                f"{self.truncated:,} paths at step {self._findings.last:,}, losing an estimated {bound} at most"
+            )
         return rows
 
     def __repr__(self) -> str:

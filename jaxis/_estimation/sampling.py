@@ -1,18 +1,21 @@
 """The loop that draws paths until a limit is met."""
 
+import itertools
+import logging
 import math
-import sys
-import time
-import warnings
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
-from jaxis._errors import JaxisError
 from jaxis._estimation.limits import Limits
+from jaxis._io.progress import progress_bar
 from jaxis._numerics.pytree import Array
-from jaxis._simulation.runner import Runner
+from jaxis._simulation.clock import Overdue
+from jaxis._simulation.running import Runner
 from jaxis._simulation.summary import Summary
 
 _SLICE_SECONDS = 0.5  # between looks at the clock, the progress bar and the signals
+_SLICES_TO_JUDGE = 4  # after which slices are full, and their speed is that of the run
+_LONG_SECONDS = 3600.0
 
 
 class Tally(NamedTuple):
@@ -45,50 +48,60 @@ class Sampler:
         """The size of the next slice and a reason to stop instead, given this process's own."""
         return count, stop
 
+    def share(self, task: Callable[[], float]) -> float:
+        """The result of `task`, the same in every process of the run."""
+        return task()
+
     def record(self, tally: Tally) -> None:
         """Called after every slice."""
 
 
-def read_progress(progress: Any) -> bool | None:
-    if progress is not None and not isinstance(progress, bool):
-        raise JaxisError(f"progress must be True, False or None for automatic; got {progress!r:.80}.")
-    return progress
-
-
-def _bar(progress: bool | None, done: int) -> Any:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "IProgress not found")  # a notebook without widgets gets the text bar
-        from tqdm.auto import tqdm
-
-    watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    return tqdm(
-        initial=done, unit=" paths", unit_scale=True, leave=bool(progress), delay=0 if progress else 2,
-        disable=not (watched if progress is None else progress),
-    )  # fmt: skip
+def _log_if_long(limits: Limits, summary: Summary, least: float, seconds_a_path: float) -> bool:
+    """Says so, if the run will take hours. Python prints such a message even where logging is not set up."""
+    seconds = min((limits.needed(summary, least) - summary.paths) * seconds_a_path, limits.max_seconds or math.inf)
+    if is_long := _LONG_SECONDS < seconds < math.inf:
+        logging.getLogger("jaxis").warning(
+            "jaxis: this run will take about %.2g hours; its error is %.2g%% after %s paths. Ask for a larger "
+            "rel_error, give max_seconds, or interrupt it for the estimate so far.",
+            seconds / 3600, 100 * summary.rel_error, f"{summary.paths:,}",
+        )  # fmt: skip
+    return is_long
 
 
 def sample(
-    sampler: Sampler, limits: Limits, tally: Tally, deadline: float, patience: int, progress: bool | None
-) -> tuple[Tally, str]:
-    """The tally when the run stops, and the reason. How the clock cuts rounds into slices never changes a path."""
-    size = sampler.grain
-    with _bar(progress, tally.summary.paths) as bar:
+    sampler: Sampler, limits: Limits, tally: Tally, patience: int, least: Callable[[Summary], float],
+    progress: bool | None,
+) -> tuple[Tally, str]:  # fmt: skip
+    """The tally when the run stops, and the reason. How the clock cuts rounds into slices never changes a path.
+
+    `least` gives the paths that the second opinion asks for before the run may stop on its precision.
+    """
+    clock, size, fewest, announced = sampler.runner.clock, sampler.grain, 0.0, False
+    with progress_bar(progress, initial=tally.summary.paths, unit=" paths", unit_scale=True) as bar:
         try:
-            while not (stop := limits.met(tally.summary, tally.target, patience)):
-                done, began = tally.summary.paths, time.monotonic()
+            for slices in itertools.count():
+                done = tally.summary.paths
+                if done and (slices <= 1 or done >= tally.target):  # early, so that the opinion shares the time limit
+                    fewest = sampler.share(lambda summary=tally.summary: least(summary))
+                if stop := limits.met(tally.summary, tally.target, patience, fewest):
+                    break
                 if done >= tally.target:
-                    tally = tally._replace(target=limits.next_target(tally.summary))
+                    tally = tally._replace(target=limits.next_target(tally.summary, fewest))
                 end = min(limits.paths or math.inf, tally.target if limits.rel_error else math.inf)
-                late = "max_seconds" if done and began >= deadline else None
-                count, stop = sampler.agree(int(min(size, end - done)), late)
+                count, stop = sampler.agree(
+                    int(min(size, end - done)), "max_seconds" if done and clock.spent() else None
+                )
                 if stop:
                     break
+                began = clock.elapsed
                 tally = tally.add(sampler.draw(done, count))
                 sampler.record(tally)
-                now = time.monotonic()
-                affordable = count / max(now - began, 1e-6) * min(_SLICE_SECONDS, deadline - now)
+                seconds_a_path = max(clock.elapsed - began, 1e-6) / count
+                affordable = min(_SLICE_SECONDS, clock.seconds - clock.elapsed) / seconds_a_path
                 size = sampler.grain * max(1, int(min(affordable, 32 * size) / sampler.grain))
-                needed = limits.needed(tally.summary)
+                if not announced and slices >= _SLICES_TO_JUDGE:
+                    announced = _log_if_long(limits, tally.summary, fewest, seconds_a_path)
+                needed = limits.needed(tally.summary, fewest)
                 bar.total = max(int(needed), tally.summary.paths) if needed < math.inf else None
                 bar.set_postfix_str(f"error {tally.summary.rel_error:.2%}", refresh=False)
                 bar.update(count)
@@ -96,4 +109,8 @@ def sample(
             if not tally.summary.paths:
                 raise
             stop = "interrupted"
+        except Overdue:
+            if not tally.summary.paths:
+                raise
+            stop = sampler.agree(0, "max_seconds")[1]
     return tally, str(stop)

@@ -2,23 +2,25 @@
 
 It is a fourth-order central difference of estimates that share a proposal and their random numbers. Unlike a score
 function, that needs no density, and stays right when a parameter moves the support of a continuous law.
+With D(h) = (log p(+h) - log p(-h)) / 2h, it is (4 D(h) - D(2h)) / 3. The step h comes from the paths: it is as long
+as it can be while log p stays close to linear, because the noise of a difference falls with it.
 """
 
-import time
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._design.geometry import Geometry
-from jaxis._design.landscape import Landscape
-from jaxis._design.pilot import PILOT
+from jaxis._design.study import Study
+from jaxis._draws.lanes import flat
 from jaxis._errors import JaxisError, warn
-from jaxis._estimation.estimate import choose_proposal, complete
+from jaxis._estimation.estimate import complete, make_plan
 from jaxis._estimation.limits import Limits
+from jaxis._estimation.moments import Moments
 from jaxis._estimation.result import Estimate
 from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._events import Passage
@@ -28,21 +30,29 @@ from jaxis._models.checks import check_model
 from jaxis._numerics.arguments import real
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.stream import derive, key_words
-from jaxis._proposals.base import Proposal
+from jaxis._numerics.stream import Key, derive, key_words
+from jaxis._simulation.demand import FIRST_ROUND
+from jaxis._simulation.kernel import Batch
+from jaxis._simulation.problem import WIDE, Problem
 from jaxis._simulation.rule import HIT
-from jaxis._simulation.runner import Runner
+from jaxis._simulation.running import Runner
 
-_OFFSETS, _STENCIL = (-2, -1, 1, 2), np.array([1, -8, 8, -1]) / 12
-_MOST_PATHS = 2**25
+_OFFSETS = (-2, -1, 1, 2)
+_STENCIL = np.array([1, -8, 8, -1]) / 12
+_CUBIC = np.array([-1, 2, -2, 1]) / 12  # h (D(2h) - D(h)) / 3: the error of D(h), whose square is about the stencil's
+_MOST_CUBIC = 0.03  # of the change in log p
+_CHANGE = (0.25, 0.8)  # nats by which two steps should move log p, or the log of its variance twice as far
+_ROOM = 6  # steps that must stay within the parameter's range, so that a pole at its edge is far enough
+_LONGEST = 1e3  # the step for a parameter that seems to do nothing, over its size or 1
+_MOST_COST = 3e10  # nanoseconds spent on one parameter whose gradient is near 0
 
 
 @dataclass(frozen=True, repr=False)
 class Sensitivity(Tabular):
     """The gradient of log p and its standard errors, both shaped like the parameters, and the `estimate` of p."""
 
-    gradient: Any
-    std_error: Any
+    gradient: Tree
+    std_error: Tree
     estimate: Estimate
     warnings: tuple[str, ...]
 
@@ -54,37 +64,10 @@ class Sensitivity(Tabular):
         }
 
 
-def _step(problem: Geometry, proposal: Proposal, moved: Callable[[float], Model], size: float, key: Array) -> float:
-    """A step that changes the paths that matter by a small part of their spread, far inside the model's own limits."""
-    points, base = problem.survey.relevant(3).at(slice(8)), problem.runner(proposal).batch(key, 0, PILOT)
-    step, failure = size / 12, ""
-    for _ in range(24):
-        try:
-            for far in (-6, 6):
-                psi, mean, _ = (landscape := Landscape(moved(far * step))).moments(points.theta)
-                shift = np.linalg.norm((mean - points.mean) @ problem.landscape.basis, axis=1) * np.sqrt(points.time)
-                local = np.sqrt(np.linalg.eigvalsh(problem.landscape.curvature(points.theta))[:, -1])
-                if not np.all(np.abs(psi - points.psi) * points.time + shift / local < 3):
-                    raise JaxisError("the model changes too fast.")
-                proposal._driver(landscape.model)
-            break
-        except JaxisError as error:
-            step, failure = step / 2, str(error)
-    if step < 1e-6 * size and "too fast" not in failure:
-        raise JaxisError(
-            f"A parameter cannot be moved both ways: {failure} Choose free parameters, "
-            "for example by normalising rows inside model_at, and keep them off the edge of their range."
-        )
-    _refuse_moving_atoms(
-        base.position.sum,
-        problem.runner(proposal, model=moved(step / 1e3)).batch(key, 0, PILOT).position.sum,
-        base.position.status == HIT,
-    )
-    return step
-
-
-def _refuse_moving_atoms(sums: np.ndarray, nudged: np.ndarray, hit: np.ndarray) -> None:
-    for before, after in zip(sums.reshape(-1, len(hit))[:, hit], nudged.reshape(-1, len(hit))[:, hit], strict=True):
+def _refuse_moving_atoms(base: Batch, nudged: Batch) -> None:
+    hit = base.position.status == HIT
+    seen = lambda batch: np.vstack([flat(leaf)[:, hit] for leaf in jax.tree.leaves(batch.position.sum)])
+    for before, after in zip(seen(base), seen(nudged), strict=True):
         _, index, counts = np.unique(before, return_inverse=True, return_counts=True)
         if np.sum((counts[index] > 2) & (before != after)) > 0.2 * len(before):
             raise JaxisError(
@@ -93,15 +76,79 @@ def _refuse_moving_atoms(sums: np.ndarray, nudged: np.ndarray, hit: np.ndarray) 
             )
 
 
-def _differences(runners: list[Runner], key: Array, first: int, count: int, log_scale: float) -> np.ndarray:
-    """The sums, and the sums of products, of the four estimators."""
-    batches = [runner.batch(key, first, count) for runner in runners]
-    values = np.array([np.exp(np.where(b.position.status == HIT, b.log_weight - log_scale, -np.inf)) for b in batches])
-    return np.vstack([values.sum(1), values @ values.T])
+class _Direction:
+    """The difference of log p along one parameter. `runner_at(h)` runs the model with that parameter moved by h."""
+
+    def __init__(
+        self, runner_at: Callable[[float], Runner], size: float, key: Array, base: Batch, log_p: float
+    ) -> None:
+        self._runner_at, self._key, self._base, self._log_p = functools.lru_cache(8)(runner_at), key, base, log_p
+        self.step, self.moments = self._find_step(size), Moments(len(_OFFSETS))
+        _refuse_moving_atoms(base, runner_at(self.step / 1e3).batch(key, 0, FIRST_ROUND))
+
+    def _values(self, batch: Batch) -> np.ndarray:
+        logs = np.where(batch.position.status == HIT, batch.log_weight - self._log_p, -np.inf)
+        return np.exp(np.minimum(logs, 300))
+
+    @np.errstate(all="ignore")
+    def _change(self, step: float) -> float:
+        """How far two steps either way move log p, or the variance that the proposal leaves."""
+        figures = lambda values: np.log([values.mean(), math.sqrt(np.mean(values**2)) / values.mean()])
+        for side in (-1, 1):
+            self._runner_at(side * _ROOM * step).batch(self._key, 0, 2)
+        moved = [self._values(self._runner_at(2 * side * step).batch(self._key, 0, FIRST_ROUND)) for side in (-1, 1)]
+        changes = np.array([figures(values) for values in moved]) - figures(self._values(self._base))
+        return float(np.nan_to_num(np.max([np.abs(changes[:, 0]), changes[:, 1]]), nan=np.inf, posinf=np.inf))
+
+    def _find_step(self, size: float) -> float:
+        """From a short step upwards, so that the first length at which log p bends is found."""
+        step, short, long, failure = 1e-2 * (size or 1e-2), 0.0, math.inf, ""
+        while long > 2 * short and 1e-14 * (size or 1e-30) < step < _LONGEST * max(size, 1):
+            try:
+                change = self._change(step)
+            except JaxisError as error:
+                change, failure = math.inf, str(error)
+            if _CHANGE[0] <= change <= _CHANGE[1]:
+                return step
+            short, long = (step, long) if change < _CHANGE[0] else (short, step)
+            aimed = step * float(np.clip(np.mean(_CHANGE) / max(change, 1e-300), 1 / 30, 30))
+            step = aimed if 1.2 * short < aimed < long / 1.2 else math.sqrt(short * long)
+        if not short:
+            raise JaxisError(
+                f"A parameter cannot be moved both ways: {failure or 'the least move changes log p too much.'} Choose "
+                "free parameters, for example by normalising rows inside model_at, and keep them off the edge of "
+                "their range."
+            )
+        return short
+
+    def _combine(self, stencil: np.ndarray) -> tuple[float, float]:
+        means = self.moments.mean
+        if not means.all():
+            return 0.0, math.inf
+        # A sample cannot rule out a change in a share of the paths that is smaller than one of them.
+        return float(stencil @ np.log(means)), math.hypot(
+            math.sqrt(self.moments.variance(stencil / means)), 1 / self.moments.count
+        )
+
+    @property
+    def difference(self) -> tuple[float, float]:
+        """The step times the derivative, and its standard error."""
+        return self._combine(_STENCIL)
+
+    def add_paths(self) -> None:
+        """Starts again at half of the step, if the paths show that log p bends within it."""
+        done = self.moments.count
+        count = int(np.clip(done // 2, 2 * FIRST_ROUND, 32 * FIRST_ROUND))
+        batches = [self._runner_at(k * self.step).batch(self._key, done, count) for k in _OFFSETS]
+        self.moments.add(np.array([self._values(batch) for batch in batches]))
+        cubic, error = self._combine(_CUBIC)
+        if abs(cubic) > _MOST_CUBIC * abs(self.difference[0]) + 3 * error:
+            self.step, self.moments = self.step / 2, Moments(len(_OFFSETS))
+            self.add_paths()
 
 
 def sensitivity(
-    model_at: Callable[[Any], Model], parameters: Any, event: Passage, key: Any, *, rel_error: float | None = None
+    model_at: Callable[[Tree], Model], parameters: Tree, event: Passage, key: Key, *, rel_error: float | None = None
 ) -> Sensitivity:
     """The gradient of log p in `parameters`: a number, an array, or a dictionary or tuple of those.
 
@@ -112,7 +159,7 @@ def sensitivity(
     >>> print(f"{found.gradient:.0e}")
     3e+01
     """
-    began, key, limits = time.monotonic(), key_words(key), Limits.read(None, rel_error, None)
+    words, limits = key_words(key), Limits.read(None, rel_error, None)
     if not callable(model_at):
         raise JaxisError(f"model_at must be a function from the parameters to a model; got {model_at!r:.80}.")
     leaves, structure = jax.tree.flatten(parameters, is_leaf=lambda node: isinstance(node, list))
@@ -125,33 +172,32 @@ def sensitivity(
             structure, [part.reshape(array.shape)[()] for part, array in zip(parts, arrays, strict=True)]
         )
 
-    def model(axis: Any, distance: float) -> Model:
+    def model(axis: np.ndarray | float, distance: float) -> Model:
         with using(np.float64):
             return check_model(model_at(jax.tree.map(jnp.asarray, shaped(centre + distance * axis))))
 
-    problem, axes = Geometry(model(0, 0), event, dtype="float64"), np.eye(len(centre))
-    proposal, key = choose_proposal(problem, None, key, limits, began), derive(key, "paths")
-    result = complete(problem, proposal, Sampler(problem.runner(proposal), key), limits, Tally(), began)
-    if not result.hits or not problem.survey.points.size:
+    study = Study(Problem(model(0, 0), event, dtype=WIDE), words)
+    plan, paths_key = make_plan(study, None, limits), derive(words, "paths")
+    runner = study.problem.runner(plan)
+    result = complete(study, plan, Sampler(runner, paths_key), limits, Tally())
+    if not result.hits:
         raise JaxisError("The event was not found, so log p has no gradient here; check the event with estimate.")
-    sizes = np.where(centre == 0, np.abs(problem.landscape.axes).max(initial=1), np.abs(centre))
-    steps = np.array([
-        _step(problem, proposal, lambda h, axis=axis: model(axis, h), size, key)  # type: ignore[misc]
-        for axis, size in zip(axes, sizes, strict=True)
-    ])  # fmt: skip
-    runners = [
-        [problem.runner(proposal, model=model(a, k * h)) for k in _OFFSETS] for a, h in zip(axes, steps, strict=True)
+    base = runner.batch(paths_key, 0, FIRST_ROUND)
+    runner_at = lambda axis, step: Problem(model(axis, step), event).runner(plan)
+    directions = [
+        _Direction(functools.partial(runner_at, axis), abs(value), paths_key, base, result.log_probability)
+        for axis, value in zip(np.eye(len(centre)), centre, strict=True)
     ]
-    totals, paths, errors = np.zeros((len(centre), 5, 4)), np.zeros(len(centre), int), np.zeros(len(centre))
-    changes, open_ = np.zeros(len(centre)), np.ones(len(centre), bool)
-    while (open_ & (paths < _MOST_PATHS)).any():
-        for k in np.flatnonzero(open_ & (paths < _MOST_PATHS)):
-            count = int(np.clip(paths[k] // 2, 4 * PILOT, 32 * PILOT))
-            totals[k] += _differences(runners[k], key, int(paths[k]), count, result.log_probability)
-            paths[k] += count
-            slopes = _STENCIL / totals[k, 0]
-            changes[k], errors[k] = _STENCIL @ np.log(totals[k, 0]), np.sqrt(max(slopes @ totals[k, 1:] @ slopes, 0))
-        open_ = errors > precision * np.abs(changes).max()
-    short = ("The gradient is too close to 0 to reach rel_error; its standard errors are right.",) * bool(open_.any())
-    warn(result.warnings + short)
-    return Sensitivity(shaped(changes / steps), shaped(errors / steps), result, result.warnings + short)
+    most = _MOST_COST / len(_OFFSETS) / study.problem.path_cost(plan.proposal, float(base.position.time.mean()))
+    most, rough = max(min(most, 2**25), 4 * result.paths), directions
+    while unfinished := [direction for direction in rough if direction.moments.count < most]:
+        for direction in unfinished:
+            direction.add_paths()
+        changes, errors = np.array([direction.difference for direction in directions]).T
+        rough = [directions[k] for k in np.flatnonzero(errors > precision * np.abs(changes).max())]
+    sentences = result.warnings
+    if rough:
+        sentences += ("The gradient is too close to 0 to reach rel_error; its standard errors are right.",)
+    steps = np.array([direction.step for direction in directions])
+    warn(sentences)
+    return Sensitivity(shaped(changes / steps), shaped(errors / steps), result, sentences)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxis._draws.recipes import AffineRecipe, LawRecipe, LinearRecipe, SumRecipe
 from jaxis._errors import JaxisError
 from jaxis._models.base import Law, Model
 from jaxis._models.builtin import BuiltinLaw
@@ -12,6 +13,8 @@ from jaxis._numerics.arguments import real
 from jaxis._numerics.precision import dot
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream
+
+_MOST_LOADINGS = 4  # rows of a matrix along which the many terms of a long vector are tilted together
 
 
 def read_operand(value: Any) -> Array:
@@ -74,6 +77,9 @@ class Sum(BuiltinLaw):
     def __repr__(self) -> str:
         return f"({self.left!r} + {self.right!r})"
 
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return SumRecipe(self.left._recipe(loadings), self.right._recipe(loadings))
+
 
 class AffineTilt(LawTilt):
     inner: LawTilt
@@ -123,6 +129,10 @@ class Affine(BuiltinLaw):
     def _is_separable(self) -> bool:
         return self.law._is_separable() and self.shape == self.law.shape
 
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        inner = loadings * self.factor if self.law.shape and loadings is not None else None
+        return AffineRecipe(self.law._recipe(inner), self.factor, self.shift)
+
 
 class LinearTilt(LawTilt):
     inner: LawTilt
@@ -162,3 +172,8 @@ class Linear(BuiltinLaw):
 
     def _is_gaussian(self) -> bool:
         return self.law._is_gaussian()
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        rows = jnp.atleast_2d(self.matrix)
+        inner = rows[:_MOST_LOADINGS] if loadings is None else dot(loadings, rows)
+        return LinearRecipe(self.law._recipe(inner), self.matrix)

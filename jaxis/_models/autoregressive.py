@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis._draws.recipes import AutoregressiveRecipe, Recipe
 from jaxis._errors import JaxisError
 from jaxis._models.builtin import BuiltinModel
 from jaxis._models.checks import check_law
@@ -103,3 +104,6 @@ class Autoregressive(BuiltinModel):
         for bit in range(int(n.max(initial=1)).bit_length()):
             decayed, power = np.where((n[:, None] >> bit) & 1, decayed @ power.T, decayed), power @ power
         return (gap - decayed) @ np.linalg.solve(np.eye(len(matrix)) - matrix, matrix).T
+
+    def _recipe(self, loadings: Array | None) -> Recipe:
+        return AutoregressiveRecipe(self.coefficient, self.noise._recipe(None), self.initial)

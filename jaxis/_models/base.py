@@ -10,13 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis._draws.custom import CustomLawRecipe, CustomRecipe, Scales
+from jaxis._draws.recipes import LawRecipe, Recipe
 from jaxis._errors import JaxisError
 from jaxis._models.tilt import CustomLawTilt, CustomTilt, LawTilt, Tilt
 from jaxis._numerics.compiling import small_jit
-from jaxis._numerics.precision import ambient, precisely
+from jaxis._numerics.precision import ambient, cast, precisely
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.settings import with_usual_settings
 from jaxis._numerics.tables import Shared
+
+_compiled_recipe = small_jit(lambda model: model._recipe(None))
 
 
 class Model(Pytree):
@@ -71,6 +75,17 @@ class Model(Pytree):
     def _log_untrusted(self) -> float:
         """The log of a bound on the chance that one step draws from a tail beyond where its law is known."""
         return float(np.logaddexp.reduce([-np.inf, *(part._log_untrusted() for part in self._children())]))
+
+    def _recipe(self, loadings: Array | None) -> Recipe:
+        """The step as a function of elementary draws, for one path.
+
+        `loadings` are the weights of a vector law's coordinates in the sums that it enters, a row for each, if known.
+        """
+        return CustomRecipe(self, Scales.of(self))
+
+    def _prepare(self) -> Recipe:
+        """The recipe, compiled as one call."""
+        return _compiled_recipe(cast(self))
 
     def _tilt(self, theta: Array) -> Tilt:
         return CustomTilt(Shared(self), theta)
@@ -140,6 +155,9 @@ class Law(Model):
 
     def step(self, key: Array, state: Tree, theta: Array) -> tuple[Tree, Array]:
         return (), self.sample(key, theta)
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return CustomLawRecipe(self, Scales.of(self))
 
     def _tilt(self, theta: Array) -> LawTilt:
         return CustomLawTilt(Shared(self), theta)

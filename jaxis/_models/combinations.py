@@ -9,12 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis._draws.choices import MixtureRecipe
+from jaxis._draws.recipes import CompoundRecipe, IndependentRecipe, LawRecipe
+from jaxis._draws.source import log_distribution
 from jaxis._errors import JaxisError
 from jaxis._models.base import Law
 from jaxis._models.builtin import BuiltinLaw, largest_tie_scale
 from jaxis._models.checks import check_law
 from jaxis._models.discrete import Constant, Discrete, odds_against_rest, reweigh
-from jaxis._models.family import FamilyTilt, common_cgfs, read_laws
+from jaxis._models.family import FamilyTilt, common_cgfs, family_recipe, read_laws
 from jaxis._models.stack import JOIN_FROM, join, kind
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
@@ -75,6 +78,14 @@ class Independent(BuiltinLaw):
     def _is_separable(self) -> bool:
         return all(law._is_separable() for law in self.laws)
 
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        laws = self.laws
+        ends = np.cumsum([math.prod(law.shape) for law in laws])[:-1]
+        parts = [None] * len(laws) if loadings is None else jnp.split(loadings, ends, axis=1)
+        return IndependentRecipe(
+            [law._recipe(part if law.shape else None) for law, part in zip(laws, parts, strict=True)]
+        )
+
 
 def _vectorised(laws: tuple[Law, ...]) -> list[Law]:
     """Joins each long run of like laws into one vector law, so that its sampler compiles once."""
@@ -126,6 +137,9 @@ class Mixture(BuiltinLaw):
 
     def _tie_scale(self) -> Array | None:
         return largest_tie_scale(self.laws)
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return MixtureRecipe(log_distribution(self.weights), family_recipe(self.laws, loadings))
 
 
 class CompoundTilt(LawTilt):
@@ -182,3 +196,6 @@ class Compound(BuiltinLaw):
 
     def _tie_scale(self) -> Array | None:
         return largest_tie_scale([self.severity, Constant(0)])
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return CompoundRecipe(self.count._recipe(None), self.severity._recipe(loadings))

@@ -5,6 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis._draws.recipes import BinomialRecipe, GammaRecipe, LawRecipe, NegativeBinomialRecipe, PoissonRecipe
+from jaxis._draws.source import basis_for, valid
 from jaxis._models.builtin import BuiltinLaw, Numbers
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
@@ -15,6 +17,12 @@ from jaxis._numerics.stream import Stream
 
 def _probability(p: Any) -> Array:
     return require("p", real("p", p, (0, 1)), lambda x: (x >= 0) & (x <= 1), "between 0 and 1")
+
+
+def _within_range(p: Array) -> Array:
+    """A chance that was computed from a state may leave [0, 1] by rounding."""
+    slack = 16 * jnp.finfo(jnp.asarray(p).dtype).eps
+    return valid((p >= -slack) & (p <= 1 + slack), jnp.clip(p, 0, 1))
 
 
 def _trial_cgf(p: Array, theta: Array) -> Array:
@@ -64,6 +72,9 @@ class Bernoulli(BuiltinLaw):
     def _tie_scale(self) -> Array | None:
         return 1.0
 
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return BinomialRecipe(None, _within_range(self.p), basis_for(loadings, jnp.ones(self.shape)))
+
 
 class BinomialTilt(LawTilt):
     trials: Array
@@ -88,6 +99,10 @@ class Binomial(Bernoulli):
 
     def _tilt(self, theta: Array) -> LawTilt:
         return BinomialTilt(self.n, _odds(self.p, theta))
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        trials = valid((self.n >= 0) & (self.n == jnp.floor(self.n)), self.n)
+        return BinomialRecipe(trials, _within_range(self.p), basis_for(loadings, jnp.ones(self.shape)))
 
 
 class PoissonTilt(LawTilt):
@@ -120,6 +135,9 @@ class Poisson(BuiltinLaw):
 
     def _tie_scale(self) -> Array | None:
         return 1.0
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return PoissonRecipe(valid(self.rate >= 0, self.rate), basis_for(loadings, jnp.ones(self.shape)))
 
 
 class NegativeBinomialTilt(LawTilt):
@@ -160,3 +178,7 @@ class NegativeBinomial(BuiltinLaw):
 
     def _tie_scale(self) -> Array | None:
         return 1.0
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        odds = valid((self.n > 0) & (self.p > 0) & (self.p <= 1), (1 - self.p) / self.p)
+        return NegativeBinomialRecipe(GammaRecipe(self.n, odds, basis_for(loadings, jnp.ones(self.shape))))

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis._draws.choices import table_recipe
+from jaxis._draws.recipes import ConstantRecipe, LawRecipe
 from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
@@ -66,6 +68,9 @@ class Constant(BuiltinLaw):
     def _is_gaussian(self) -> bool:
         return True
 
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return ConstantRecipe(self.value)
+
 
 class DiscreteTilt(LawTilt):
     outcome: Categorical
@@ -120,3 +125,6 @@ class Discrete(BuiltinLaw):
 
     def _tie_scale(self) -> Array | None:
         return abs(self.values).max(axis=self.probs.ndim - 1)  # in a Stack, the outcomes are the second axis
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return table_recipe(jnp.asarray(self.values), jnp.asarray(self.probs), loadings)

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis._draws.choices import Family, has_shared_tables
+from jaxis._draws.recipes import LawRecipe
 from jaxis._errors import JaxisError
 from jaxis._models.base import Law
 from jaxis._models.builtin import BuiltinLaw
@@ -60,6 +62,16 @@ def cgfs(laws: Sequence[Law], thetas: Array) -> Array:
 
 def common_cgfs(laws: Sequence[Law], theta: Array) -> Array:
     return cgfs(laws, jnp.broadcast_to(theta, (len(laws), *jnp.shape(theta))))
+
+
+def family_recipe(laws: Sequence[Law], loadings: Array | None) -> Family:
+    groups: list[tuple[list[int], LawRecipe]] = []
+    for members, stacked in _kinds(laws):
+        if stacked is not None and Family.stacks(len(laws)) and not has_shared_tables(stacked):
+            groups.append((members, jax.vmap(lambda law: law._recipe(loadings))(stacked)))
+        else:
+            groups += [([k], laws[k]._recipe(loadings)) for k in members]
+    return Family(groups)
 
 
 class FamilyTilt(Pytree):

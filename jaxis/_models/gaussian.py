@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis._draws.recipes import LawRecipe, NormalMomentsRecipe, NormalRecipe
+from jaxis._draws.source import basis_for, valid
 from jaxis._errors import JaxisError
 from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.tilt import LawTilt, apply_matrix
@@ -59,6 +61,9 @@ class Normal(BuiltinLaw):
     def _is_gaussian(self) -> bool:
         return True
 
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return NormalRecipe(self.mean, valid(self.std >= 0, self.std), basis_for(loadings, self.std))
+
 
 class MultivariateNormal(BuiltinLaw):
     """A normal law with covariance matrix `cov`, which may be singular."""
@@ -81,13 +86,21 @@ class MultivariateNormal(BuiltinLaw):
     def cgf(self, theta: Array) -> Array:
         return jnp.sum(theta * (self.mean + dot(self.cov, theta) / 2))
 
-    def _tilt(self, theta: Array) -> LawTilt:
-        cov = (self.cov + self.cov.T) / 2
-        unit, std = _correlation(lax.stop_gradient(cov), jnp)
+    def _root(self) -> Array:
+        """A square root of cov, or NaN if it has none."""
+        unit, std = _correlation(lax.stop_gradient((self.cov + self.cov.T) / 2), jnp)
         values, vectors = jnp.linalg.eigh(unit)
-        values = jnp.where(values > 16 * len(values) * jnp.finfo(values.dtype).eps, values, 0)
+        values = valid(values > -1e-4, jnp.where(values > 16 * len(values) * jnp.finfo(values.dtype).eps, values, 0))
         root = dot(vectors * jnp.sqrt(values), vectors.T)  # the symmetric root is continuous in cov
-        return NormalTilt(self.mean + dot(cov, theta), std[:, None] * root)
+        return std[:, None] * root
+
+    def _tilt(self, theta: Array) -> LawTilt:
+        return NormalTilt(self.mean + dot((self.cov + self.cov.T) / 2, theta), self._root())
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        root = self._root()
+        basis = basis_for(None if loadings is None else dot(loadings, root), jnp.ones(self.shape))
+        return NormalRecipe(self.mean, root, basis)
 
     def _tie_scale(self) -> Array | None:
         regular = is_traced(self.cov) or np.linalg.eigvalsh(_correlation(self.cov, np)[0])[0] > 1e-9
@@ -138,3 +151,6 @@ class NormalMoments(BuiltinLaw):
 
     def _tie_scale(self) -> Array | None:
         return 0.0  # no ties, but a variance from two moments cancels, so it needs the same care
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return NormalMomentsRecipe(self.mean, valid(self.std > 0, self.std))

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
 
+from jaxis._draws.choices import ChainRecipe
+from jaxis._draws.recipes import Recipe
+from jaxis._draws.source import log_distribution
 from jaxis._errors import JaxisError
 from jaxis._models.base import Law
 from jaxis._models.builtin import BuiltinModel, largest_tie_scale
-from jaxis._models.family import FamilyTilt, common_cgfs, read_laws
+from jaxis._models.family import FamilyTilt, common_cgfs, family_recipe, read_laws
 from jaxis._models.tilt import Tilt
 from jaxis._numerics.arguments import distribution, is_traced, real, whole
 from jaxis._numerics.graphs import reachable
@@ -44,12 +47,12 @@ class MarkovTilt(Tilt):
 
 
 class MarkovAdditive(BuiltinModel):
-    """A walk whose increments depend on an irreducible Markov chain with states 0, 1, ....
+    """A walk whose increments depend on a Markov chain with states 0, 1, ....
 
     Args:
-        transition: the chain's matrix, with rows that sum to 1. It may be periodic and have zeros.
+        transition: the chain's matrix, with rows that sum to 1. It may be periodic, and have absorbing states.
         increments: `increments[y]` is the law of the step on entering y; or `increments[x][y]` on moving from x to y.
-        initial: X_0, as a state or a distribution; stationary by default.
+        initial: X_0, as a state or a distribution; stationary by default, if every state leads to every other.
 
     >>> model = jx.MarkovAdditive([[0.9, 0.1], [0.5, 0.5]], [jx.Constant(0), jx.Poisson(3.0)])
     >>> round(float(jax.grad(jx.cgf, argnums=1)(model, 0.0)), 4)
@@ -63,12 +66,15 @@ class MarkovAdditive(BuiltinModel):
         if transition.shape != (size, size):
             raise JaxisError(f"transition must be a square matrix, but has shape {transition.shape}.")
         self.transition = distribution("transition", transition, (size, size))
+        self._reducible = ""
         if not is_traced(transition) and not (leads := reachable(transition > 0)).all():
-            x, y = np.argwhere(~leads)[0]
-            raise JaxisError(
-                f"transition is reducible: state {y} cannot be reached from state {x}. "
-                "Keep one closed class of states, or give the missing moves a small probability."
-            )
+            self._reducible = "its transition is reducible"
+            if initial is None:
+                x, y = np.argwhere(~leads)[0]
+                raise JaxisError(
+                    f"transition is reducible: state {y} cannot be reached from state {x}, so where the chain starts "
+                    "matters for good. Give `initial`, such as initial=0."
+                )
         self.increments = _read_increments(increments, size)
         if (
             initial is not None
@@ -117,6 +123,13 @@ class MarkovAdditive(BuiltinModel):
 
     def _tie_scale(self) -> Array | None:
         return largest_tie_scale(self.increments)
+
+    def _without_tilts(self) -> str | None:
+        return self._reducible or super()._without_tilts()
+
+    def _recipe(self, loadings: Array | None) -> Recipe:
+        rows = jnp.vstack([self.transition, self._initial_law()])
+        return ChainRecipe(log_distribution(rows), family_recipe(self.increments, None))
 
 
 def _read_increments(increments: Any, size: int) -> tuple[Law, ...]:

@@ -11,6 +11,9 @@ import numpy as np
 from jax import lax
 from jax.nn import logsumexp
 
+from jaxis._draws.quantiles import QuantileRecipe
+from jaxis._draws.recipes import LawRecipe
+from jaxis._draws.source import basis_for
 from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics.pytree import Array
@@ -72,6 +75,12 @@ class QuantileLaw(BuiltinLaw):
 
     def _cgf_work(self) -> int:
         return _NODES * _ZOOMS * math.prod(self.shape)
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        like = jnp.ones(self.shape)
+        law = _with_trailing_axis(self)
+        spread = (law._at_score(like[..., None]) - law._at_score(-like[..., None]))[..., 0]
+        return QuantileRecipe(self, like, basis_for(loadings, spread), self._without_tilts() is not None)
 
 
 def _with_trailing_axis(law: QuantileLaw) -> QuantileLaw:

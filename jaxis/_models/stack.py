@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis._draws.recipes import LawRecipe
+from jaxis._draws.stacks import StackRecipe
 from jaxis._models.base import Law
 from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.discrete import Discrete
@@ -60,6 +62,10 @@ class Stack(BuiltinLaw):
 
     def _is_separable(self) -> bool:
         return True
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        rows = jax.vmap(lambda law: law._recipe(None))(self.rows)
+        return StackRecipe(rows, jnp.ones((1, *self.shape)) if loadings is None else loadings)
 
 
 def _is_shared(node: Tree) -> bool:

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis._draws.choices import PhaseTypeRecipe
+from jaxis._draws.recipes import GammaRecipe, LawRecipe
+from jaxis._draws.source import basis_for, valid
 from jaxis._errors import JaxisError
 from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.tilt import LawTilt
@@ -51,6 +54,10 @@ class Exponential(BuiltinLaw):
     def _tilt(self, theta: Array) -> LawTilt:
         return ExponentialTilt(1 / (self.rate - theta))
 
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        scale = valid(self.rate > 0, 1 / self.rate)
+        return GammaRecipe(None, scale, basis_for(loadings, scale))
+
 
 class GammaTilt(LawTilt):
     concentration: Array
@@ -89,6 +96,10 @@ class Gamma(BuiltinLaw):
     def _tie_scale(self) -> Array | None:
         # A small shape puts real mass below the smallest float32.
         return None if is_traced(self.concentration) or np.all(self.concentration >= 0.25) else 0.0
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        scale = valid((self.rate > 0) & (self.concentration > 0), 1 / self.rate)
+        return GammaRecipe(self.concentration, scale, basis_for(loadings, scale))
 
 
 class PhaseTypeTilt(LawTilt):
@@ -155,3 +166,6 @@ class PhaseType(BuiltinLaw):
         return PhaseTypeTilt(
             Categorical(self.initial * transforms), Table((-1 / (jnp.diag(self.generator) + theta), moves))
         )
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return PhaseTypeRecipe.of(jnp.asarray(self.initial), jnp.asarray(self.generator))

@@ -8,7 +8,7 @@ import hashlib
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +17,13 @@ from jax import lax
 
 from jaxis._errors import JaxisError
 from jaxis._numerics.arguments import is_traced
+from jaxis._numerics.compiling import settled
 from jaxis._numerics.elementary import half_normal_quantile, log
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array
 
 _U = np.uint32
+Key: TypeAlias = int | np.integer | np.ndarray | jax.Array  # what a user passes to fix the random numbers
 
 
 def high_product(a: Array, b: Array) -> Array:
@@ -100,7 +102,7 @@ class Stream:
         blocks = self._blocks + np.arange(-(-size // 4), dtype=_U)[:, None]
         self._blocks += len(blocks)
         words = jnp.concatenate(_block(self._key, (*self._path, self._step, blocks)))
-        return transform(words[:size]).reshape(*shape, self.lanes)
+        return transform(settled(words[:size])).reshape(*shape, self.lanes)
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
         """Strictly inside (0, 1), in steps of 2^-31."""

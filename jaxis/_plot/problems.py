@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import flat
+from jaxis._design.study import Study
 from jaxis._duality import solve_duals
 from jaxis._errors import JaxisError
 from jaxis._estimation.result import Estimate
@@ -15,13 +16,17 @@ from jaxis._models.base import Model
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.precision import using
 from jaxis._numerics.stream import key_words
+from jaxis._plot import policies
 from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new, pyplot
 from jaxis._plot.results import check_estimate, convergence, weights
 from jaxis._proposals.base import Proposal, check_proposal
 from jaxis._proposals.gaussian import GaussianMixture
+from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation import kernel
 from jaxis._simulation.paths import simulate
+from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
+from jaxis._simulation.runner import QueueRunner
 
 _trajectories = jax.jit(kernel.trajectories, static_argnames=("lanes", "steps"))
 _SHADE = {"color": EVENT, "alpha": 0.25, "linewidth": 0}
@@ -65,8 +70,14 @@ def atoms(model: Model, event: Passage, proposal: Proposal, ax: Any = None, *, c
     """The means of the proposal's tilts, with areas by weight, over the rate function and the event.
 
     A vector model is shown in the plane of two `coordinates`, by default (0, 1), with the atoms projected onto it.
+    Learned tilts have no atoms, and are shown as the size of the tilt against the margin and the time.
     """
-    geometry, ax = Geometry(model, event), axes_or_new(ax)
+    study, ax = Study(Problem(model, event), key_words(0)), axes_or_new(ax)
+    if not study.has_geometry(study.problem.check(proposal)):
+        if coordinates is not None or not isinstance(proposal, LearnedTilts):
+            raise JaxisError("Only fixed tilts have means to draw; leave out coordinates, and pass a learned proposal.")
+        return policies.draw_policy(study.problem, Plan(proposal, study.last_for(proposal)), ax)
+    geometry, model = study.geometry, study.problem.model
     (thetas, shares), landscape = _tilts(check_proposal(proposal, geometry.model)), geometry.landscape
     _, means, rates = landscape.moments(thetas)
     shown = np.vstack([means[shares > 1e-3 * shares.max()], landscape.mean, geometry.survey.relevant(1).mean])
@@ -123,8 +134,12 @@ def _shade_boundaries(geometry: Geometry, ax: Any, last: int) -> None:
 
 def paths(model: Model, event: Passage, proposal: Proposal, key: Any, ax: Any = None, *, count: int = 30) -> Any:
     """`count` tilted paths against the boundary: S_n for a scalar walk, else the margin by which it is short."""
-    geometry, count, key = Geometry(model, event, dtype="float64"), whole("count", count, 1, 2000), key_words(key)
-    runner, ax = geometry.runner(check_proposal(proposal, geometry.model)), axes_or_new(ax)
+    count, key, ax = whole("count", count, 1, 2000), key_words(key), axes_or_new(ax)
+    study = Study(Problem(model, event), key)
+    plan = Plan(study.problem.check(proposal), study.last_for(proposal))
+    if not isinstance(runner := study.problem.runner(plan), QueueRunner):
+        return policies.draw_paths(study.problem, plan, key, count, ax)
+    geometry = study.geometry
     last = int(min(1.3 * np.quantile(runner.batch(key, 0, 256).position.time, 0.95) + 1, runner.rule.last))
     gap = -(-last // 400) if runner.rule.leaps else 1
     steps = -(-last // gap) + sum(look <= last for look in event.looks or ()) + 1
@@ -161,7 +176,9 @@ def report(model: Model, event: Passage, result: Estimate, key: Any = 0, axes: A
     last = result._findings.last
     sample = result.sample or simulate(model, event, proposal, key, 16320, max_steps=last)
     convergence(result, axes.flat[0]).set_title("Convergence")
-    atoms(model, event, proposal, axes.flat[1]).set_title(f"Proposal: {proposal._describe():.50}")
+    if isinstance(proposal, LearnedTilts) or Problem(model, event).has_tilts:
+        atoms(model, event, proposal, axes.flat[1])
+    axes.flat[1].set_title(f"Proposal: {proposal._describe():.50}")
     paths(model, event, proposal, key, axes.flat[2]).set_title("Tilted paths")
     weights(sample, axes.flat[3]).set_title("Weights")
     lines = [

@@ -1,10 +1,12 @@
 """The two sides of a proposal: the object that users hold, and the driver that the kernel runs."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
+from jaxis._draws.recipes import Recipe
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model
 from jaxis._models.tilt import Tilt
@@ -14,7 +16,7 @@ from jaxis._numerics.tables import gather
 
 
 class Driver(Pytree):
-    """A proposal joined to a model. Paths lie along the last axis of every argument and result."""
+    """A proposal whose ratio follows from where a path ends, joined to a model. Paths lie along the last axis."""
 
     def choose(self, stream: Stream) -> Tree:
         """What is drawn once for each path, such as the index of its atom."""
@@ -28,9 +30,50 @@ class Driver(Pytree):
         """log dQ/dP of paths stopped at time n with sum s. Without states (None), r is left out."""
         raise NotImplementedError
 
-    def visible(self, state: Tree) -> Tree:
-        """The model's own part of a state."""
-        return state
+
+class Guide(Protocol):
+    """What a proposal may ask of an event."""
+
+    def next_look(self, n: Array) -> Array: ...
+
+    def evaluate(self, s: Tree, n: Array) -> list[Array]: ...
+
+
+class Moved(NamedTuple):
+    state: Tree
+    observed: Tree  # what the event sees
+    memory: Tree
+    record: Tree  # of the turn, for whoever watches the run
+
+
+class StepDriver(Pytree):
+    """A proposal whose ratio is added up along the path, joined to a model. Paths lie along the last axis.
+
+    It may mix several laws of paths, and keeps the running log ratio of each in its `memory`.
+    """
+
+    leap: ClassVar[int] = 1  # the most steps in a turn
+
+    @property
+    def draws_start(self) -> bool:
+        """Whether a path opens with a turn from time -1 to 0."""
+        raise NotImplementedError
+
+    def begin(self, stream: Stream) -> tuple[Tree, Tree]:
+        """The state and the memory of a new path."""
+        raise NotImplementedError
+
+    def move(self, stream: Stream, state: Tree, observed: Tree, time: Array, count: Array, memory: Tree) -> Moved:
+        """One turn of `count` steps: a boolean, or a float if the driver's `leap` is above 1."""
+        raise NotImplementedError
+
+    def log_ratios(self, memory: Tree) -> Array:
+        """log dQ/dP so far, laws by paths."""
+        raise NotImplementedError
+
+    def log_shares(self) -> Array:
+        """Of the paths that follow each law."""
+        raise NotImplementedError
 
 
 class Proposal(Pytree):
@@ -46,6 +89,17 @@ class Proposal(Pytree):
 
     def _driver(self, model: Model) -> Driver:
         raise NotImplementedError
+
+    def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> StepDriver:
+        """In place of `_driver`, unless `_weighs_ends`."""
+        raise NotImplementedError
+
+    def _check_suits(self, model: Model, recipe: Callable[[], Recipe]) -> None:
+        """Raises if the proposal cannot drive this model, for a reason other than its shape."""
+
+    def _turn_cost(self) -> float:
+        """Roughly the nanoseconds of a turn on two cores, unless `_weighs_ends`."""
+        return 30.0
 
     def _describe(self) -> str:
         raise NotImplementedError

@@ -5,30 +5,25 @@ walk just into it over the steps that remain. A step picks a half-space with pro
 exp(-remaining cost), which as n grows is the cheapest one, and the ratio of that one-step mixture is carried along.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import log_softmax, logsumexp
 
+from jaxis._draws.lanes import inverse_cdf
+from jaxis._draws.recipes import Recipe
 from jaxis._errors import JaxisError
 from jaxis._models.base import Law, Model
 from jaxis._models.markov import MarkovAdditive
 from jaxis._models.tilt import Tilt
-from jaxis._numerics.precision import ambient
+from jaxis._numerics.precision import ambient, cast
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import gather, take
-from jaxis._proposals.base import Driver, Proposal
+from jaxis._proposals.base import Guide, Moved, Proposal, StepDriver
 from jaxis._proposals.finite import FiniteMixture, tabulate
-
-
-class _State(NamedTuple):
-    inner: Tree
-    along: Array  # θ_j'S_k for each half-space
-    steps: Array
-    log_ratio: Array
 
 
 def check_dynamic(model: Model) -> None:
@@ -36,47 +31,55 @@ def check_dynamic(model: Model) -> None:
         raise JaxisError("proposals.dynamic needs an i.i.d. law or a finite MarkovAdditive; use proposals.auto.")
 
 
-class DynamicDriver(Driver, Tilt):
+class DynamicDriver(StepDriver):
+    """Its memory is the running log ratio."""
+
     plan: "DynamicTilting"
     psis: Array  # half-spaces and rungs, flattened
     tilts: Tilt
 
-    def choose(self, stream: Stream) -> Tree:
-        return ()
+    @property
+    def draws_start(self) -> bool:
+        return False
 
-    def tilt(self, choice: Tree) -> Tilt:
-        return self
-
-    def start(self, stream: Stream) -> _State:
+    def begin(self, stream: Stream) -> tuple[Tree, Array]:
         untilted = gather(self.tilts, jnp.zeros(stream.lanes, np.int32))
-        zeros = jnp.zeros(stream.lanes, ambient())
-        return _State(untilted.start(stream), jnp.zeros((len(self.plan.levels), stream.lanes), ambient()), zeros, zeros)
+        return untilted.start(stream), jnp.zeros(stream.lanes, ambient())
 
-    def step(self, stream: Stream, state: _State) -> tuple[_State, Array]:
+    def _along(self, s: Array) -> Array:
+        """θ_j's for each half-space."""
+        return jnp.sum(self.plan.normals.reshape(len(self.plan.normals), -1, 1) * s.reshape(-1, s.shape[-1]), axis=1)
+
+    def _aim(self, s: Array, time: Array) -> tuple[Array, Array]:
+        """For each half-space, the row of the tilt that leads into it and the log of its share."""
         plan, (count, rungs) = self.plan, self.plan.multiples.shape
-        left = jnp.maximum(plan.horizon - state.steps, 1)
-        lacking = plan.horizon * plan.levels[:, None] - state.along
+        left = jnp.maximum(plan.horizon - time.astype(s.dtype), 1)
+        lacking = plan.horizon * plan.levels[:, None] - self._along(s)
         rung = jnp.ceil((lacking / left - plan.lowest[:, None]) / plan.gaps[:, None] - 0.5)
         rows = jnp.clip(rung, 0, rungs - 1).astype(np.int32) + rungs * jnp.arange(count, dtype=np.int32)[:, None]
-        multiple, psi = take(plan.multiples.ravel(), rows), take(self.psis, rows)
-        log_shares = log_softmax(left * psi - multiple * lacking, axis=0)
-        passed = jnp.cumsum(jnp.exp(log_shares), axis=0)[:-1] < stream.uniform()
-        row = jnp.take_along_axis(rows, jnp.sum(passed, axis=0, keepdims=True, dtype=np.int32), axis=0)[0]
-        inner, increment = gather(self.tilts, row).step(stream, state.inner)
-        along = jnp.sum(plan.normals.reshape(count, -1, 1) * increment.reshape(-1, stream.lanes), axis=1)
-        terms = log_shares + multiple * along - psi
-        if jax.tree.leaves(inner):
+        return rows, log_softmax(left * take(self.psis, rows) - take(plan.multiples.ravel(), rows) * lacking, axis=0)
+
+    def step_log_ratio(self, s: Array, time: Array, state: Tree, entered: Tree, increment: Array) -> Array:
+        """Of one step from the sum s, whichever law drew it."""
+        rows, log_shares = self._aim(s, time)
+        terms = log_shares + take(self.plan.multiples.ravel(), rows) * self._along(increment) - take(self.psis, rows)
+        if jax.tree.leaves(state):
             log_r = self.tilts.log_vector  # type: ignore[attr-defined]
-            terms += log_r[rows, inner] - log_r[rows, state.inner]
-        return _State(
-            inner, state.along + along, state.steps + 1, state.log_ratio + logsumexp(terms, axis=0)
-        ), increment
+            terms += log_r[rows, entered] - log_r[rows, state]
+        return logsumexp(terms, axis=0)
 
-    def log_ratio(self, s: Array, n: Array, start: Tree, state: Tree) -> Array:
-        return state.log_ratio
+    def move(self, stream: Stream, state: Tree, observed: Array, time: Array, count: Array, memory: Array) -> Moved:
+        rows, log_shares = self._aim(observed, time)
+        row = jnp.take_along_axis(rows, inverse_cdf(jnp.exp(log_shares), stream.uniform())[None], axis=0)[0]
+        entered, increment = gather(self.tilts, row).step(stream, state)
+        memory += self.step_log_ratio(observed, time, state, entered, increment)
+        return Moved(entered, observed + increment, memory, ())
 
-    def visible(self, state: _State) -> Tree:
-        return state.inner
+    def log_ratios(self, memory: Array) -> Array:
+        return memory[None]
+
+    def log_shares(self) -> Array:
+        return jnp.zeros(1, ambient())
 
 
 class DynamicTilting(Proposal):
@@ -94,10 +97,10 @@ class DynamicTilting(Proposal):
     def shape(self) -> tuple[int, ...]:
         return self.normals.shape[1:]
 
-    def _driver(self, model: Model) -> DynamicDriver:
+    def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> DynamicDriver:
         check_dynamic(model)
         thetas = self.multiples[..., None] * self.normals.reshape(len(self.normals), 1, -1)
-        return DynamicDriver(self, *tabulate(model, thetas.reshape(-1, *self.shape)))
+        return cast(DynamicDriver(self, *tabulate(model, thetas.reshape(-1, *self.shape))))
 
     def _weighs_ends(self) -> bool:
         return False

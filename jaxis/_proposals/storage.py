@@ -13,20 +13,26 @@ from jaxis._proposals.continuous import ContinuousMixture
 from jaxis._proposals.dynamic import DynamicTilting
 from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.gaussian import GaussianMixture
+from jaxis._proposals.learned import LearnedTilts
 
 # The names here and the fields of these classes are the file format.
 _VERSION = 1
 _KINDS: dict[str, type[Proposal]] = {
     "finite": FiniteMixture, "conjugate": GaussianMixture, "continuous": ContinuousMixture, "dynamic": DynamicTilting,
+    "learned": LearnedTilts,
 }  # fmt: skip
 # The fields, of any kind, that have a row for each component of a mixture.
 _BY_COMPONENT = ("log_weights", "centres", "factors", "cells", "normals", "levels", "multiples", "lowest", "gaps")
 
 
+def _by_name(value: Any) -> Any:
+    return value._asdict() if hasattr(value, "_asdict") else value
+
+
 def encode(proposal: Proposal) -> dict[str, Any]:
     for kind, cls in _KINDS.items():
         if type(proposal) is cls:
-            return {"kind": kind, "fields": to_plain(vars(proposal))}
+            return {"kind": kind, "fields": to_plain({name: _by_name(value) for name, value in vars(proposal).items()})}
     raise JaxisError(f"proposal must be the result of a function in jaxis.proposals; got {proposal!r:.80}.")
 
 

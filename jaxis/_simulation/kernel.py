@@ -20,14 +20,22 @@ from jaxis._numerics.tables import put, take
 from jaxis._proposals.base import Driver
 from jaxis._simulation.rule import RUNNING, UNDEFINED, Rule
 
-_BEFORE_THE_FIRST_STEP = np.uint32(2**32 - 1)
+BEFORE_THE_FIRST_STEP = np.uint32(2**32 - 1)
 
 
 class Position(NamedTuple):
-    state: Tree
-    sum: Array
+    state: Tree  # the model's own, on which its next step depends
+    sum: Tree  # what the event sees: S_n, or the state of a Process
     time: Array
     status: Array
+
+
+class Pace(NamedTuple):
+    """How the work is cut up."""
+
+    stride: Array  # steps between refills of the lanes
+    pause: Array  # the time after which a path is handed back, still running, so that a call ends soon
+    leap: Array  # the most steps in one draw
 
 
 class Batch(NamedTuple):
@@ -41,7 +49,7 @@ class Batch(NamedTuple):
 
 
 def _begin(driver: Driver, key: Array, index: tuple[Array, Array]) -> Batch:
-    stream = Stream(key, index, _BEFORE_THE_FIRST_STEP)
+    stream = Stream(key, index, BEFORE_THE_FIRST_STEP)
     choice = driver.choose(stream)
     tilt = driver.tilt(choice)
     state = tilt.start(stream)
@@ -56,19 +64,20 @@ def _move(rule: Rule, at: Position, state: Tree, increment: Array, time: Array) 
     return Position(state, total, time, jnp.where(running, rule.judge(total, time), at.status))
 
 
-def _leap(tilt: Tilt, rule: Rule, stream: Stream, at: Position) -> Position:
-    """To the next look, in one draw where the law of the sum is known."""
-    time = rule.next_look(at.time)
-    count = jnp.where(at.status == RUNNING, time - at.time, 0)
-    return _move(rule, at, *tilt.advance(stream, at.state, count), time)
+def _leap(tilt: Tilt, rule: Rule, stream: Stream, at: Position, longest: Array) -> Position:
+    """Towards the next look, in one draw where the law of the sum is known."""
+    look = rule.next_look(at.time)
+    count = jnp.where(at.status == RUNNING, jnp.minimum(look - at.time, longest), 0)
+    moved = _move(rule, at, *tilt.advance(stream, at.state, count), at.time + count)
+    return moved._replace(status=jnp.where(moved.time == look, moved.status, at.status))
 
 
-def _stride(driver: Driver, rule: Rule, key: Array, batch: Batch, steps: Array) -> Position:
-    """Takes every lane one look further, or about `steps` steps if every step is a look."""
+def _stride(driver: Driver, rule: Rule, key: Array, batch: Batch, pace: Pace) -> Position:
+    """Takes every lane one look further, or about a stride if every step is a look."""
     tilt = driver.tilt(batch.choice)
     stream_at = lambda at: Stream(key, batch.number, at.time)
     if rule.leaps:
-        return _leap(tilt, rule, stream_at(batch.position), batch.position)
+        return _leap(tilt, rule, stream_at(batch.position), batch.position, pace.leap)
     per_block = tilt.measure(stream_at(batch.position), batch.position.state)[1]
 
     def spend_block(_: Array, at: Position) -> Position:
@@ -77,7 +86,7 @@ def _stride(driver: Driver, rule: Rule, key: Array, batch: Batch, steps: Array) 
             at = _move(rule, at, *tilt.step(stream, at.state), at.time + 1)
         return at
 
-    return lax.fori_loop(np.int32(0), (steps + per_block - 1) // per_block, spend_block, batch.position)
+    return lax.fori_loop(np.int32(0), (pace.stride + per_block - 1) // per_block, spend_block, batch.position)
 
 
 def _weigh(driver: Driver, batch: Batch) -> Batch:
@@ -96,8 +105,8 @@ def _by_block(update: Callable[[Batch], Batch], batch: Batch, count: Array, lane
     return lax.fori_loop(np.int32(0), (count + lanes - 1) // lanes, one, batch)
 
 
-def resume(driver: Driver, rule: Rule, key: Array, batch: Batch, count: Array, steps: Array, *, lanes: int) -> Batch:
-    """Runs the first `count` paths of `batch` from where they are to their ends, and weighs them.
+def resume(driver: Driver, rule: Rule, key: Array, batch: Batch, count: Array, pace: Pace, *, lanes: int) -> Batch:
+    """Runs the first `count` paths of `batch` from where they are to their ends or the pause, and weighs them.
 
     The batch is longer than `count`: idle lanes write to its last entry.
     """
@@ -107,9 +116,9 @@ def resume(driver: Driver, rule: Rule, key: Array, batch: Batch, count: Array, s
         rows = jnp.where(seats < count, seats, len(batch.log_weight) - 1)
         seated = jax.tree.map(lambda leaf: take(leaf, rows), batch._replace(position=positions))
         status = jnp.where(seats < count, np.int32(RUNNING), np.int32(UNDEFINED))
-        at = _stride(driver, rule, key, seated._replace(position=seated.position._replace(status=status)), steps)
+        at = _stride(driver, rule, key, seated._replace(position=seated.position._replace(status=status)), pace)
         positions = jax.tree.map(lambda whole, part: put(whole, rows, part), positions, at)
-        ended = (at.status != RUNNING) & (seats < count)
+        ended = ((at.status != RUNNING) | (at.time >= pace.pause)) & (seats < count)
         rank = jnp.cumsum(ended, dtype=np.int32)
         return positions, jnp.where(ended, queued + rank - 1, seats), queued + rank[-1]
 
@@ -119,7 +128,7 @@ def resume(driver: Driver, rule: Rule, key: Array, batch: Batch, count: Array, s
 
 
 def run(
-    driver: Driver, rule: Rule, key: Array, first: Array, count: Array, steps: Array, *, lanes: int, capacity: int
+    driver: Driver, rule: Rule, key: Array, first: Array, count: Array, pace: Pace, *, lanes: int, capacity: int
 ) -> Batch:
     """Simulates `count` paths. Entries from `count` on mean nothing.
 
@@ -133,10 +142,10 @@ def run(
 
     def begin(block: Batch) -> Batch:
         block = _begin(driver, key, block.number)
-        return _weigh(driver, block._replace(position=_stride(driver, rule, key, block, steps))) if rule.once else block
+        return _weigh(driver, block._replace(position=_stride(driver, rule, key, block, pace))) if rule.once else block
 
     batch = _by_block(begin, empty._replace(number=index), count, lanes)
-    return batch if rule.once else resume(driver, rule, key, batch, count, steps, lanes=lanes)
+    return batch if rule.once else resume(driver, rule, key, batch, count, pace, lanes=lanes)
 
 
 def trajectories(driver: Driver, rule: Rule, key: Array, *, lanes: int, steps: int, gap: Array) -> Position:
@@ -145,10 +154,7 @@ def trajectories(driver: Driver, rule: Rule, key: Array, *, lanes: int, steps: i
     tilt = driver.tilt(batch.choice)
 
     def record(at: Position, _: None) -> tuple[Position, Position]:
-        look = rule.next_look(at.time)
-        time = jnp.minimum(look, at.time + gap.astype(np.int32))
-        moved = _move(rule, at, *tilt.advance(Stream(key, batch.number, at.time), at.state, time - at.time), time)
-        moved = moved._replace(status=jnp.where(time == look, moved.status, at.status))
+        moved = _leap(tilt, rule, Stream(key, batch.number, at.time), at, gap.astype(np.int32))
         return moved, moved
 
     return lax.scan(record, batch.position, length=steps)[1]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._numerics.pytree import Array
-from jaxis._simulation.rule import EXPIRED, HIT, UNDEFINED
+from jaxis._simulation.rule import EXPIRED, HIT, RUNNING, UNDEFINED
 
 
 def _log_add(a: float, b: float) -> float:
@@ -26,7 +26,7 @@ class Summary(NamedTuple):
     paths: int = 0
     hits: int = 0
     expired: int = 0  # paths that reached the last step undecided
-    undefined: int = 0
+    undefined: int = 0  # paths that a device handed back unfinished; the host finishes or refuses them
     steps: float = 0.0
     log_sum: float = -math.inf
     log_scatter: float = -math.inf  # Σ (w - mean)², which does not cancel when w is nearly constant
@@ -131,7 +131,7 @@ def reduce_blocks(log_weight: Array, status: Array, time: Array, used: Array) ->
     hit, expired = used & (status == HIT), used & (status == EXPIRED)
     (top, below, w), (expired_top, _, expired_w) = scaled(hit), scaled(expired)
     deviation = jnp.where(used, w - total(w) / jnp.maximum(total(used), 1), 0)
-    counts = used, hit, expired, used & (status == UNDEFINED), jnp.where(used, time, 0)
+    counts = used, hit, expired, used & ((status == UNDEFINED) | (status == RUNNING)), jnp.where(used, time, 0)
     sums = w, deviation**2, (w * w) ** 2, w * below, expired_w
     return jnp.concatenate([*map(total, counts), top, expired_top, *map(total, sums)], axis=1)
 

@@ -1,0 +1,166 @@
+"""The second opinion: what exploring paths show of the probability that a proposal misses.
+
+A sample cannot show a part of the event that it never visits. So other paths are drawn, which share no assumption
+with the proposal, and weighed twice: v = dP/dE under the law E that drew them, and w = dP/dQ under the proposal. For
+any set H of paths in the event, the mean of v over H estimates P(H), and the mean of v / w estimates Q(H).
+
+Take the paths in order of falling w, until their probability is half of the run's standard error. The run has
+measured the event only if it can expect a few paths in that set, which takes about 5 / Q(H) paths.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxis._design.geometry import Geometry
+from jaxis._design.pilot import ends_of, log_ratio
+from jaxis._io.text import from_log
+from jaxis._learning.lateness import log_late, log_stopped
+from jaxis._learning.training import mixed
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.precision import using
+from jaxis._numerics.pytree import Array
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.learned import LearnedTilts
+from jaxis._simulation.demand import Outlook
+from jaxis._simulation.kernel import Batch, Position
+from jaxis._simulation.problem import WIDE, Plan, Problem
+from jaxis._simulation.rule import HIT
+from jaxis._simulation.running import show
+from jaxis._simulation.stride_runner import StrideRunner
+from jaxis._simulation.strides import Turn
+from jaxis._simulation.summary import Summary
+
+_HEAVY = math.log(30)  # a weight this far above a typical one; the sample itself measures lighter ones
+_FEW_PATHS = 5  # that a run must expect in a set to have measured it
+_LEFT_OUT = 0.5  # standard errors, below which a part of the event may go unmeasured
+_NOTABLE = 4.0  # nats: a turn that is this much less likely under the model than it was made is worth naming
+_step_log_ratio = jax.jit(lambda driver, *step: driver.step_log_ratio(*step))
+
+
+class Opinion(NamedTuple):
+    """The exploring paths that hit, by falling weight under the proposal."""
+
+    log_masses: np.ndarray = np.zeros(0)  # log (v / count)
+    log_weights: np.ndarray = np.zeros(0)  # log w
+    numbers: np.ndarray = np.zeros(0, int)
+    hits: Position | None = None
+    log_late: float = -math.inf  # the estimated chance of a hit after the last step
+    log_stopped: float = -math.inf  # and of being undecided then
+    witness: tuple[StrideRunner, Array] | None = None  # the runner and the key that drew them
+
+    def times(self, log_factors: np.ndarray) -> "Opinion":
+        """The opinion on the mean of a function, whose size on each of the `hits` is exp(log_factors)."""
+        rows = np.flatnonzero(log_factors > -np.inf)
+        rows = rows[np.argsort(-(self.log_weights + log_factors)[rows], kind="stable")]
+        logs = (self.log_masses + log_factors)[rows], (self.log_weights + log_factors)[rows]
+        return Opinion(*logs, self.numbers[rows], witness=self.witness)
+
+    def _unmeasured(self, run: Summary | Outlook, strictness: float) -> int:
+        """How many of the heaviest paths make up the probability that `run` may leave out; 0 if they all do not."""
+        heavy = self.log_weights > run.typical + _HEAVY
+        allowed = run.log_mean + math.log(run.rel_error * _LEFT_OUT / strictness)
+        enough = np.flatnonzero(np.logaddexp.accumulate(self.log_masses[heavy]) > allowed)
+        return int(enough[0]) + 1 if len(enough) else 0
+
+    def paths_needed(self, run: Summary | Outlook, strictness: float = 1.0) -> float:
+        """For a run with the `log_mean`, `rel_error` and `typical` of `run` to have measured the event."""
+        if not math.isfinite(run.log_mean) or not (count := self._unmeasured(run, strictness)):
+            return 0.0
+        log_visits = float(log_sum_exp(self.log_masses[:count] - self.log_weights[:count]))
+        return _FEW_PATHS * math.exp(min(-log_visits, 600))
+
+    def objection(self, run: Summary | Outlook) -> str | None:
+        """A warning that says how the event happens, if the run is too short to have seen it happen so."""
+        if run.paths >= (needed := self.paths_needed(run)) or self.witness is None:
+            return None
+        unseen = np.logaddexp.accumulate(self.log_masses - self.log_weights) < math.log(_FEW_PATHS / run.paths)
+        count = max(self._unmeasured(run, 1.0), int(np.sum(unseen & (self.log_weights > run.typical + _HEAVY))))
+        mass = from_log(float(log_sum_exp(self.log_masses[:count])), 2)
+        story = _story(*self.witness, int(self.numbers[np.argmax(self.log_masses[:count])]))
+        return (
+            f"The proposal does not cover a way into the event that exploring paths found, with a probability of "
+            f"roughly {mass}, so the estimate and its error bar may both be too small. {story} It would take about "
+            f"{needed:.0e} paths to measure that. Leave proposal unset or use proposals.learned; if this is the "
+            "automatic proposal, allow more time or more paths."
+        )
+
+
+class _Tracer:
+    """Keeps the turns of the one path that it sees."""
+
+    def __init__(self) -> None:
+        self.turns: list[tuple[int, float, Any]] = []
+
+    def see(self, paths: np.ndarray, fresh: np.ndarray, tape: Turn) -> None:
+        for k in np.flatnonzero(tape.moved[:, 0]):
+            at = jax.tree.map(lambda leaf, k=k: leaf[k, ..., 0].copy(), tape.position)
+            self.turns.append((int(at.time), float(tape.record.surprise[k, 0]), at))
+
+
+def _story(runner: StrideRunner, key: Array, number: int) -> str:
+    def place(at: Any) -> str:
+        in_chain = isinstance(at.state, np.ndarray) and at.state.dtype.kind == "i" and at.state.ndim == 0
+        return show(at.sum, 3) + (f" in state {at.state}" if in_chain else "")
+
+    runner.batch(key, number, 1, [tracer := _Tracer()])
+    turns = tracer.turns
+    stops = [turns[k] for k in sorted({len(turns) * share // 3 - 1 for share in (1, 2, 3)} - {-1})]
+    story = "Such a path is at " + ", then at ".join(f"{place(at)} at n = {time}" for time, _, at in stops)
+    rarest = max(range(len(turns)), key=lambda k: turns[k][1])
+    if len(turns) > 1 and rarest and turns[rarest][1] > _NOTABLE:
+        (_, _, before), (time, _, after) = turns[rarest - 1 : rarest + 1]
+        story += f"; its rarest move, at n = {time}, is from {place(before)} to {place(after)}"
+    return story + "."
+
+
+class _Passenger:
+    """Adds up the ratio of a proposal that has no end-point formula, along paths that it does not drive."""
+
+    def __init__(self, driver: Any, count: int) -> None:
+        self.driver, self.log_ratio, self.before = driver, np.zeros(count), None
+
+    def see(self, paths: np.ndarray, fresh: np.ndarray, tape: Turn) -> None:
+        for k in range(len(tape.moved)):
+            state, s = jax.tree.map(lambda leaf, k=k: leaf[k].copy(), (tape.position.state, tape.position.sum))
+            old_state, old = self.before or (state, 0 * s)
+            old = np.where(tape.time[k] > 0, old, 0)
+            with using(WIDE):
+                terms = np.asarray(_step_log_ratio(self.driver, old, tape.time[k], old_state, state, s - old))
+            stepped = tape.moved[k] & (tape.time[k] >= 0)
+            self.log_ratio[paths[stepped]] += terms[stepped]
+            self.before = state, s
+
+
+def _weigh(
+    problem: Problem, geometry: Geometry | None, proposal: Proposal, runner: StrideRunner, key: Array, count: int
+) -> tuple[Batch, np.ndarray]:
+    """The paths, and the log weight that `proposal` gives to each that hit."""
+    if not (proposal._weighs_ends() or isinstance(proposal, LearnedTilts)):
+        passengers = [_Passenger(problem.stride_runner(Plan(proposal, None)).driver, count // 2) for _ in range(2)]
+        ends = runner.batch(key, 0, count, passengers)
+        return ends, -np.concatenate([one.log_ratio for one in passengers])[ends.position.status == HIT]
+    ends = runner.batch(key, 0, count)
+    hits = jax.tree.map(lambda leaf: leaf[..., ends.position.status == HIT], ends)
+    if isinstance(proposal, LearnedTilts):
+        return ends, mixed(hits.choice, float(proposal.share))
+    if geometry is None or not len(hits.log_weight):  # without tilts, only `direct` has an end-point formula
+        return ends, np.zeros(len(hits.log_weight))
+    return ends, -log_ratio(geometry, proposal, ends_of(hits._replace(start=hits.start[0])))
+
+
+def second_opinion(
+    problem: Problem, geometry: Geometry | None, plan: Plan, witness: Plan, key: Array, count: int
+) -> Opinion:
+    """On `plan`, from `count` paths of `witness`. Learned tilts are their own witness, with more paths exploring."""
+    runner = problem.stride_runner(witness)
+    ends, log_weights = _weigh(problem, geometry, plan.proposal, runner, key, count)
+    numbers = np.flatnonzero(ends.position.status == HIT)
+    log_weights = np.where(ends.position.time[numbers] > (plan.last or np.inf), np.inf, log_weights)
+    order = np.argsort(-log_weights, kind="stable")
+    late = -math.inf if witness.last is None else log_late(ends, problem.event.n0, witness.last)
+    log_masses = ends.log_weight[numbers[order]] - math.log(count)
+    hits = jax.tree.map(lambda leaf: leaf[..., numbers[order]], ends.position)
+    return Opinion(log_masses, log_weights[order], numbers[order], hits, late, log_stopped(ends), (runner, key))

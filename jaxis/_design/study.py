@@ -1,0 +1,107 @@
+"""What one call learns of its problem, each part at most once and only if it is needed."""
+
+import functools
+import math
+
+import numpy as np
+
+from jaxis._design.geometry import Geometry
+from jaxis._design.opinion import Opinion, second_opinion
+from jaxis._events import Ruin
+from jaxis._learning.exploring import Explorer, batch_size
+from jaxis._numerics.arguments import LARGEST_TIME
+from jaxis._numerics.pytree import Array
+from jaxis._numerics.stream import derive
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.finite import FiniteMixture
+from jaxis._proposals.gaussian import is_gaussian
+from jaxis._proposals.learned import LearnedTilts
+from jaxis._simulation.problem import DEFAULT_MAX_STEPS, Plan, Problem
+
+_WITNESS_SHARE = 0.75  # of the paths that explore, when learned tilts are their own witness
+_BOUNDED = math.log(4)  # how far above the probability the largest weight may be, for it to hide nothing
+
+
+class Study:
+    def __init__(self, problem: Problem, key: Array) -> None:
+        self.problem, self.key = problem, key
+        self._opinions: list[tuple[Plan, Opinion]] = []
+
+    @functools.cached_property
+    def geometry(self) -> Geometry:
+        return Geometry(self.problem)
+
+    @functools.cached_property
+    def explorer(self) -> Explorer:
+        return Explorer(self.problem, derive(self.key, "explorer"))
+
+    def explorer_for(self, tilts: LearnedTilts) -> Explorer:
+        """One whose turns are those of `tilts`."""
+        same = tilts.leap == self.explorer.leap
+        return self.explorer if same else Explorer(self.problem, derive(self.key, "explorer"), tilts.leap)
+
+    def has_geometry(self, proposal: Proposal) -> bool:
+        """Whether straight paths have anything to say of `proposal`."""
+        return self.problem.has_tilts and not isinstance(proposal, LearnedTilts)
+
+    def last_for(self, proposal: Proposal) -> int | None:
+        """The step at which to stop the undecided paths of a given proposal."""
+        problem, event = self.problem, self.problem.event
+        if problem.max_steps is not None:
+            return problem.asked_last
+        if self.has_geometry(proposal):
+            return self.geometry.horizon.last
+        if (
+            isinstance(proposal, LearnedTilts)
+            and event.looks is None
+            and event.n0 <= proposal.last < (event.n1 or np.inf)
+        ):
+            return int(proposal.last)
+        return min(event.n0 - 1 + DEFAULT_MAX_STEPS, LARGEST_TIME) if event.n1 is None else None
+
+    def fixed_tilts_suffice(self, plan: Plan, log_mean: float) -> bool:
+        """Whether exploring paths could show nothing that the geometry does not. That is so in two cases.
+
+        - Independent normal steps with one look. The event and the weight depend on S_n alone, S_n is normal under
+          every tilt, and every value of it is the mean of some tilt. So each way in is the end of a straight path.
+        - The ruin of independent steps at the level u, if the mixture has an atom θ > 0 of weight α. Every path that
+          hits by step N has a weight of at most exp(N max(ψ(θ), 0) - θ u) / α. If that is within a small factor of
+          the probability, then no set that is seldom sampled can hold much of it.
+        """
+        problem, proposal = self.problem, plan.proposal
+        if not (self.has_geometry(proposal) and proposal._weighs_ends() and problem.is_iid):
+            return False
+        if is_gaussian(problem.model) and problem.rule.once:
+            return True
+        if not (isinstance(problem.event, Ruin) and isinstance(proposal, FiniteMixture)):
+            return False
+        thetas = np.asarray(proposal.thetas).reshape(-1, 1)
+        growth = (plan.last or problem.event.n1 or 0) * np.maximum(self.geometry.landscape.moments(thetas)[0], 0)
+        bounds = growth - thetas[:, 0] * problem.event.level - proposal._normalised()
+        return bool(np.min(bounds, where=thetas[:, 0] > 0, initial=np.inf) < log_mean + _BOUNDED)
+
+    def opinion(self, plan: Plan, log_mean: float, *, always: bool = False) -> Opinion:
+        """The second opinion on a plan whose own paths put the log of the probability at `log_mean`.
+
+        It is empty where fixed tilts suffice, unless it is wanted `always`.
+        """
+        for known, opinion in self._opinions:
+            if known.proposal is plan.proposal and known.last == plan.last and (opinion.witness or not always):
+                return opinion
+        exempt = not always and self.fixed_tilts_suffice(plan, log_mean)
+        opinion = Opinion() if exempt else self.opinion_from(self._witness(plan), plan)
+        self._opinions.append((plan, opinion))
+        return opinion
+
+    def _witness(self, plan: Plan) -> Plan:
+        proposal, key = plan.proposal, derive(self.key, "ladder")
+        if isinstance(proposal, LearnedTilts):
+            return Plan(proposal.exploring(max(_WITNESS_SHARE, float(proposal.share))), plan.last)
+        explorer = self.explorer if proposal._weighs_ends() else Explorer(self.problem, key, leap=1)
+        return Plan(explorer.untrained(plan.last, key), plan.last)
+
+    def opinion_from(self, witness: Plan, plan: Plan) -> Opinion:
+        assert isinstance(witness.proposal, LearnedTilts)
+        geometry = self.geometry if self.has_geometry(plan.proposal) else None
+        count = batch_size(self.problem, witness.proposal, witness.last)
+        return second_opinion(self.problem, geometry, plan, witness, derive(self.key, "opinion"), count)

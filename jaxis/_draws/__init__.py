@@ -1,0 +1,1 @@
+"""A step as a function of elementary draws, each of which can be tilted on its own."""

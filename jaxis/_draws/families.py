@@ -1,0 +1,399 @@
+"""The elementary draws: exponential families whose tilts have no units.
+
+A draw holds the parameters of its law and, once sampled, its sufficient statistics. It has a few slots, and a tilt
+is a number for each. `sample` draws under one tilt in each lane, and `log_ratio` gives log dQ/dP of what was drawn
+under any number of tilts. Both read the natural parameter from one method, so they cannot disagree.
+
+A tilt of 0 leaves the law as it is. The kinds of slot are:
+
+- SHIFT moves a statistic by about that many standard deviations, or a log chance by that much.
+- LOGIT is the same for one outcome of a choice.
+- SPREAD is the log of the factor on a normal draw's standard deviation.
+- LIFT raises rare outcomes: at 1 each has the chance exp(log_floor), and at 2 all outcomes are about as likely.
+
+A count is a boolean where a lane makes one draw or none, and a float where it sums any number of them.
+Arrays are coordinates by lanes, and tilts are tilts by slots by lanes.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._draws.lanes import inverse_cdf
+from jaxis._numerics import elementary, variates
+from jaxis._numerics.compiling import settled
+from jaxis._numerics.precision import ambient, dot
+from jaxis._numerics.pytree import Array, Pytree, Tree
+from jaxis._numerics.stream import Stream
+
+SHIFT, LOGIT, SPREAD, LIFT = range(4)
+PUSHES = (SHIFT, LOGIT)
+NEVER = -1e4  # the log chance of an impossible outcome, below that of any float and out of reach of any tilt
+_WIDEST_SPREAD = 2.3  # a factor of ten
+_LARGEST_EXPONENT = 60.0  # keeps exp within float32
+_UNROLLED = 5  # coordinates that are written out rather than looped over
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The quick logarithm of a positive number, with its derivative."""
+    return jnp.where(jnp.isnan(x), x, elementary.log(x))
+
+
+log.defjvp(lambda primals, tangents: (log(*primals), tangents[0] / primals[0]))
+
+
+def log_chance(chance: Array) -> Array:
+    """NEVER for 0, and NaN for a negative number, which is then reported as an impossible parameter."""
+    return jnp.where(chance > 0, log(jnp.asarray(chance)), jnp.where(chance == 0, NEVER, jnp.nan))
+
+
+def log_sum(terms: Array) -> Array:
+    """log Σ exp(terms) over a short first axis. Some must be finite."""
+    rows = list(settled(terms))
+    top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, rows))
+    return top + log(functools.reduce(jnp.add, [jnp.exp(row - top) for row in rows]))
+
+
+class Gaps(NamedTuple):
+    """How far the log of each outcome's expected count lies below the floor, and from there below an even share."""
+
+    to_floor: Array
+    to_even: Array
+
+    @classmethod
+    def of(cls, log_mean: Array, log_floor: Array, log_even: Array) -> "Gaps":
+        log_floor = jnp.minimum(log_floor.astype(log_mean.dtype), log_even - math.log(2))
+        possible = log_mean > NEVER / 2
+        to_floor = jnp.where(possible, jnp.maximum(log_floor - log_mean, 0), 0)
+        return cls(to_floor, jnp.where(possible, jnp.maximum(log_even - log_mean - to_floor, 0), 0))
+
+    def lifted(self, tilts: Array) -> Array:
+        """The change in that log under tilts whose last slot is a LIFT."""
+        lift = tilts[:, -1:].astype(self.to_floor.dtype)
+        return jnp.minimum(lift, 1) * self.to_floor + jnp.clip(lift - 1, 0, 1.5) * self.to_even
+
+
+class Draw(Pytree):
+    """A vector of independent draws. With a `basis`, slots by coordinates, they share a few shifts."""
+
+    basis: Array | None
+
+    @property
+    def size(self) -> int:
+        """Its coordinates or outcomes."""
+        raise NotImplementedError
+
+    def kinds(self) -> list[int]:
+        """Of its slots."""
+        raise NotImplementedError
+
+    def log_ratio(self, tilts: Array, log_floor: Array) -> Array:
+        """Tilts by lanes."""
+        raise NotImplementedError
+
+    def scores(self) -> np.ndarray:
+        """On the host: the derivative of the log ratio at no tilt, for each SHIFT or LOGIT slot and lane."""
+        raise NotImplementedError
+
+    @property
+    def _shifts(self) -> int:
+        return self.size if self.basis is None else self.basis.shape[0]
+
+    def _units(self, variance: Array) -> Array:
+        """For each shift, the natural parameter that it stands for: a vector, or with a basis a matrix."""
+        xp = np if isinstance(variance, np.ndarray) else jnp
+        if self.basis is None:
+            return 1 / xp.sqrt(xp.maximum(variance, 1))
+        squares = self.basis * self.basis
+        norm = xp.maximum((squares * variance).sum(1), squares.max(1))
+        return self.basis / xp.sqrt(norm + 1e-30)[:, None]
+
+    def _natural(self, tilts: Array, variance: Array) -> Array:
+        """The natural parameter of each coordinate, from the leading slots."""
+        units = self._units(variance).astype(variance.dtype)
+        shifts = tilts.astype(variance.dtype)
+        if self.basis is None:
+            return shifts[:, : len(variance)] * units
+        return sum(shifts[:, slot, None] * unit for slot, unit in enumerate(settled(units)))
+
+    def _fold(
+        self, term: Callable[..., Array], tilts: Array, variance: Array, *columns: Tree, join: Any = jnp.add
+    ) -> Array:
+        """Joins term(natural parameter, *columns) over the coordinates, as tilts by lanes.
+
+        XLA does not vectorise a reduction over an inner axis on a CPU, so the coordinates are taken one at a time.
+        That also keeps tilts × coordinates × lanes out of memory.
+        """
+        size, shifts = len(variance), tilts.astype(variance.dtype)
+        units = self._units(variance).astype(variance.dtype)
+        shifts, units, columns = settled((shifts, units if self.basis is None else list(units), columns))
+
+        def one(k: Array) -> Array:
+            at = lambda array, axis=-2: (
+                jax.lax.dynamic_slice_in_dim(array, k, 1, axis) if array.shape[axis] > 1 else array
+            )
+            if self.basis is None:
+                natural = at(shifts[:, :size]) * at(units)
+            else:
+                natural = sum(shifts[:, slot, None] * at(unit) for slot, unit in enumerate(units))
+            return term(natural, *jax.tree.map(at, columns))[:, 0]
+
+        if size <= _UNROLLED:
+            return functools.reduce(join, map(one, range(size)))
+        return jax.lax.fori_loop(1, size, lambda k, total: join(total, one(k)), one(0))
+
+    def _projected(self, deviation: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        scaled = self._units(variance) * deviation
+        return scaled if self.basis is None else scaled.sum(1)
+
+
+class NormalDraw(Draw):
+    """n standard normal draws, by their standardised sum s and their scatter Σz² - s².
+
+    Under the shift a and the spread b each is normal with mean a / √n and log standard deviation c = b / √n, so
+    the log ratio is s²/2 - exp(-2c) (s - a)² / 2 + (1 - exp(-2c)) scatter / 2 - n c.
+    """
+
+    count: Array
+    total: Array
+    scatter: Array | None = None  # None for a single draw
+
+    @property
+    def size(self) -> int:
+        return len(self.total)
+
+    def kinds(self) -> list[int]:
+        return [SHIFT] * self._shifts + [SPREAD] * (self.size if self.basis is None else 1)
+
+    def parameters(self, tilts: Array) -> tuple[Array, Array]:
+        """a and c."""
+        size = len(self.total)
+        shift = self._natural(tilts, jnp.ones((size, 1), np.float32))
+        spread = tilts[:, self._shifts :] / (1.0 if self.basis is None else math.sqrt(size))
+        if self.scatter is not None:
+            spread = spread * jax.lax.rsqrt(jnp.maximum(self.count, 1))
+        return shift, jnp.clip(spread, -_WIDEST_SPREAD, _WIDEST_SPREAD)
+
+    def log_ratio(self, tilts: Array, log_floor: Array) -> Array:
+        shift, spread = self.parameters(tilts)
+        total, precision = jnp.where(self.count > 0, self.total, 0), jnp.exp(-2 * spread)
+        if shift.shape[-1] == spread.shape[-1] == 1 and self.scatter is None:
+            # The lanes share the tilts, so the ratio is one product of their coefficients with (s², s, n).
+            squares = jnp.broadcast_to((1 - precision) / 2, shift.shape)
+            constant = -jnp.sum(precision * shift**2 / 2 + spread, axis=1, keepdims=True)
+            coefficients = jnp.concatenate([squares, precision * shift, constant], axis=1)[..., 0]
+            return dot(coefficients, jnp.concatenate(settled([total**2, total, self.count])))
+
+        def term(shift: Array, spread: Array, total: Array, count: Array, scatter: Array | None) -> Array:
+            ratio = (total**2 - jnp.exp(-2 * spread) * (total - shift) ** 2) / 2 - count * spread
+            return jnp.where(count > 0, ratio if scatter is None else ratio - jnp.expm1(-2 * spread) * scatter / 2, 0)
+
+        return self._fold(term, tilts, jnp.ones((len(total), 1), np.float32), spread, total, self.count, self.scatter)
+
+    def scores(self) -> np.ndarray:
+        return self._projected(np.where(self.count > 0, self.total, 0), np.ones((len(self.total), 1)))
+
+
+def _bounded(t: Array) -> Array:
+    return jnp.clip(t, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+
+
+class GammaDraw(Draw):
+    """A gamma draw g of unit rate and shape α. Its scale is multiplied by exp(t): the log ratio is
+    g (1 - exp(-t)) - α t."""
+
+    shape: Array
+    value: Array = None
+
+    @property
+    def size(self) -> int:
+        return len(self.shape)
+
+    def kinds(self) -> list[int]:
+        return [SHIFT] * self._shifts
+
+    def sample(self, stream: Stream, tilt: Array, *, exponential: bool) -> "GammaDraw":
+        """If `exponential`, every shape is 0 or 1."""
+        if exponential:
+            unit = self.shape * stream.exponential(self.shape.shape[:1])
+        else:
+            unit = variates.gamma(stream, self.shape)
+        return self._replace(value=unit * jnp.exp(_bounded(self._natural(tilt, self.shape)[0])))
+
+    def log_ratio(self, tilts: Array, log_floor: Array) -> Array:
+        term = lambda t, value, shape: value * (1 - jnp.exp(-_bounded(t))) - shape * _bounded(t)
+        return self._fold(term, tilts, self.shape, self.value, self.shape)
+
+    def scores(self) -> np.ndarray:
+        return self._projected(self.value - self.shape, self.shape)
+
+
+class PoissonDraw(Draw):
+    """A Poisson count k of mean m. Its mean is multiplied by exp(t): the log ratio is k t - m (exp(t) - 1)."""
+
+    log_mean: Array
+    value: Array = None
+
+    @property
+    def size(self) -> int:
+        return len(self.log_mean)
+
+    def kinds(self) -> list[int]:
+        return [SHIFT] * self._shifts + [LIFT]
+
+    def _gaps(self, log_floor: Array) -> Gaps:
+        log_even = jnp.asarray(-math.log(len(self.log_mean)), self.log_mean.dtype)
+        return Gaps.of(self.log_mean, log_floor + log_even, log_even)
+
+    @staticmethod
+    def _exponent(natural: Array, tilts: Array, gaps: Gaps, log_mean: Array) -> Array:
+        # A count of a thousand times the mean, or of a thousand, is beyond any event that a float can weigh.
+        return jnp.minimum(natural + gaps.lifted(tilts), math.log(1e3) - jnp.minimum(log_mean, 0))
+
+    def sample(self, stream: Stream, tilt: Array, log_floor: Array) -> "PoissonDraw":
+        t = self._exponent(self._natural(tilt, jnp.exp(self.log_mean)), tilt, self._gaps(log_floor), self.log_mean)
+        return self._replace(value=variates.poisson(stream, jnp.exp(self.log_mean + t[0])))
+
+    def log_ratio(self, tilts: Array, log_floor: Array) -> Array:
+        def term(natural: Array, gaps: Gaps, log_mean: Array, mean: Array, value: Array) -> Array:
+            t = self._exponent(natural, tilts, gaps, log_mean)
+            return value * t - jnp.exp(log_mean + t) + mean
+
+        mean = jnp.exp(self.log_mean)
+        return self._fold(term, tilts, mean, self._gaps(log_floor), self.log_mean, mean, self.value)
+
+    def scores(self) -> np.ndarray:
+        return self._projected(self.value - np.exp(self.log_mean), np.exp(self.log_mean))
+
+
+class BinomialDraw(Draw):
+    """k of n trials show the rarer side, whose chance is p and whose `sign` is 1 if it is success, else -1.
+
+    Its odds are multiplied by exp(t): the log ratio is k t - n log(1 - p + p exp(t)).
+    """
+
+    trials: Array
+    log_rare: Array
+    sign: Array
+    value: Array = None
+
+    @property
+    def size(self) -> int:
+        return len(self.log_rare)
+
+    def kinds(self) -> list[int]:
+        return [SHIFT] * self._shifts + [LIFT]
+
+    def _gaps(self, log_floor: Array) -> Gaps:
+        log_size, trials = math.log(len(self.log_rare)), jnp.maximum(self.trials, 1)
+        return Gaps.of(self.log_rare + log(trials), log_floor - log_size, log(jnp.minimum(trials / 2, 1)) - log_size)
+
+    @staticmethod
+    def _exponent(natural: Array, tilts: Array, gaps: Gaps, log_rare: Array, sign: Array) -> Array:
+        return jnp.minimum(sign * natural + gaps.lifted(tilts), _LARGEST_EXPONENT - jnp.maximum(log_rare, NEVER / 2))
+
+    def sample(self, stream: Stream, tilt: Array, log_floor: Array, *, single: bool) -> "BinomialDraw":
+        rare = jnp.exp(self.log_rare)
+        t = self._exponent(
+            self._natural(tilt, self.trials * rare), tilt, self._gaps(log_floor), self.log_rare, self.sign
+        )
+        tilted = jnp.exp(self.log_rare + t[0])
+        if single:
+            u = settled(stream.uniform(tilted.shape[:1]))
+            happens = u * (1 - rare).astype(u.dtype) < (1 - u) * tilted.astype(u.dtype)
+            return self._replace(value=jnp.where(jnp.isnan(rare), rare, jnp.where(happens, self.trials, 0)))
+        return self._replace(value=variates.binomial(stream, self.trials, tilted / (1 - rare)))
+
+    def log_ratio(self, tilts: Array, log_floor: Array) -> Array:
+        def term(natural: Array, gaps: Gaps, log_rare: Array, rare: Array, sign: Array, k: Array, n: Array) -> Array:
+            t = self._exponent(natural, tilts, gaps, log_rare, sign)
+            return k * t - n * log(1 - rare + jnp.exp(log_rare + t))
+
+        rare = jnp.exp(self.log_rare)
+        columns = self._gaps(log_floor), self.log_rare, rare, self.sign, self.value, self.trials
+        return self._fold(term, tilts, self.trials * rare, *columns)
+
+    def scores(self) -> np.ndarray:
+        mean = self.trials * np.exp(self.log_rare)
+        return self._projected(self.sign * (self.value - mean), mean)
+
+
+class ChoiceDraw(Draw):
+    """n choices among outcomes of chances p_j, which fall k_j times on each. Each chance is multiplied by exp(t_j):
+    the log ratio is Σ k_j t_j - n log Σ p_j exp(t_j)."""
+
+    count: Array
+    log_chances: Array
+    chosen: Array = None
+
+    @property
+    def size(self) -> int:
+        return len(self.log_chances)
+
+    def kinds(self) -> list[int]:
+        return [LOGIT if self.basis is None else SHIFT] * self._shifts + [LIFT]
+
+    def _scales(self, log_floor: Array) -> tuple[Array, Gaps]:
+        """The variance of each outcome's count, and its gaps."""
+        outcomes, dtype = len(self.log_chances), self.log_chances.dtype
+        if self.count.dtype == bool:
+            log_even = jnp.asarray(-math.log(outcomes), dtype)
+            return jnp.zeros((outcomes, 1), dtype), Gaps.of(self.log_chances, log_floor, log_even)
+        log_means = self.log_chances + log(jnp.maximum(self.count, 1))
+        return jnp.exp(log_means), Gaps.of(log_means, log_floor, log(jnp.clip(self.count / outcomes, 1 / outcomes, 1)))
+
+    @staticmethod
+    def _exponent(natural: Array, tilts: Array, gaps: Gaps) -> Array:
+        return jnp.clip(natural + gaps.lifted(tilts), NEVER / 8, -NEVER / 8)
+
+    def _exponents(self, tilts: Array, log_floor: Array) -> Array:
+        variance, gaps = self._scales(log_floor)
+        return self._exponent(self._natural(tilts, variance), tilts, gaps)
+
+    def tilted(self, tilt: Array, log_floor: Array) -> Array:
+        """The chances under one tilt in each lane, up to a factor."""
+        logits = self.log_chances + self._exponents(tilt, log_floor)[0]
+        logits = settled(logits)
+        return settled(jnp.exp(logits - jnp.max(logits, axis=0)).astype(ambient()))
+
+    def sample_one(self, stream: Stream, tilt: Array, log_floor: Array) -> tuple["ChoiceDraw", Array]:
+        index = inverse_cdf(self.tilted(tilt, log_floor), stream.uniform())
+        chosen = (jnp.arange(len(self.log_chances), dtype=np.int32)[:, None] == index) & self.count
+        return self._replace(chosen=chosen), index
+
+    def sample_many(self, stream: Stream, tilt: Array, log_floor: Array) -> "ChoiceDraw":
+        """A multinomial is a binomial for each outcome against all the later ones."""
+        chances, turns = self.tilted(tilt, log_floor), stream.branch()
+        later = jnp.concatenate([jax.lax.cumsum(chances[1:], reverse=True), jnp.zeros_like(chances[:1])])
+        odds = jnp.where(later > 0, chances / later, jnp.inf)
+
+        def share(left: Array, outcome: tuple[Array, Array]) -> tuple[Array, Array]:
+            taken = variates.binomial(turns(outcome[0]), left, outcome[1])
+            return left - taken, taken
+
+        return self._replace(chosen=jax.lax.scan(share, self.count, (jnp.arange(len(odds)), odds))[1])
+
+    def log_ratio(self, tilts: Array, log_floor: Array) -> Array:
+        (variance, gaps), dtype = self._scales(log_floor), self.log_chances.dtype
+        chosen, count = self.chosen.astype(dtype), self.count.astype(dtype)
+        if tilts.shape[-1] == gaps.to_floor.shape[-1] == 1:  # the lanes share the tilted law
+            t = self._exponents(tilts, log_floor)
+            return dot((t - jax.nn.logsumexp(self.log_chances + t, axis=1, keepdims=True))[..., 0], chosen)
+
+        def over_outcomes(term: Callable[[Array, Array], Array], column: Array, join: Any = jnp.add) -> Array:
+            of_natural = lambda natural, gaps, column: term(self._exponent(natural, tilts, gaps), column)
+            return self._fold(of_natural, tilts, variance, gaps, column, join=join)
+
+        top = jax.lax.stop_gradient(over_outcomes(jnp.add, self.log_chances, jnp.maximum))
+        total = over_outcomes(lambda t, log_chance: jnp.exp(t + log_chance - top[:, None]), self.log_chances)
+        return over_outcomes(jnp.multiply, chosen) - jnp.where(count > 0, count * (top + log(total)), 0)
+
+    def scores(self) -> np.ndarray:
+        mean = self.count * np.exp(self.log_chances)
+        return self._projected(self.chosen - mean, mean)

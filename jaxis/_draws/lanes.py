@@ -1,0 +1,64 @@
+"""Pytrees whose leaves end in an axis of lanes, or in an axis of length 1 where all lanes share the value."""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxis._numerics.compiling import settled
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.tables import Shared, count_at_most, take
+
+_UNROLLED = 8
+
+
+def is_shared(node: Tree) -> bool:
+    return isinstance(node, Shared)
+
+
+def for_all_lanes(tree: Tree) -> Tree:
+    """The numbers of one path, as those of every lane."""
+    return jax.tree.map(lambda leaf: leaf if is_shared(leaf) else leaf[..., None], tree, is_leaf=is_shared)
+
+
+def by_lane(function: Callable[..., Tree], *args: Tree) -> Tree:
+    """Applies a function of one path in every lane; only once, if the lanes share all of its arguments."""
+    leaves, structure = jax.tree.flatten(args, is_leaf=is_shared)
+    axes = [None if is_shared(leaf) or leaf.shape[-1] == 1 else -1 for leaf in leaves]
+    leaves = [leaf if axis or is_shared(leaf) else leaf[..., 0] for leaf, axis in zip(leaves, axes, strict=True)]
+    on_leaves = lambda *given: jax.tree.map(jnp.asarray, function(*jax.tree.unflatten(structure, given)))
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(on_leaves, tuple(axes), -1)(*leaves) if any(axes) else for_all_lanes(on_leaves(*leaves))
+
+
+def row(table: Array, index: Array) -> Array:
+    """In each lane, entry `index[lane]` of the table's first axis."""
+    if table.shape[-1] == 1:
+        return take(jnp.moveaxis(table[..., 0], 0, -1), index)
+    return jnp.take_along_axis(table, index.reshape((1,) * (table.ndim - 1) + (-1,)), 0, mode="clip")[0]
+
+
+def flat(array: Array) -> Array:
+    """Coordinates by lanes."""
+    return array.reshape(-1, array.shape[-1])
+
+
+def has_nan(tree: Tree) -> Array:
+    """For each lane."""
+    leaves = [flat(leaf) for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    rows = [row for leaf in leaves for row in (leaf if len(leaf) <= _UNROLLED else [jnp.sum(jnp.abs(leaf), axis=0)])]
+    return functools.reduce(jnp.logical_or, map(jnp.isnan, rows))
+
+
+def inverse_cdf(chances: Array, u: Array) -> Array:
+    """The outcome at which the running sum of `chances` passes the share u. One of chance 0 is never drawn."""
+    u = settled(u)
+    if 1 < len(chances) <= _UNROLLED and chances.shape[-1] > 1:
+        sums = list(itertools.accumulate(settled(chances).astype(u.dtype)))
+        return sum((total <= u * sums[-1]).astype(jnp.int32) for total in sums[:-1])
+    total = jnp.cumsum(chances.astype(u.dtype), axis=0)
+    if chances.shape[-1] == 1 and len(chances) > 1:
+        return count_at_most(settled(u * total[-1]), lambda index: take(total[:, 0], index), len(chances))
+    return jnp.sum(total[:-1] <= u * total[-1], axis=0, dtype=jnp.int32)

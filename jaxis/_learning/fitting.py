@@ -1,0 +1,153 @@
+"""Fitting a policy by maximum likelihood to weighted turns.
+
+The best proposal is the law of the paths given the event. Its divergence from the policy's law is, up to a constant,
+minus the mean over those paths of Σ_t log Σ_k w_k ρ_t(η_k). That is a sum over turns, so a stochastic gradient needs
+only a sample of turns, each drawn with the weight of its path.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._draws.families import log_sum
+from jaxis._draws.source import log_ratios
+from jaxis._learning.recording import Turns, as_lanes, rows_of
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.compiling import compiled
+from jaxis._numerics.precision import using
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._proposals.learned import LearnedTilts
+from jaxis._proposals.policy import Network, Scaling
+
+BATCH = 1016  # turns behind one gradient
+UPDATES = 32  # in one compiled call
+_TRIAL = 8 * BATCH  # turns on which idle components are found and restarted
+_IDLE = 2e-3  # a component is idle if a path uses it less often than this
+_ASLEEP = -30.0  # the logit of a component that has not been started
+_SMALL_QUANTILE = 0.1  # of an input's sizes, below which its logarithmic feature is linear
+
+
+class Sample(NamedTuple):
+    """Weighted turns: `turns` are drawn with the `chances`, and then count for 1 / importance."""
+
+    turns: Turns
+    chances: np.ndarray
+    length: float  # turns in a path
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """A systematic sample of rows, shuffled."""
+        edges = np.floor(np.cumsum(self.chances) * (count / self.chances.sum()) + rng.random()).astype(int)
+        rows = np.repeat(np.arange(len(edges)), np.diff(np.minimum(edges, count), prepend=0))
+        return rng.permutation(np.resize(rows, count))
+
+
+def fresh_network(like: Network, components: int, rng: np.random.Generator) -> Network:
+    """Random hidden layers and no tilt, with only the first component awake."""
+    first, second = (rng.normal(size=layer.shape) / math.sqrt(layer.shape[1]) for layer in like[:2])
+    direct = np.zeros(like.direct.shape)
+    direct.reshape(components, -1, direct.shape[1])[1:, 0, -1] = _ASLEEP
+    return Network(*(part.astype(np.float32) for part in (first, second, 0 * like.bias, 0 * like.output, direct)))
+
+
+@np.errstate(all="ignore")
+def fit_scaling(sample: Sample, rng: np.random.Generator) -> Scaling:
+    """From quantiles, so that no unit, outlier or infinity in the state matters."""
+    rows = sample.draw(_TRIAL, rng)
+    inputs = np.clip(np.nan_to_num(sample.turns.lesson.inputs[rows]), -1e300, 1e300)
+    low, centre, high = np.quantile(inputs, [0.05, 0.5, 0.95], axis=0)
+    widest = np.abs(inputs - centre).max(0)
+    spread = np.where(high > low, (high - low) / 3, np.where(widest > 0, widest / 2, np.abs(centre) + (centre == 0)))
+    ordered, zeros = np.sort(np.abs(inputs), axis=0), np.sum(inputs == 0, axis=0)
+    rank = np.minimum(zeros + (_SMALL_QUANTILE * (len(inputs) - zeros)).astype(int), len(inputs) - 1)
+    size = ordered[rank, np.arange(len(rank))]
+    size = np.where(size > 1e-300, size, 1)
+    logs = np.sign(inputs) * np.log1p(np.minimum(np.abs(inputs) / size, 1e30))
+    return Scaling(centre, np.maximum(spread, 1e-300), size, logs.mean(0), logs.std(0) + 0.1)
+
+
+def _component_terms(tilts: LearnedTilts, turns: Turns) -> Array:
+    log_weights, shifts = tilts.mixture(turns.lesson.inputs, turns.time)
+    return log_weights + tilts.log_ratios(turns.lesson.draws, shifts)
+
+
+def _terms(tilts: LearnedTilts, turns: Turns) -> tuple[Array, Array]:
+    """The log ratio of each turn under each weighted component, and under each rung."""
+    turns = as_lanes(turns)
+    return _component_terms(tilts, turns), log_ratios(
+        turns.lesson.draws, tilts.ladder.tilts[..., None], tilts.log_floor
+    )
+
+
+def restart_idle(tilts: LearnedTilts, sample: Sample, rng: np.random.Generator) -> LearnedTilts:
+    """Moves each component that explains no turns to the rung, and the weight, that add most to the likelihood.
+
+    A gradient cannot carry a component across to a way into the event that none is near.
+    """
+    turns, count = rows_of(sample.turns, sample.draw(_TRIAL, rng)), tilts.components
+    with using(np.float64):
+        terms = compiled(_terms, jax.default_backend())
+        blocks = [terms(tilts, rows_of(turns, rows)) for rows in np.split(np.arange(_TRIAL), _TRIAL // BATCH)]
+    own, rungs = (np.nan_to_num(np.hstack(parts), nan=-1e30) for parts in zip(*blocks, strict=True))
+    weights, total = 1 / turns.importance / np.sum(1 / turns.importance), log_sum_exp(own, axis=0)
+    use = (np.exp(own - total) @ weights).reshape(-1, count).sum(0)
+    output, direct = (part.reshape(count, -1, part.shape[1]).copy() for part in tilts.network[3:])
+    level = float(np.max(direct[use.argmax(), 0, -1]))
+    shares, taken = np.unique([0.5, 0.05, min(0.5 / sample.length, 0.005)]), np.zeros(len(rungs), bool)
+    for k in np.flatnonzero(use * sample.length < _IDLE):
+        ratios = np.exp(np.clip(rungs - total, -60, 60))
+        gains = np.array([np.log(1 - share + share * ratios) @ weights for share in shares.astype(np.float32)])
+        which, rung = np.unravel_index(np.argmax(np.where(taken, -np.inf, gains)), gains.shape)
+        share, taken[rung] = shares[which], True
+        output[k], direct[k] = 0, 0
+        direct[k, :, -1] = [level + math.log(share / (1 - share)), *tilts.ladder.tilts[rung]]
+        total = np.logaddexp(total + math.log1p(-share), rungs[rung] + math.log(share))
+    output, direct = (part.reshape(-1, part.shape[-1]) for part in (output, direct))
+    return tilts._replace(network=tilts.network._replace(output=output, direct=direct))
+
+
+@functools.lru_cache(8)
+def prepared(optimizer: Any) -> Any:
+    """By default Adam at a rate of 1, which `fit` scales. The gradient of a rare outcome is tiny, and so is epsilon."""
+    import optax  # slow to import, and needed only here
+
+    return optax.with_extra_args_support(optax.adam(1.0, b2=0.99, eps=1e-12) if optimizer is None else optimizer)
+
+
+def _descend(optimizer: Any, tilts: LearnedTilts, state: Tree, turns: Turns, rates: Array) -> tuple[Network, Tree]:
+    def update(carry: tuple[Network, Tree], index: Array) -> tuple[tuple[Network, Tree], None]:
+        network, state = carry
+        batch = as_lanes(rows_of(turns, index))
+
+        def loss(network: Network) -> Array:
+            return -jnp.mean(log_sum(_component_terms(tilts._replace(network=network), batch)) / batch.importance)
+
+        value, slope = jax.value_and_grad(loss)(network)
+        slope = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), slope)
+        change, state = optimizer.update(slope, state, network, value=value, grad=slope, value_fn=loss)
+        return (
+            jax.tree.map(lambda old, step: old + (rates[index] * step).astype(old.dtype), network, change),
+            state,
+        ), None
+
+    return jax.lax.scan(update, (tilts.network, state), jnp.arange(UPDATES))[0]
+
+
+def fit(
+    tilts: LearnedTilts, optimizer: Any, state: Tree, sample: Sample, rates: np.ndarray, rng: np.random.Generator,
+    check: Callable[[], None],
+) -> tuple[LearnedTilts, Tree]:  # fmt: skip
+    """One update of the optimiser for each of `rates`."""
+    rates = np.pad(rates, (0, -len(rates) % UPDATES))
+    descend = compiled(_descend, jax.default_backend(), static_argnums=0)
+    rows = sample.draw(len(rates) * BATCH, rng).reshape(-1, UPDATES, BATCH)
+    with using(np.float64):
+        for some, their_rates in zip(rows, rates.astype(np.float32).reshape(-1, UPDATES), strict=True):
+            network, state = descend(optimizer, tilts, state, rows_of(sample.turns, some), their_rates)
+            tilts = tilts._replace(network=network)
+            check()
+    return tilts._replace(network=jax.tree.map(np.asarray, tilts.network)), state

@@ -1,0 +1,111 @@
+"""Pilots that keep a sample of their turns, in bounded memory however long the paths are."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxis._numerics.pytree import Array, Pytree, Tree
+from jaxis._proposals.learned import Lesson
+from jaxis._simulation.kernel import Batch
+from jaxis._simulation.stride_runner import StrideRunner
+from jaxis._simulation.strides import Turn
+
+_MOST_TURNS = 2**18  # kept by one recorder
+_MOST_BYTES = 2**26
+_MOST_IMPORTANCE = 1e3
+_RECORDERS = 2  # a fixed number, so that training depends on the key and not on the machine
+
+
+class Constant(Pytree):
+    """A leaf that is the same in every turn."""
+
+    value: Array
+
+
+def _is_constant(node: Tree) -> bool:
+    return isinstance(node, Constant)
+
+
+def rows_of(tree: Tree, index: Array) -> Tree:
+    return jax.tree.map(lambda leaf: leaf if _is_constant(leaf) else leaf[index], tree, is_leaf=_is_constant)
+
+
+def stacked(trees: Sequence[Tree]) -> Tree:
+    join = lambda *leaves: leaves[0] if _is_constant(leaves[0]) else np.concatenate(leaves)
+    return jax.tree.map(join, *trees, is_leaf=_is_constant)
+
+
+def as_lanes(tree: Tree) -> Tree:
+    """From a row for each turn to a lane for each."""
+    turn = lambda leaf: leaf.value if _is_constant(leaf) else jax.numpy.moveaxis(leaf, 0, -1)
+    return jax.tree.map(turn, tree, is_leaf=_is_constant)
+
+
+class Turns(NamedTuple):
+    """A row for each turn that was kept."""
+
+    path: np.ndarray
+    time: np.ndarray
+    importance: np.ndarray  # how much oftener than a dull turn it is looked at
+    ticket: np.ndarray  # uniform / importance: a turn is kept while this is below the recorder's threshold
+    lesson: Lesson
+
+
+class Recording(NamedTuple):
+    ends: Batch
+    turns: Turns
+    kept: np.ndarray  # the chance that each of those turns had of being kept
+    peak: np.ndarray  # the largest margin of each path
+    peak_time: np.ndarray
+    peak_log_ratios: np.ndarray
+
+
+class _Recorder:
+    """A policy most needs the one rare outcome among many dull turns, so surprise raises a turn's chance."""
+
+    def __init__(self, first: int, count: int, key: Array) -> None:
+        self.first, self.rng, self.threshold = first, np.random.default_rng([*key, first]), 1.0
+        self.pieces: list[Turns] = []
+        self.peak, self.peak_time, self.peak_log_ratios = np.full(count, -np.inf), np.zeros(count), np.zeros((2, count))
+
+    def see(self, paths: np.ndarray, fresh: np.ndarray, tape: Turn) -> None:
+        self._note_peaks(paths, tape)
+        importance = np.fmin(1 + tape.record.surprise**2 / 2, _MOST_IMPORTANCE)
+        ticket = self.rng.random(importance.shape, np.float32) / importance
+        turn, lane = np.nonzero(tape.moved & (ticket < self.threshold))
+        pick = lambda leaf: (
+            leaf[turn, ..., lane] if leaf.shape[-1] == len(paths) and leaf.ndim > 1 else Constant(leaf[0].copy())
+        )
+        columns = jax.tree.map(pick, (tape.time, importance, ticket, tape.record))
+        self.pieces.append(Turns(self.first + paths[lane], *columns))
+        size = sum(leaf[:1].nbytes for leaf in jax.tree.leaves(self.pieces[0], _is_constant) if not _is_constant(leaf))
+        if (
+            sum(len(piece.path) for piece in self.pieces) > min(_MOST_TURNS, _MOST_BYTES / max(size, 1))
+            or len(self.pieces) > 512
+        ):
+            self._thin(min(_MOST_TURNS, _MOST_BYTES // max(size, 1)) * 2 // 3)
+
+    def _thin(self, most: int) -> None:
+        turns = stacked(self.pieces)
+        if len(turns.path) > most:
+            self.threshold = float(np.partition(turns.ticket, most)[most])
+        self.pieces = [rows_of(turns, np.flatnonzero(turns.ticket < self.threshold))]
+
+    def _note_peaks(self, paths: np.ndarray, tape: Turn) -> None:
+        margins = np.where(tape.moved, tape.margin, -np.inf)
+        lane = np.flatnonzero(tape.moved[0])
+        lane = lane[margins.max(0)[lane] > self.peak[paths[lane]]]
+        turn, path = margins[:, lane].argmax(0), paths[lane]
+        self.peak[path], self.peak_time[path] = margins[turn, lane], tape.position.time[turn, lane]
+        self.peak_log_ratios[:, path] = tape.log_ratios[turn, :, lane].T
+
+
+def record(runner: StrideRunner, key: Array, count: int) -> Recording:
+    recorders = [_Recorder(k * count // _RECORDERS, count // _RECORDERS, key) for k in range(_RECORDERS)]
+    ends = runner.batch(key, 0, count, recorders)
+    kept = [np.minimum(piece.importance * one.threshold, 1) for one in recorders for piece in one.pieces]
+    peaks = zip(*((one.peak, one.peak_time, one.peak_log_ratios) for one in recorders), strict=True)
+    turns = stacked([piece for one in recorders for piece in one.pieces])
+    return Recording(ends, turns, np.concatenate(kept), *(np.concatenate(parts, axis=-1) for parts in peaks))

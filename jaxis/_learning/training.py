@@ -1,0 +1,239 @@
+"""Training learned tilts: pilots and fits in turn, from paths that only explore to a policy that hits at will.
+
+Each round runs a pilot, chooses the paths to learn from, and fits the policy to their turns.
+
+- Until enough paths hit, those are the tenth that came nearest, up to their nearest point.
+- Their weights are raised to the largest power at which the effective sample stays large. A power below 1 is a step
+  part of the way from the pilot's law to the target.
+- Where the event has no horizon, the last step is put back for as long as arrivals after it would matter.
+
+No clock is read unless the call has a time limit, so a key fixes the result.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxis._io.progress import progress_bar
+from jaxis._learning.exploring import Explorer, batch_size
+from jaxis._learning.fitting import UPDATES, Sample, fit, fit_scaling, fresh_network, prepared, restart_idle
+from jaxis._learning.lateness import log_late, log_stopped
+from jaxis._learning.recording import Recording, record, rows_of, stacked
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.pytree import Array
+from jaxis._numerics.stream import derive
+from jaxis._proposals.learned import LearnedTilts
+from jaxis._simulation.demand import Demand, Forecast
+from jaxis._simulation.problem import Plan
+from jaxis._simulation.rule import HIT
+
+RUN_SHARE = 0.1  # of exploring paths in a run. They add at least a ninth to the second moment.
+_PILOT_SHARE = 0.3
+_WIDE_SHARE = 0.1  # of a component's weight that goes to its twin
+_FEWEST_HITS = 20  # to learn from
+_ELITE = 0.1  # the share of the paths that is learned from until then
+_LEAST_EFFECTIVE = 0.08  # effective sample, as a share of the paths that are learned from
+_ROUNDS = (4, 24)  # the fewest and the most that learn from hits
+_MOST_CLIMBS = 60  # rounds that learn from a level short of the event
+_PATIENCE = 3  # rounds without progress
+_PROGRESS = 0.9  # the factor on the variance that counts as progress
+_POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
+_RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
+_LATEST = 2**16  # the last step goes no further by itself
+_NEGLIGIBLE = 0.05  # of the wanted error: what may arrive after the last step
+_FIT_COST = 2e8  # nanoseconds
+_DESIGN_TIME = 0.6  # the share of a time limit that training may use
+
+
+class Trained(NamedTuple):
+    tilts: LearnedTilts
+    expected: Forecast | None  # None if no pilot reached the event
+    history: list[float]  # the relative variance of a path in each round that did
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.tilts, int(self.tilts.last) or None)
+
+
+class _Target(NamedTuple):
+    """The paths to learn from."""
+
+    level: float  # 0 for the event itself
+    log_weights: np.ndarray  # -inf for the others
+    times: np.ndarray  # up to which each is learned from
+
+
+def mixed(log_ratios: np.ndarray, share: float) -> np.ndarray:
+    """The log weight of paths, were `share` of them to explore."""
+    with np.errstate(divide="ignore"):
+        return -np.logaddexp(log_ratios[0] + np.log1p(-share), log_ratios[1] + np.log(share))
+
+
+def _choose_target(pilot: Recording, hit: np.ndarray, share: float, after: int) -> _Target:
+    if hit.sum() >= _FEWEST_HITS:
+        return _Target(0.0, np.where(hit, pilot.ends.log_weight, -np.inf), pilot.ends.position.time)
+    peaks = np.where(pilot.peak_time > after, pilot.peak, -np.inf)
+    level = min(float(np.quantile(peaks, 1 - _ELITE, method="lower")), 0.0)
+    elite = peaks > level if (peaks > level).any() else (peaks == level) & (level > -np.inf)
+    log_weights = np.where(elite, mixed(pilot.peak_log_ratios, share), -np.inf)
+    return _Target(float(np.min(peaks, where=elite, initial=-1e-300)), log_weights, pilot.peak_time)
+
+
+def tempered(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Weights that sum to 1, and the power to which they were raised."""
+    finite = np.isfinite(log_weights)
+    logs = log_weights[finite] - log_weights[finite].max()
+    least = max(_LEAST_EFFECTIVE * len(logs), min(len(logs) / 2, 10))
+    for power in np.geomspace(1, 1e-3, 48):
+        scaled = np.exp(power * logs)
+        if scaled.sum() ** 2 >= least * (scaled @ scaled):
+            break
+    weights = np.zeros(len(log_weights))
+    weights[finite] = scaled / scaled.sum()
+    return weights, float(power)
+
+
+def _sample(pilot: Recording, target: _Target, weights: np.ndarray) -> Sample:
+    turns = pilot.turns
+    rows = np.flatnonzero((weights[turns.path] > 1e-8) & (turns.time < target.times[turns.path]))
+    visits = weights[turns.path[rows]] / pilot.kept[rows]
+    return Sample(rows_of(turns, rows), visits * turns.importance[rows], float(visits.sum()))
+
+
+def _pooled(samples: list[Sample]) -> Sample:
+    turns, chances, lengths = zip(*samples, strict=True)
+    return Sample(stacked(turns), np.concatenate(chances), float(np.mean(lengths)))
+
+
+def _forecast(explorer: Explorer, tilts: LearnedTilts, pilot: Recording, hit: np.ndarray) -> Forecast:
+    """Of a run, which explores less than the pilot did."""
+    ends, log_count = pilot.ends, math.log(len(hit))
+    masses, weights = ends.log_weight[hit] - log_count, mixed(ends.choice[:, hit], RUN_SHARE)
+    log_mean = float(log_sum_exp(masses))
+    parts = np.exp(np.minimum(masses + weights - 2 * log_mean, 300))
+    density = np.exp(ends.log_weight - mixed(ends.choice, RUN_SHARE))
+    cost = explorer.problem.path_cost(tilts, float(np.average(ends.position.time, weights=density)))
+    typical, support = float(np.exp(masses - log_mean) @ weights), parts.sum() ** 2 / (parts @ parts)
+    return Forecast(max(parts.sum() - 1, 0.0), cost, typical, support, log_mean)
+
+
+class _Trainer:
+    def __init__(
+        self, explorer: Explorer, key: Array, demand: Demand, start: LearnedTilts | None, optimizer: Any, after: int
+    ) -> None:
+        self.explorer, self.problem, self.key, self.demand, self.after = explorer, explorer.problem, key, demand, after
+        self.rng, self.given_optimizer, self.state = np.random.default_rng(key), optimizer, None
+        self.is_new, self.last = start is None, explorer.first_last()
+        self.may_extend = self.last is not None and self.problem.max_steps is None
+        if start is not None and self.may_extend:
+            self.last = max(int(start.last), self.last or 0)
+        blank = explorer.blank
+        self.tilts = start or blank._replace(network=fresh_network(blank.network, blank.components, self.rng))
+        self.samples: list[Sample] = []
+        self.history: list[float] = []
+        self.levels: list[float] = []
+        self.fits_since_scaling = 0 if start is None else math.inf
+
+    def pilot(self, number: int) -> tuple[Recording, np.ndarray]:
+        share = 1.0 if self.is_new and number == 0 else _PILOT_SHARE
+        self.tilts = self.explorer.refitted(self.tilts, self.last, derive(self.key, "ladder", number)).exploring(share)
+        runner = self.problem.stride_runner(Plan(self.tilts, self.last))
+        pilot = record(runner, derive(self.key, "pilot", number), batch_size(self.problem, self.tilts, self.last))
+        return pilot, (pilot.ends.position.status == HIT) & (pilot.ends.position.time > self.after)
+
+    def is_cut_short(self, pilot: Recording, target: _Target, weights: np.ndarray) -> bool:
+        """Whether the last step is too early: for the arrivals, or for the paths that are still nearing the event."""
+        if not self.may_extend or self.last is None:
+            return False
+        if target.level < 0:
+            return (
+                bool(weights @ target.times > 0.6 * self.last) or self.is_stuck() and log_stopped(pilot.ends) > -np.inf
+            )
+        log_mean = log_sum_exp(target.log_weights) - math.log(len(weights))
+        allowed = _NEGLIGIBLE * min(self.demand.rel_error or 0.003, 0.01)
+        return bool(log_late(pilot.ends, self.problem.event.n0, self.last) > log_mean + math.log(allowed))
+
+    def extend(self) -> bool:
+        """Puts the last step back, unless it is as late as it may be."""
+        event, last = self.problem.event, self.last or 0
+        if last >= event.n0 - 1 + _LATEST:
+            return False
+        self.last = event.n0 - 1 + 4 * (last - event.n0 + 1)
+        if event.n1 is not None and 2 * self.last >= event.n1:
+            self.last = None
+        self.fits_since_scaling = 0
+        return True
+
+    def is_stuck(self) -> bool:
+        return len(self.levels) > _PATIENCE and max(self.levels[-_PATIENCE:]) <= max(self.levels[:-_PATIENCE])
+
+    def is_done(self, expected: Forecast, rounds: int, pilot_cost: float) -> bool:
+        """Once a round would cost more than it saves, or rounds no longer help."""
+        if rounds < (_ROUNDS[0] if self.is_new else 1):
+            return False
+        recent, earlier = self.history[-_PATIENCE:], self.history[-rounds:-_PATIENCE]
+        stalled = rounds > 2 * _PATIENCE and min(recent) > _PROGRESS * min(earlier) and recent[-1] < 2 * min(recent)
+        cheap = self.demand.nanoseconds(expected) < 2 * (pilot_cost + _FIT_COST)
+        return rounds >= _ROUNDS[1] or (expected.believed and (cheap or stalled))
+
+    def learn(self, pilot: Recording, target: _Target, weights: np.ndarray, power: float, updates: int | None) -> None:
+        sample, settled = _sample(pilot, target, weights), target.level == 0 and power > 0.5
+        if not len(sample.chances):
+            return
+        self.samples = [*self.samples[1 - _POOLED :], sample] if settled and self.fits_since_scaling > 1 else [sample]
+        sample = _pooled(self.samples)
+        # Narrowing while the level still moves would stall the climb.
+        tilts = self.tilts._replace(wide_share=np.float64(_WIDE_SHARE if target.level == 0 and power > 0.1 else 1))
+        if self.fits_since_scaling < 2 or target.level < 0:
+            tilts = tilts._replace(scaling=fit_scaling(sample, self.rng))
+        self.fits_since_scaling += target.level == 0
+        tilts = restart_idle(tilts, sample, self.rng)
+        # The errors of a long path's tilts add up, so its fit takes more and smaller steps.
+        updates = updates or UPDATES * int(np.clip(math.sqrt(sample.length) / 3, 3, 16))
+        rate = _RATES[settled and len(self.samples) > 1] * np.clip((100 / sample.length) ** 0.25, 0.3, 3)
+        rates = rate * np.cos(np.linspace(0, math.pi / 2, updates, endpoint=False)) ** 2
+        optimizer = prepared(self.given_optimizer)
+        self.state = optimizer.init(tilts.network) if self.state is None else self.state
+        rates = rates if self.given_optimizer is None else np.ones(updates)
+        check = self.problem.clock.watch("training")
+        self.tilts, self.state = fit(tilts, optimizer, self.state, sample, rates, self.rng, check)
+
+
+def train(
+    explorer: Explorer, key: Array, demand: Demand, *, start: LearnedTilts | None = None, optimizer: Any = None,
+    schedule: Sequence[int] = (), after: int = 0, progress: bool | None = None,
+) -> Trained:  # fmt: skip
+    """Trains from `start`, or from nothing, for as long as a run of `demand` repays it, or by a `schedule`
+    of the optimiser's updates in each round.
+
+    Only hits later than the step `after` count. The tilts that are returned are those that the last pilot judged.
+    """
+    trainer, expected, learned = _Trainer(explorer, key, demand, start, optimizer, after), None, 0
+    with progress_bar(progress, desc="training", unit=" rounds") as bar:
+        for number in range(_MOST_CLIMBS + len(schedule) + 2 * _ROUNDS[1]):
+            pilot, hit = trainer.pilot(number)
+            judged, target = trainer.tilts, _choose_target(pilot, hit, float(trainer.tilts.share), after)
+            expected = _forecast(explorer, judged, pilot, hit) if hit.any() else None
+            weights, power = tempered(target.log_weights) if np.isfinite(target.log_weights).any() else (hit * 0.0, 0.0)
+            if target.level < 0:
+                trainer.levels.append(target.level if weights.any() else -math.inf)
+            elif expected is not None:
+                learned += 1
+                trainer.history.append(expected.relative_variance)
+                bar.set_postfix_str(f"relative variance {expected.relative_variance:.3g}", refresh=False)
+            bar.update()
+            if explorer.problem.clock.spent(_DESIGN_TIME):
+                break
+            if trainer.is_cut_short(pilot, target, weights) and trainer.extend():
+                learned, trainer.levels = min(learned, _ROUNDS[0] - 2), []
+            elif target.level < 0 or expected is None:
+                if trainer.is_stuck() and not hit.any() or len(trainer.levels) >= _MOST_CLIMBS:
+                    break
+            elif learned > len(schedule) if schedule else trainer.is_done(expected, learned, expected.cost * len(hit)):
+                break
+            trainer.learn(pilot, target, weights, power, schedule[max(learned, 1) - 1] if schedule else None)
+    return Trained(
+        judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, trainer.history
+    )

@@ -1,0 +1,243 @@
+"""Learned tilts: the mixture (2.3) applied afresh at each turn, beside paths that explore.
+
+A path follows the policy, or with the chance `share` it explores. Write ρ_t(η) for dQ/dP of turn t under the tilt η.
+
+- The policy draws a component k with the weight w_k(X, t), so its ratio is L = Π_t Σ_k w_k ρ_t(η_k).
+- An exploring path stands on a rung of a ladder of fixed tilts. Before each turn it leaves its rung r with the chance
+  leave_r, and takes one drawn from `prior`. Its ratio E sums over all sequences of rungs, by the forward recursion of
+  a hidden Markov chain: b ← (b (1 - leave) + (b · leave) prior) ρ_t, and E = Σ b.
+
+Every path has the weight 1 / ((1 - share) L + share E), whichever law it followed. That is unbiased however poor
+the policy is, and never above 1 / (share E), so a way into the event that the policy forgot stays covered.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._draws.families import SPREAD, Draw, log, log_sum
+from jaxis._draws.lanes import for_all_lanes, inverse_cdf, row
+from jaxis._draws.recipes import Recipe, columns
+from jaxis._draws.source import Source, log_ratios, untilted
+from jaxis._errors import JaxisError
+from jaxis._models.base import Model
+from jaxis._numerics.compiling import settled
+from jaxis._numerics.precision import ambient, dot
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.stream import Stream
+from jaxis._proposals.base import Guide, Moved, Proposal, StepDriver
+from jaxis._proposals.policy import TIME_FEATURES, Network, Scaling, features, mixture
+
+MARGIN_INPUTS = 5
+
+
+class Ladder(NamedTuple):
+    tilts: Array  # rungs by slots
+    prior: Array
+    leave: Array
+
+
+class Memory(NamedTuple):
+    """What a path carries for its ratio."""
+
+    explores: Array
+    rung: Array
+    belief: Array  # b, up to a factor
+    sums: Array  # Σ b and b · leave, up to the same factor
+    log_ratios: Array  # log L and log E
+
+
+class Lesson(NamedTuple):
+    """One turn, as the policy is fitted to it."""
+
+    inputs: Array
+    draws: list[Draw]
+    surprise: Array  # the larger change in the two log ratios
+
+
+class LearnedDriver(StepDriver):
+    tilts: "LearnedTilts"
+    recipe: Recipe
+    guide: Guide
+
+    @property
+    def leap(self) -> int:  # type: ignore[override]
+        return self.tilts.leap
+
+    @property
+    def draws_start(self) -> bool:
+        return self.recipe.draws_start
+
+    def begin(self, stream: Stream) -> tuple[Tree, Memory]:
+        prior = self.tilts.ladder.prior[:, None]
+        belief = jnp.broadcast_to(prior, (len(prior), stream.lanes)).astype(np.float32)
+        explores, rung = stream.uniform() < self.tilts.share, inverse_cdf(prior, stream.uniform())
+        sums = jnp.stack([jnp.sum(prior), jnp.sum(prior[:, 0] * self.tilts.ladder.leave)])
+        sums = jnp.broadcast_to(sums[:, None], (2, stream.lanes)).astype(np.float32)
+        memory = Memory(explores, rung, belief, sums, jnp.zeros((2, stream.lanes), ambient()))
+        return for_all_lanes(self.recipe).blank(stream.lanes), memory
+
+    def _inputs(self, recipe: Recipe, state: Tree, observed: Tree, time: Array) -> Array:
+        """The state, the margins that it would have at the next look, and the pace needed to close them."""
+        look = self.guide.next_look(jnp.maximum(time, 0))
+        reach, *give_up = settled(self.guide.evaluate(observed, look))
+        left = jnp.maximum(self.tilts.horizon - time, 1).astype(ambient())
+        pace = [reach / left, reach * jax.lax.rsqrt(left)]
+        margins = jnp.stack([reach, *(give_up or [jnp.zeros_like(reach)]), *pace, (look - time).astype(ambient())])
+        foreseen = recipe.foresee(observed, time, lambda seen: self.guide.evaluate(seen, look)[0])
+        return jnp.concatenate(
+            settled([columns(observed, len(time)), recipe.describe(state, len(time)), *foreseen, margins])
+        )
+
+    def move(self, stream: Stream, state: Tree, observed: Tree, time: Array, count: Array, memory: Memory) -> Moved:
+        own, recipe = self.tilts, for_all_lanes(self.recipe)
+        rungs, prior, leave = (jnp.asarray(part, np.float32)[..., None] for part in own.ladder)
+        inputs = self._inputs(recipe, state, observed, time)
+        log_weights, tilts = own.mixture(inputs, time)
+
+        leaves, pick = stream.uniform(), stream.uniform()
+        rung = jnp.where(leaves < row(leave, memory.rung), inverse_cdf(prior, pick), memory.rung)
+        component = inverse_cdf(jnp.exp(log_weights), pick)
+        rung, component = settled((rung, component))
+        explored = dot(rungs[..., 0].T, (jnp.arange(len(rungs), dtype=np.int32)[:, None] == rung).astype(np.float32))
+        followed = sum(jnp.where(component == k, tilt, 0) for k, tilt in enumerate(tilts))
+        source = Source(stream, settled(jnp.where(memory.explores, explored, followed)), own.log_floor)
+        state, observed = settled(recipe.move(source, state, observed, time, count))
+
+        learned = log_sum(log_weights + own.log_ratios(source.draws, tilts))
+        terms = settled(log_ratios(source.draws, rungs, own.log_floor))
+        top = jnp.max(terms, axis=0)
+        stayed = memory.belief * (1 - leave) * (1 / memory.sums[0])
+        belief = (stayed + memory.sums[1] / memory.sums[0] * prior) * jnp.exp(terms - top)
+        sums = dot(jnp.concatenate([jnp.ones_like(leave), leave], axis=1).T, belief)
+        change = jnp.where(source.spoilt, np.nan, jnp.stack(settled([learned, top + log(sums[0])])))
+        memory = Memory(memory.explores, rung, belief, sums, memory.log_ratios + change.astype(ambient()))
+        return Moved(state, observed, memory, Lesson(inputs, source.draws, jnp.max(jnp.abs(change), axis=0)))
+
+    def log_ratios(self, memory: Memory) -> Array:
+        return memory.log_ratios
+
+    def log_shares(self) -> Array:
+        return jnp.log(jnp.stack([1 - self.tilts.share, self.tilts.share]))
+
+
+def layout(recipe: Recipe, observed: Tree, leap: int) -> tuple[tuple[int, ...], int, int]:
+    """The kinds of the slots of a turn, the number of the policy's inputs, and that of the coordinates drawn."""
+    found: list[Any] = []
+
+    def turn(recipe: Recipe) -> None:
+        recipe, lanes = for_all_lanes(recipe), np.zeros(2, np.uint32)
+        source, state = untilted(Stream(lanes, (lanes, lanes), 0)), recipe.blank(2)
+        seen = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, 2), leaf.dtype), observed)
+        recipe.move(source, state, seen, jnp.zeros(2, np.int32), jnp.ones(2, ambient() if leap > 1 else bool))
+        found.append(tuple(kind for draw in source.draws for kind in draw.kinds()))
+        foreseen = recipe.foresee(seen, jnp.zeros(2, np.int32), lambda _: jnp.zeros(2))
+        found.append(sum(map(len, [columns(seen, 2), recipe.describe(state, 2), *foreseen])) + MARGIN_INPUTS)
+        found.append(sum(draw.size for draw in source.draws))
+
+    jax.eval_shape(turn, recipe)
+    return found[0], found[1], found[2]
+
+
+class LearnedTilts(Proposal):
+    """A policy and a ladder, for the models whose step has the slots `kinds`.
+
+    Attributes:
+        leap: the most steps in one turn; above 1, paths jump from look to look.
+        coordinates: drawn in a turn, which sets its cost.
+        horizon: the time that the policy's clock runs to.
+        last: the step at which undecided paths are stopped, or 0 if the event's own horizon serves.
+        log_floor: the log of the chance to which a LIFT slot raises a rare outcome.
+    """
+
+    static_fields = ("kinds", "leap", "increment_shape")
+
+    def __init__(
+        self, increment_shape: Any, kinds: Any, leap: int, coordinates: int, network: dict[str, Any],
+        scaling: dict[str, Any], ladder: dict[str, Any], share: float, wide_share: float, horizon: int, last: int,
+        log_floor: float,
+    ) -> None:  # fmt: skip
+        self.increment_shape, self.kinds = (tuple(int(k) for k in whole) for whole in (increment_shape, kinds))
+        self.leap, self.coordinates = int(leap), np.int32(coordinates)
+        self.network = Network(**{name: np.asarray(part, np.float32) for name, part in network.items()})
+        self.scaling = Scaling(**{name: np.asarray(part, float) for name, part in scaling.items()})
+        self.ladder = Ladder(**{name: np.asarray(part, np.float32) for name, part in ladder.items()})
+        self.ladder = self.ladder._replace(tilts=self.ladder.tilts.reshape(len(self.ladder.prior), len(self.kinds)))
+        self.share, self.wide_share, self.log_floor = np.float64(share), np.float64(wide_share), np.float64(log_floor)
+        self.horizon, self.last = np.int32(horizon), np.int32(last)
+        self._check()
+
+    def _check(self) -> None:
+        """For a stored proposal: the ratio is right only for chances that are chances."""
+        hidden, width, outputs = *self.network.first.shape, len(self.network.output)
+        expected = (hidden, width), (hidden, hidden), (hidden,), (outputs, hidden), (outputs, width)
+        fits = tuple(part.shape for part in self.network) == expected and outputs % (1 + len(self.kinds)) == 0
+        fits &= all(part.shape == ((width - TIME_FEATURES) / 2,) for part in self.scaling)
+        _, prior, leave = self.ladder
+        chances = np.concatenate([prior, leave, [self.share, self.wide_share]])
+        if not (
+            fits
+            and prior.shape == leave.shape
+            and abs(prior.sum() - 1) < 1e-5
+            and np.all((chances >= 0) & (chances <= 1))
+        ):
+            raise JaxisError("its network or its ladder is inconsistent")
+
+    @classmethod
+    def blank(
+        cls, model: Model, recipe: Recipe, leap: int, sizes: Callable[..., tuple[int, int, int]]
+    ) -> "LearnedTilts":
+        """No tilt at all. `sizes(kinds)` gives the numbers of components, of hidden units and of rungs."""
+        kinds, inputs, coordinates = layout(recipe, model._observed(), leap)
+        components, hidden, rungs = sizes(kinds)
+        width, outputs = 2 * inputs + TIME_FEATURES, components * (1 + len(kinds))
+        shapes = (hidden, width), (hidden, hidden), (hidden,), (outputs, hidden), (outputs, width)
+        ladder = np.zeros((rungs, len(kinds))), np.full(rungs, 1 / rungs), np.full(rungs, 0.5)
+        scaling = [np.full(inputs, value) for value in (0.0, 1.0, 1.0, 0.0, 1.0)]
+        parts = Network(*map(np.zeros, shapes))._asdict(), Scaling(*scaling)._asdict(), Ladder(*ladder)._asdict()
+        return cls(model.shape, kinds, leap, coordinates, *parts, 0.0, 0.5, 1, 0, 0.0)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.increment_shape
+
+    @property
+    def components(self) -> int:
+        return len(self.network.output) // (1 + len(self.kinds))
+
+    def mixture(self, inputs: Array, time: Array) -> tuple[Array, Array]:
+        return mixture(self.network, self.kinds, self.wide_share, features(self.scaling, self.horizon, inputs, time))
+
+    def log_ratios(self, draws: list[Draw], tilts: Array) -> Array:
+        """Under the tilts that `mixture` gives."""
+        return log_ratios(draws, tilts, self.log_floor, twins=SPREAD in self.kinds)
+
+    def exploring(self, share: float) -> "LearnedTilts":
+        return self._replace(share=np.float64(share))
+
+    def _weighs_ends(self) -> bool:
+        return False
+
+    def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> LearnedDriver:
+        return LearnedDriver(self, recipe(), guide)
+
+    def _check_suits(self, model: Model, recipe: Callable[[], Recipe]) -> None:
+        leaps = self.leap <= recipe().longest_leap()
+        if not leaps or layout(recipe(), model._observed(), self.leap)[:2] != (self.kinds, len(self.scaling.centre)):
+            raise JaxisError(
+                "proposal was learned for a model whose step has other draws or whose state has another size; "
+                "build the proposal from this model, with proposals.learned."
+            )
+
+    def _turn_cost(self) -> float:
+        terms = len(self.ladder.prior) + 2 * self.components
+        weights = sum(math.prod(part.shape) for part in self.network)
+        drawing = (25 if self.leap == 1 else 250) * self.coordinates
+        return float(100 + 0.02 * weights + 0.3 * terms * (2 + self.coordinates) + drawing)
+
+    def _describe(self) -> str:
+        return f"learned tilts, {self.components} at each step"

@@ -1,0 +1,75 @@
+"""The policy: a small network from where a path stands to the mixture of tilts for its next turn."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._draws.families import SPREAD, log, log_sum
+from jaxis._numerics.compiling import settled
+from jaxis._numerics.precision import dot
+from jaxis._numerics.pytree import Array
+
+TIME_FEATURES = 6
+_LINEAR_RANGE = 3.0  # standard deviations within which an input stays about linear; beyond them it is logarithmic
+_LARGEST_INPUT = 1e30  # keeps float32 finite
+_LARGEST_TILT = 1e3  # in standard deviations: a probability of exp(-500,000)
+_LEAST_WEIGHT = 1e-7  # of a component, so that 31 random bits draw it as often as the ratio assumes
+
+
+class Scaling(NamedTuple):
+    """Each input x gives two features: one about linear around `centre`, and one about logarithmic in |x| / `size`."""
+
+    centre: Array
+    spread: Array
+    size: Array
+    log_centre: Array
+    log_spread: Array
+
+
+class Network(NamedTuple):
+    """Two tanh layers, and a direct path from the features. The last feature is 1, and carries the other biases."""
+
+    first: Array
+    second: Array
+    bias: Array
+    output: Array  # a row for the logit and for each slot of each component
+    direct: Array
+
+
+def _signed_log(x: Array) -> Array:
+    size = jnp.minimum(jnp.abs(x), _LARGEST_INPUT).astype(np.float32)
+    return jnp.where(x < 0, -1, 1) * log(1 + jnp.where(jnp.isnan(size), 0, size))
+
+
+def features(scaling: Scaling, horizon: Array, inputs: Array, time: Array) -> Array:
+    """Features by lanes, in float32. The time is -1 before X_0 is drawn."""
+    centre, spread, size, log_centre, log_spread = (jnp.asarray(part)[:, None] for part in scaling)
+    linear = _LINEAR_RANGE * _signed_log((inputs - centre) * (1 / (_LINEAR_RANGE * spread)))
+    logarithmic = (_signed_log(inputs * (1 / size)) - log_centre.astype(np.float32)) / log_spread.astype(np.float32)
+    horizon = horizon.astype(np.float32)
+    past = jnp.clip(time.astype(np.float32), 0, horizon)
+    left, per_log = jnp.maximum(horizon - past, 1), 2 / jnp.log(1 + horizon)
+    clock = [2 * past / horizon - 1, per_log * log(1 + past) - 1, per_log * log(left) - 1, 1 / left, time < 0]
+    clock = [row.astype(np.float32)[None] for row in (*clock, jnp.ones_like(past))]
+    return jnp.concatenate(settled([linear, jnp.clip(logarithmic, -8, 8), *clock]))
+
+
+def mixture(network: Network, kinds: tuple[int, ...], wide_share: Array, features: Array) -> tuple[Array, Array]:
+    """The log weights, components by lanes, and the tilts, components by slots by lanes.
+
+    A normal draw that is narrowed has weights of infinite variance in its tails. So each component has a twin that
+    narrows nothing, with the share `wide_share` of its weight, which bounds the cost of narrowing.
+    """
+    first, second, bias, output, direct = (jnp.asarray(part, np.float32) for part in network)
+    hidden = jnp.tanh(dot(second, jnp.tanh(dot(first, features))) + bias[:, None])
+    outputs = settled(dot(output, hidden) + dot(direct, features)).reshape(-1, 1 + len(kinds), features.shape[-1])
+    logits, tilts = outputs[:, 0], jnp.clip(outputs[:, 1:], -_LARGEST_TILT, _LARGEST_TILT)
+    log_weights = log(jnp.exp(logits - log_sum(logits)) * (1 - _LEAST_WEIGHT * len(logits)) + _LEAST_WEIGHT)
+    if SPREAD not in kinds:
+        return settled((log_weights, tilts))
+    wide = jnp.where((np.array(kinds) == SPREAD)[:, None] & (tilts < 0), 0, tilts)
+    share = jax.lax.clamp(np.float32(1e-6), wide_share.astype(np.float32), np.float32(1 - 1e-6))
+    halves = settled([(log_weights + jnp.log1p(-share), tilts), (log_weights + jnp.log(share), wide)])
+    return settled(jax.tree.map(lambda narrow, twin: jnp.concatenate([narrow, twin]), *halves))

@@ -1,0 +1,45 @@
+"""The time limit of a call, as the loops that may be long see it."""
+
+import math
+import time
+from collections.abc import Callable
+
+from jaxis._errors import JaxisError
+
+# A task that begins late still gets this long, not counting its first step, which may compile. So a short limit gives
+# a rough answer rather than none.
+_GRACE_SECONDS = 4.0
+
+
+class Overdue(JaxisError):
+    """A task was abandoned because the time was up."""
+
+
+class Clock:
+    def __init__(self, seconds: float | None = None) -> None:
+        self.began, self.seconds = time.monotonic(), math.inf if seconds is None else seconds
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.began
+
+    def spent(self, share: float = 1.0) -> bool:
+        """Whether this share of the time has passed."""
+        return self.elapsed >= share * self.seconds
+
+    def run_out(self) -> None:
+        self.seconds = 0.0
+
+    def watch(self, task: str) -> Callable[[], None]:
+        """A function to call after each step of `task`, which raises `Overdue` once that must be abandoned."""
+        first: list[float] = []
+
+        def check() -> None:
+            first[:] = first or [time.monotonic()]
+            if self.spent() and time.monotonic() > first[0] + _GRACE_SECONDS:
+                raise Overdue(
+                    f"max_seconds ran out during {task}, before any estimate could be made. Allow more time, or "
+                    "shorten the paths with a horizon or max_steps."
+                )
+
+        return check

@@ -1,0 +1,55 @@
+"""What a run asks of a proposal, and how a proposal is expected to do."""
+
+import math
+from typing import NamedTuple
+
+_SUPPORT = 25  # the fewest effective paths on which a forecast is believed
+_USUAL_ERROR = 0.01
+FIRST_ROUND = 8160  # the paths of a run's first round
+
+
+class Forecast(NamedTuple):
+    """How a proposal would do, judged on a pilot."""
+
+    relative_variance: float
+    cost: float  # of a path, in nanoseconds
+    typical: float  # the mean log weight, given the event
+    support: float  # the effective number of pilot paths behind the second moment
+    log_mean: float  # of the probability
+
+    @property
+    def believed(self) -> bool:
+        return self.support >= _SUPPORT
+
+    @property
+    def work(self) -> float:
+        """The floor keeps noise from deciding among proposals that have almost no variance."""
+        return (self.relative_variance + 0.01) * self.cost
+
+
+class Outlook(NamedTuple):
+    """The figures of a run that has yet to be made, under the names that a `Summary` has for them."""
+
+    paths: float
+    log_mean: float
+    rel_error: float
+    typical: float
+
+
+class Demand(NamedTuple):
+    """The run that a proposal is for, which decides how much design repays."""
+
+    rel_error: float | None = 0.001
+    paths: int | None = None
+    seconds: float | None = None
+    deadline: float = math.inf  # on the monotonic clock
+
+    def nanoseconds(self, expected: Forecast) -> float:
+        for_precision = expected.relative_variance / self.rel_error**2 if self.rel_error else math.inf
+        return min(min(self.paths or math.inf, for_precision) * expected.cost, (self.seconds or math.inf) * 1e9)
+
+    def outlook(self, expected: Forecast) -> Outlook:
+        """A run that time would cut short of 1% is judged as if it went on, so that no fault hides in its error."""
+        paths = max(self.nanoseconds(expected) / expected.cost, min(self.paths or math.inf, FIRST_ROUND))
+        error = math.sqrt(expected.relative_variance / paths + paths**-2)
+        return Outlook(paths, expected.log_mean, min(error, max(self.rel_error or 0, _USUAL_ERROR)), expected.typical)

@@ -1,0 +1,179 @@
+"""A model and an event, with all that a run needs of them. Nothing here searches the event."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxis._draws.recipes import ANY_LEAP, Recipe
+from jaxis._errors import JaxisError
+from jaxis._events import Passage, check_event
+from jaxis._models.base import Law, Model
+from jaxis._models.checks import check_model, require_tilts
+from jaxis._numerics.arguments import LARGEST_TIME, is_traced, whole
+from jaxis._numerics.precision import cast, read_dtype, under_trace, using
+from jaxis._proposals.base import Proposal, check_proposal
+from jaxis._proposals.finite import FiniteMixture
+from jaxis._proposals.learned import LearnedTilts
+from jaxis._simulation.clock import Clock
+from jaxis._simulation.rule import Rule
+from jaxis._simulation.runner import LONGEST_CALL, QueueRunner
+from jaxis._simulation.running import Runner
+from jaxis._simulation.stride_runner import StrideRunner
+from jaxis._simulation.validation import check_custom
+
+DEFAULT_MAX_STEPS = 2**16
+WIDE = np.dtype(np.float64)
+_WORTH_A_LEAP = 8  # steps between looks, about what one draw of their sum costs
+_OTHER_ATOMS = 64  # the cost of a ratio that is not a finite mixture's, in atoms
+
+
+class Plan(NamedTuple):
+    """How a problem is to be run."""
+
+    proposal: Proposal
+    last: int | None  # the step at which undecided paths are stopped; None if the event's own horizon serves
+    dtype: np.dtype = WIDE
+
+
+def read_max_steps(event: Passage, max_steps: Any) -> int | None:
+    """The step at which undecided paths are stopped, or None if the event's own horizon comes first."""
+    if max_steps is None:
+        return None
+    last = whole("max_steps", max_steps, event.n0, LARGEST_TIME)
+    if event.looks is not None:
+        last = max(look for look in event.looks if look <= last)
+    return None if event.n1 is not None and last >= event.n1 else last
+
+
+def leap_for(event: Passage, recipe: Recipe) -> int:
+    """The most steps in a turn of learned tilts: 1, unless the looks are far apart and the steps independent."""
+    if event.n1 is None:
+        return 1
+    looks = len(event.looks or range(event.n0, event.n1 + 1))
+    worthwhile = event.n1 >= _WORTH_A_LEAP * looks or looks == 1 < event.n1
+    return recipe.longest_leap() if worthwhile else 1
+
+
+def check_suits(proposal: Any, model: Model, recipe: Callable[[], Recipe]) -> Proposal:
+    is_direct = isinstance(proposal, FiniteMixture) and not is_traced(proposal) and not np.any(proposal.thetas)
+    if isinstance(proposal, Proposal) and not (is_direct or isinstance(proposal, LearnedTilts)):
+        require_tilts(model, "A proposal of fixed tilts")
+    check_proposal(proposal, model)._check_suits(model, recipe)
+    return proposal
+
+
+def stepwise(proposal: Proposal, model: Model, event: Passage, recipe: Callable[[], Recipe]) -> Proposal:
+    """`proposal`; or, for `direct` on a model without tilts, the learned tilts that tilt nothing."""
+    if not proposal._weighs_ends() or model._without_tilts() is None:
+        return proposal
+    return LearnedTilts.blank(model, recipe(), leap_for(event, recipe()), lambda kinds: (1, 1, 1))
+
+
+class Problem:
+    """Checks its arguments, and traces the user's functions once.
+
+    Attributes:
+        rule: the event's rule in float64.
+        dtype, max_steps: as the user asked, or None.
+        asked_last: the step at which `max_steps` stops paths, if that is before the event's horizon.
+    """
+
+    def __init__(
+        self, model: Model, event: Passage, *, dtype: Any = None, max_steps: Any = None, clock: Clock | None = None
+    ) -> None:
+        self.model, self.event = check_model(model), check_event(event)
+        if under_trace(self.model, event):
+            raise JaxisError(
+                "This function runs on the host, so it cannot be called under jit, vmap or grad; "
+                "use simulate there, or sensitivity for gradients."
+            )
+        self.dtype = None if dtype is None else read_dtype(dtype)
+        self.max_steps, self.clock = max_steps, clock or Clock()
+        self.asked_last = read_max_steps(event, max_steps)
+        check_custom(self.model)
+        self._rules: dict[np.dtype, Rule] = {}
+        self._recipes: dict[np.dtype, Recipe] = {}
+        self.rule = self._rule(WIDE)
+
+    @property
+    def has_tilts(self) -> bool:
+        return self.model._without_tilts() is None
+
+    @property
+    def is_iid(self) -> bool:
+        return isinstance(self.model, Law)
+
+    def with_event(self, event: Passage) -> "Problem":
+        neighbour = Problem(self.model, event, dtype=self.dtype, max_steps=self.max_steps, clock=self.clock)
+        neighbour._recipes = self._recipes
+        return neighbour
+
+    def _rule(self, dtype: np.dtype) -> Rule:
+        if dtype not in self._rules:
+            with using(dtype):
+                self._rules[dtype] = Rule(self.event, self.model, self.asked_last)
+        return self._rules[dtype]
+
+    def recipe(self, dtype: np.dtype = WIDE) -> Recipe:
+        if dtype not in self._recipes:
+            with using(dtype):
+                self._recipes[dtype] = jax.tree.map(np.asarray, self.model._prepare())
+        return self._recipes[dtype]
+
+    def check(self, proposal: Any) -> Proposal:
+        """A user's proposal, if it can drive this model."""
+        with using(WIDE):
+            return check_suits(proposal, self.model, self.recipe)
+
+    def turns(self, leap: int, last: int | None) -> int:
+        """The most that a path takes, in turns of at most `leap` steps."""
+        event, end = self.event, last or self.event.n1 or DEFAULT_MAX_STEPS
+        looks = len(event.looks or range(event.n0, end + 1))
+        return (end if leap == 1 else looks + end // leap) + int(not self.is_iid)
+
+    def runner(self, plan: Plan, guide: "Problem | None" = None) -> Runner:
+        """A learned proposal steers by the margins of `guide`, by default this problem, wherever the paths stop."""
+        proposal, last, dtype = plan
+        if not (proposal._weighs_ends() and self.has_tilts):
+            return self.stride_runner(plan, guide)
+        rule, driver = self._stopping(last, dtype), cast(proposal._driver(self.model), dtype)
+        return QueueRunner(self.event, rule, self.clock, driver, self._longest_leap(int(rule.last)))
+
+    def _stopping(self, last: int | None, dtype: np.dtype) -> Rule:
+        return self._rule(dtype)._replace(last=np.int32(min(last or LARGEST_TIME, self.event.n1 or LARGEST_TIME)))
+
+    def stride_runner(self, plan: Plan, guide: "Problem | None" = None) -> StrideRunner:
+        proposal, last, dtype = plan
+        rule = self._stopping(last, dtype)
+        recipe = lambda: self.recipe(dtype)
+        with using(dtype):
+            proposal = stepwise(proposal, self.model, self.event, recipe)
+            driver = proposal._step_driver(self.model, recipe, (guide or self)._rule(dtype))
+            observed = self.model._observed()
+        turns = self.turns(driver.leap, last)
+        return StrideRunner(self.event, rule, self.clock, driver, observed, turns, proposal._turn_cost())
+
+    def _longest_leap(self, last: int) -> int:
+        """A sum that is drawn term by term is cut into calls that each end soon."""
+        at_once = last <= LONGEST_CALL or (self.is_iid and self.recipe().longest_leap() == ANY_LEAP)
+        return LARGEST_TIME if at_once else LONGEST_CALL
+
+    def fixed_cost(self, steps: float, atoms: float) -> float:
+        """Roughly the nanoseconds of a path under fixed tilts, on two cores in float64.
+
+        No clock is read, so that a key fixes every choice that is made by cost.
+        """
+        event, size = self.event, math.prod(self.model.shape) + int(not self.is_iid)
+        looks = min(steps, len(event.looks or range(event.n0, (event.n1 or LARGEST_TIME) + 1)))
+        walk = 12 * looks if self.rule.leaps and self.is_iid else steps
+        return 2 * (60 + 3 * size * walk + atoms * (1 + math.sqrt(size) / 3))
+
+    def path_cost(self, proposal: Proposal, steps: float) -> float:
+        """The same for any proposal, whose paths have `steps` steps on average."""
+        if proposal._weighs_ends():
+            return self.fixed_cost(steps, len(proposal) if isinstance(proposal, FiniteMixture) else _OTHER_ATOMS)
+        leap = getattr(proposal, "leap", 1)
+        return proposal._turn_cost() * (steps + 1 if leap == 1 else self.turns(leap, max(int(steps), 1)))

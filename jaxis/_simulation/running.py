@@ -1,0 +1,95 @@
+"""What the two runners share: numbering paths, spreading them over threads, and refusing a path with no meaning."""
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NoReturn, TypeVar
+
+import jax
+import numpy as np
+
+from jaxis._errors import JaxisError
+from jaxis._events import Passage
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._simulation.clock import Clock
+from jaxis._simulation.kernel import Batch
+from jaxis._simulation.rule import UNDEFINED, Rule
+from jaxis._simulation.summary import Summary
+
+_Result = TypeVar("_Result")
+
+
+class _Abandoned(Exception):
+    """Ends a thread whose result is no longer wanted."""
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def join(batches: Sequence[Batch]) -> Batch:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *batches)
+
+
+def show(state: Tree, digits: int = 8) -> str:
+    """What an event sees of one path, on one line."""
+    text = lambda leaf: np.array2string(np.asarray(leaf), precision=digits, threshold=12, separator=", ")
+    return " ".join(str(jax.tree.map(text, state)).replace("'", "").replace("\\n", " ").split())
+
+
+class Runner:
+    """A model, an event and a proposal, ready to simulate any range of path numbers in the float width of `rule`."""
+
+    lanes: int
+    workers: int  # how many ranges of paths run at once
+
+    def __init__(self, event: Passage, rule: Rule, clock: Clock) -> None:
+        self.event, self.rule, self.dtype, self.clock = event, rule, rule.dtype, clock
+        self.shard = (0, 1)  # (i, n): this runner's path k is path i + n k of the whole job
+
+    def compile(self) -> None:
+        """Runs no paths. Threads that met the kernel together would each compile it."""
+        raise NotImplementedError
+
+    def summaries(self, key: Array, first: int, count: int) -> list[Summary]:
+        """Of paths `first` to `first + count - 1`, one for each block of lanes, in order."""
+        raise NotImplementedError
+
+    def batch(self, key: Array, first: int, count: int) -> Batch:
+        """The same paths themselves, on the host."""
+        raise NotImplementedError
+
+    def _each(self, task: Callable[[Any, Callable[[], None]], _Result], parts: Sequence[Any]) -> list[_Result]:
+        """task(part, check) for each part, in threads. A task calls `check` after each call to a kernel."""
+        abandoned, on_time = threading.Event(), self.clock.watch("a batch of long paths")
+
+        def check() -> None:
+            if abandoned.is_set():
+                raise _Abandoned
+            on_time()
+
+        if len(parts) == 1:
+            return [task(parts[0], check)]
+        with ThreadPoolExecutor(self.workers, "jaxis") as threads:
+            futures = [threads.submit(task, part, check) for part in parts]
+            try:
+                return [future.result() for future in futures]
+            finally:
+                abandoned.set()
+                threads.shutdown(cancel_futures=True)
+
+    def _checked(self, batch: Batch) -> Batch:
+        for k in np.flatnonzero(batch.position.status == UNDEFINED)[:1]:
+            seen = jax.tree.map(lambda leaf, k=k: leaf[..., k], batch.position.sum)
+            self._refuse(seen, int(batch.position.time[k]), float(batch.log_weight[k]))
+        return batch
+
+    def _refuse(self, seen: Tree, n: int, log_weight: float) -> NoReturn:
+        raise NotImplementedError
+
+    def _refuse_event(self, point: str) -> NoReturn:
+        raise JaxisError(
+            f"{' or '.join(self.event._conditions())} returned NaN on a simulated path, at {point}. Define it there, "
+            "for example with jnp.where or xlogy, keep its indices within their tables, or start looking at a later n0."
+        )

@@ -1,0 +1,176 @@
+"""Runs the kernel of strides on this process's devices, and keeps its queue of paths."""
+
+import collections
+import copy
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NoReturn, Protocol
+
+import jax
+import numpy as np
+
+from jaxis._errors import JaxisError
+from jaxis._events import Passage
+from jaxis._numerics.arguments import LARGEST_TIME
+from jaxis._numerics.compiling import compiled
+from jaxis._numerics.precision import using
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.settings import chosen_devices
+from jaxis._proposals.base import StepDriver
+from jaxis._simulation import strides
+from jaxis._simulation.clock import Clock
+from jaxis._simulation.kernel import Batch, Position
+from jaxis._simulation.rule import EXPIRED, RUNNING, Rule
+from jaxis._simulation.running import Runner, cores, join, show
+from jaxis._simulation.summary import Summary, summarise_blocks
+
+_TAPE = 16  # turns in a stride: enough to hide the host's part, and few lanes idle for long
+_CPU_LANES = 1016  # the network's layers then fit a core's cache; not a power of two, which would share cache lines
+_FEW_LANES = 248  # for paths so long or turns so dear that a first batch of more would keep the user waiting
+_LONG_PATH = 1e6  # nanoseconds
+_ACCELERATOR_LANES = 2**15
+_LARGEST_RANGE = 2**18  # paths whose ends one worker holds at a time
+
+
+class Watcher(Protocol):
+    def see(self, paths: np.ndarray, fresh: np.ndarray, tape: strides.Turn) -> None:
+        """One stride. `paths` is the path in each lane, counted from the first of the range."""
+
+
+def lanes_for(platform: str, path_nanoseconds: float) -> int:
+    if platform != "cpu":
+        return _ACCELERATOR_LANES
+    return _CPU_LANES if path_nanoseconds < _LONG_PATH else _FEW_LANES
+
+
+def _idle(driver: StepDriver, observed: Tree, lanes: int) -> strides.Walkers:
+    numbers = np.zeros(lanes, np.uint32)
+    shapes = jax.eval_shape(lambda driver: strides.begin(driver, observed, numbers[:2], (numbers, numbers)), driver)
+    walkers = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    return walkers._replace(position=walkers.position._replace(status=np.full(lanes, EXPIRED, np.int32)))
+
+
+class StrideRunner(Runner):
+    def __init__(
+        self, event: Passage, rule: Rule, clock: Clock, driver: StepDriver, observed: Tree, turns: float, work: float
+    ) -> None:
+        """A path has up to about `turns` turns, of `work` nanoseconds each. `observed` is in the width of `rule`."""
+        super().__init__(event, rule, clock)
+        self.devices = chosen_devices()
+        platform = self.devices[0].platform
+        self.workers = cores() if platform == "cpu" and len(self.devices) == 1 else len(self.devices)
+        self.lanes = lanes_for(platform, max(turns, _TAPE * _TAPE) * work)
+        self._turns = int(np.clip(turns, 1, _TAPE))
+        length = _TAPE if turns > 2 else 2
+        if platform != "cpu":
+            self._turns = length
+        self._kernel = functools.partial(
+            compiled(strides.stride, platform, static_argnames=("length", "exact")),
+            length=length,
+            exact=platform != "cpu",
+        )
+        self.driver = driver
+        with using(self.dtype):
+            idle = _idle(driver, observed, self.lanes)
+            self._placed = [jax.device_put((driver, rule, idle), device) for device in self.devices]
+
+    def _numbers(self, paths: np.ndarray) -> np.ndarray:
+        numbers = np.uint64(self.shard[0]) + np.uint64(self.shard[1]) * paths.astype(np.uint64)
+        return np.stack([numbers.astype(np.uint32), (numbers >> np.uint64(32)).astype(np.uint32)])
+
+    def _stride(self, device: int, key: Array, walkers: Any, paths: np.ndarray, fresh: np.ndarray, turns: int) -> Any:
+        driver, rule, idle = self._placed[device % len(self._placed)]
+        with using(self.dtype):
+            arguments = key, walkers or idle, self._numbers(paths), fresh, np.int32(turns)
+            return self._kernel(driver, rule, *arguments)
+
+    def compile(self) -> None:
+        """Takes no turn. Threads that met the kernel together would each compile it."""
+        self._stride(0, np.zeros(2, np.uint32), None, np.zeros(self.lanes), np.zeros(self.lanes, bool), 0)
+
+    def _run(self, key: Array, part: tuple[int, int, int, Watcher | None], check: Callable[[], None]) -> Batch:
+        device, first, count, watcher = part
+        paths = np.arange(self.lanes)
+        busy, queued = paths < count, self.lanes
+        fresh, walkers, finished, order = busy, None, [], []
+        while busy.any():
+            walkers, ends, tape = self._stride(device, key, walkers, first + paths, fresh, self._turns)
+            ended = np.flatnonzero(busy & (np.asarray(ends.position.status) != RUNNING))
+            if watcher is not None:
+                watcher.see(paths, fresh, jax.tree.map(lambda leaf: np.asarray(leaf)[: self._turns], tape))
+            fresh = np.zeros(self.lanes, bool)
+            if len(ended):
+                finished.append([np.asarray(leaf).take(ended, -1) for leaf in jax.tree.leaves(ends)])
+                order.append(paths[ended])
+                paths[ended] = queued + np.arange(len(ended))
+                queued += len(ended)
+                busy = paths < count
+                fresh[ended] = busy[ended]
+            check()
+        back = np.argsort(np.concatenate(order))
+        leaves = [np.concatenate(pieces, axis=-1).take(back, -1) for pieces in zip(*finished, strict=True)]
+        return self._checked(jax.tree.unflatten(jax.tree.structure(ends), leaves))
+
+    def _parts(self, first: int, count: int, watchers: Sequence[Watcher | None] = ()) -> list[Any]:
+        parts = len(watchers) or max(
+            min(self.workers, math.ceil(count / self.lanes)), math.ceil(count / _LARGEST_RANGE)
+        )
+        edges = [first + count * k // parts for k in range(parts + 1)]
+        return [(k, edges[k], edges[k + 1] - edges[k], watchers[k] if watchers else None) for k in range(parts)]
+
+    def batch(self, key: Array, first: int, count: int, watchers: Sequence[Watcher] = ()) -> Batch:
+        """With `watchers`, each sees an equal part of the paths, whatever the number of workers."""
+        self.compile()
+        return join(self._each(functools.partial(self._run, key), self._parts(first, count, watchers)))
+
+    def summaries(self, key: Array, first: int, count: int) -> list[Summary]:
+        def summarise(part: Any, check: Callable[[], None]) -> list[Summary]:
+            ends = self._run(key, part, check)
+            return summarise_blocks(ends.log_weight, ends.position.status, ends.position.time, self.lanes)
+
+        self.compile()
+        return [block for blocks in self._each(summarise, self._parts(first, count)) for block in blocks]
+
+    def _tapes(self, key: Array, turns: int, start: Position | None) -> Iterator[strides.Turn]:
+        paths, check = np.arange(self.lanes), self.clock.watch("a batch of long paths")
+        walkers, fresh = None, np.ones(self.lanes, bool)
+        if start is not None:
+            walkers, fresh = self._stride(0, key, None, paths, fresh, 0)[0], ~fresh
+            start = jax.tree.map(lambda leaf: np.take(leaf, paths, -1, mode="wrap"), start)
+            with using(self.dtype):
+                walkers = jax.device_put(
+                    walkers._replace(position=start, turn=np.zeros(self.lanes, np.int32)), self.devices[0]
+                )
+        for done in range(0, turns, self._turns):
+            walkers, _, tape = self._stride(0, key, walkers, paths, fresh, self._turns)
+            yield jax.tree.map(lambda leaf, done=done: np.asarray(leaf)[: min(self._turns, turns - done)], tape)
+            fresh = np.zeros(self.lanes, bool)
+            check()
+
+    def walk(self, key: Array, turns: int, start: Position | None = None) -> strides.Turn:
+        """The tape of one path in each lane over `turns` turns: from their beginning, or from the positions `start`."""
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *self._tapes(key, turns, start))
+
+    def advance(self, key: Array, turns: int, start: Position | None = None) -> Position:
+        """Where those paths then stand."""
+        (tape,) = collections.deque(self._tapes(key, turns, start), 1)
+        return jax.tree.map(lambda leaf: leaf[-1], tape.position)
+
+    def endless(self) -> "StrideRunner":
+        """A copy that stops no path for its age."""
+        other = copy.copy(self)
+        other._placed = [
+            (driver, rule._replace(last=rule.last * 0 + LARGEST_TIME), idle) for driver, rule, idle in self._placed
+        ]
+        return other
+
+    def _refuse(self, seen: Tree, n: int, log_weight: float) -> NoReturn:
+        if not math.isnan(log_weight):
+            self._refuse_event(f"n={n}, where it saw {show(seen)}")
+        raise JaxisError(
+            f"The model gave NaN or an impossible parameter on a simulated path, in step {n} from the state "
+            f"{show(seen)}. There, noise must give a law with valid parameters (a positive rate, chances from 0 to 1 "
+            "that sum to 1, a whole count), and update a number with every index within its table; guard them with "
+            "jnp.where or jnp.maximum, or stop such paths with give_up."
+        )

@@ -1,0 +1,118 @@
+"""The kernel for proposals whose ratio is added up along the path: a few turns of every lane at a time.
+
+A turn costs far more than one under a fixed tilt, so the host can afford to keep the queue of paths. It sees every
+stride, which lets it record the turns, read the clock, and answer an interrupt.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.nn import logsumexp
+
+from jaxis._draws.lanes import has_nan
+from jaxis._models.tilt import choose
+from jaxis._numerics.precision import ambient
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.stream import Stream
+from jaxis._proposals.base import StepDriver
+from jaxis._simulation.kernel import BEFORE_THE_FIRST_STEP, Batch, Position
+from jaxis._simulation.rule import EXPIRED, RUNNING, UNDEFINED, Rule
+
+
+class Walkers(NamedTuple):
+    """The paths in the lanes."""
+
+    position: Position
+    turn: Array  # names the random numbers of the next turn
+    start: Tree  # the state and what the event saw at time 0
+    memory: Tree
+
+
+class Turn(NamedTuple):
+    """One turn of each lane. A tape is several, stacked along the first axis."""
+
+    moved: Array
+    time: Array  # before the turn
+    record: Tree
+    position: Position  # after it
+    margin: Array  # by which the event is reached; -inf between looks
+    log_ratios: Array
+
+
+def begin(driver: StepDriver, observed: Tree, key: Array, numbers: tuple[Array, Array]) -> Walkers:
+    """`observed` has the shapes and types of what the event sees of one path."""
+    stream = Stream(key, numbers, BEFORE_THE_FIRST_STEP)
+    state, memory = driver.begin(stream)
+    seen = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, stream.lanes), leaf.dtype), observed)
+    zeros = jnp.zeros(stream.lanes, np.int32)
+    return Walkers(Position(state, seen, zeros - int(driver.draws_start), zeros), zeros, (state, seen), memory)
+
+
+def _turn(driver: StepDriver, rule: Rule, key: Array, numbers: Tree, walkers: Walkers) -> tuple[Walkers, Turn]:
+    at, leap = walkers.position, driver.leap
+    running, look = at.status == RUNNING, rule.next_look(jnp.maximum(at.time, 0))
+    steps = jnp.clip(look - at.time, 1, leap)
+    count = running if leap == 1 else jnp.where(running, steps, 0).astype(ambient())
+    moved = driver.move(Stream(key, numbers, walkers.turn), at.state, at.sum, at.time, count, walkers.memory)
+
+    time, log_ratios = at.time + steps, driver.log_ratios(moved.memory)
+    looked = time == look
+    status = jnp.where(looked, rule.judge(moved.observed, look), jnp.where(time >= rule.last, EXPIRED, RUNNING))
+    margin = jnp.where(looked, rule.evaluate(moved.observed, look)[0], -np.inf)
+    # A step that has no meaning is reported with the state that it left, and a weight of NaN.
+    broken = has_nan((moved.state, moved.observed, log_ratios))
+    state, seen = choose(running & ~broken, (moved.state, moved.observed), (at.state, at.sum))
+    status = jnp.where(broken, UNDEFINED, status).astype(np.int32)
+    position = Position(state, seen, *choose(running, (time, status), (at.time, at.status)))
+    spoil = lambda leaf: jnp.where(broken, np.nan, leaf) if leaf.dtype == log_ratios.dtype else leaf
+    memory = choose(running, jax.tree.map(spoil, moved.memory), walkers.memory)
+    start = choose(running & (time == 0), (state, seen), walkers.start) if driver.draws_start else walkers.start
+    turn = Turn(running, at.time, moved.record, position, margin, log_ratios)
+    return Walkers(position, walkers.turn + 1, start, memory), turn
+
+
+def ends(driver: StepDriver, numbers: Tree, walkers: Walkers) -> Batch:
+    """The paths as they stand. A batch's `choice` is here the log ratio of each law that the driver mixes."""
+    log_ratios = driver.log_ratios(walkers.memory)
+    log_weight = -logsumexp(log_ratios + driver.log_shares()[:, None], axis=0)
+    return Batch(numbers, log_ratios, walkers.start, walkers.position, log_weight)
+
+
+def stride(
+    driver: StepDriver, rule: Rule, key: Array, walkers: Walkers, numbers: Array, fresh: Array, turns: Array,
+    *, length: int, exact: bool,
+) -> tuple[Walkers, Batch, Turn]:  # fmt: skip
+    """Begins the paths `numbers` in the `fresh` lanes, and takes every lane `turns` further, on a tape of `length`.
+
+    With `exact` it takes `length` turns. An accelerator then knows the count, and need not ask the host at each.
+    """
+    numbers = (numbers[0], numbers[1])
+    observed = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), walkers.position.sum)
+    walkers = choose(fresh, begin(driver, observed, key, numbers), walkers)
+    one_turn = jax.jit(lambda walkers: _turn(driver, rule, key, numbers, walkers))  # traced once for both uses
+    blank = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), one_turn.eval_shape(walkers)[1])
+
+    def record(index: Array, carry: tuple[Walkers, Turn]) -> tuple[Walkers, Turn]:
+        walkers, turn = one_turn(carry[0])
+        return walkers, jax.tree.map(
+            lambda tape, new: lax.dynamic_update_index_in_dim(tape, new, index, 0), carry[1], turn
+        )
+
+    walkers, tape = lax.fori_loop(np.int32(0), np.int32(length) if exact else turns, record, (walkers, blank))
+    return walkers, ends(driver, numbers, walkers), tape
+
+
+def run(driver: StepDriver, rule: Rule, observed: Tree, key: Array, *, count: int, lanes: int) -> Batch:
+    """Paths 0 to `count` - 1 as a pure function, a block of lanes at a time."""
+
+    def block(low: Array) -> Batch:
+        numbers = (low, jnp.zeros_like(low))
+        undecided = lambda walkers: jnp.any(walkers.position.status == RUNNING)
+        onward = lambda walkers: _turn(driver, rule, key, numbers, walkers)[0]
+        return ends(driver, numbers, lax.while_loop(undecided, onward, begin(driver, observed, key, numbers)))
+
+    blocks = lax.map(block, jnp.arange(-(-count // lanes) * lanes, dtype=np.uint32).reshape(-1, lanes))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., :count], blocks)
