@@ -34,12 +34,12 @@ _UNPROVEN = 10.0  # the factor on a variance that rests on too few paths, or tha
 
 @contextlib.contextmanager
 def _compiling_ahead(study: Study) -> Iterator[None]:
-    """Another core compiles the kernels while this one searches the event. A fault there is met again by the design."""
+    """Other threads compile the kernels while this one searches the event. A fault there is met again later."""
     problem = study.problem
     may_be_exempt = problem.is_iid and (
         isinstance(problem.event, Ruin) or (is_gaussian(problem.model) and problem.rule.once)
     )
-    with ThreadPoolExecutor(1, "jaxis") as thread:
+    with ThreadPoolExecutor(2, "jaxis") as thread:
         if cores() > 1 and not custom_parts(problem.model):
             compiling = thread.submit(lambda: problem.runner(Plan(direct(problem.model), None)).compile())
             if not may_be_exempt:

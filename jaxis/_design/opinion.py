@@ -46,7 +46,7 @@ class Opinion(NamedTuple):
     log_masses: np.ndarray = np.zeros(0)  # log (v / count)
     log_weights: np.ndarray = np.zeros(0)  # log w
     numbers: np.ndarray = np.zeros(0, int)
-    hits: Position | None = None
+    hits: Position = Position((), (), np.zeros(0), np.zeros(0))
     log_late: float = -math.inf  # the estimated chance of a hit after the last step
     log_stopped: float = -math.inf  # and of being undecided then
     witness: tuple[StrideRunner, Array] | None = None  # the runner and the key that drew them
@@ -120,7 +120,8 @@ class _Passenger:
     """Adds up the ratio of a proposal that has no end-point formula, along paths that it does not drive."""
 
     def __init__(self, driver: Any, count: int) -> None:
-        self.driver, self.log_ratio, self.before = driver, np.zeros(count), None
+        self.driver, self.log_ratio = driver, np.zeros(count)
+        self.before: tuple[Array, Array] | None = None
 
     def see(self, paths: np.ndarray, fresh: np.ndarray, tape: Turn) -> None:
         for k in range(len(tape.moved)):

@@ -26,7 +26,7 @@ class StackDraw(Draw):
 
     slots: tuple[int, ...]
     mixing: Array
-    inner: list[Draw] | None = None
+    inner: Tree = None
 
     def _row(self, k: int) -> list[Draw]:
         return jax.tree.map(lambda leaf: leaf[k], self.inner)
@@ -48,7 +48,8 @@ class StackDraw(Draw):
     def scores(self) -> np.ndarray:
         pushes = np.array([kind in PUSHES for draw in self._row(0) for kind in draw.kinds()])
         mixing = self.mixing[:, np.isin(self.slots, PUSHES)][:, :, pushes, 0]
-        return sum(mixing[k] @ np.vstack([draw.scores() for draw in self._row(k)]) for k in range(len(mixing)))
+        inner = [np.vstack([draw.scores() for draw in self._row(k)]) for k in range(len(mixing))]
+        return np.einsum("ksw,kwl->sl", mixing, np.array(inner), optimize=True)
 
 
 class StackRecipe(LawRecipe):

@@ -106,7 +106,7 @@ class _ProbabilityGauge:
             limits,
         )
         start = None if earlier is None else earlier.plan.proposal
-        self.plan = choose_plan(Study(self.guide, key), Demand((limits.rel_error or 0.01) / 2), start=start)[0]
+        self.plan: Plan = choose_plan(Study(self.guide, key), Demand((limits.rel_error or 0.01) / 2), start=start)[0]
         self._summary, self.outcomes = functools.cache(self._simulate), functools.cache(self._outcomes)
 
     @staticmethod
@@ -147,7 +147,9 @@ class _RunLengthGauge:
             key,
             limits,
         )
-        self.design = lengths.find_design(self.guide, key, limits, None if earlier is None else earlier.design)[0]
+        self.design: lengths.Design = lengths.find_design(
+            self.guide, key, limits, None if earlier is None else earlier.design
+        )[0]
         if self.design.doubt is not None:
             raise JaxisError(
                 f"At the threshold {threshold:g} the mean run length may be infinite, since {self.design.doubt}; "

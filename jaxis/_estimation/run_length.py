@@ -241,7 +241,7 @@ def find_design(problem: Problem, key: Array, limits: Limits, known: Design | No
             if last is None or run.plain.undecided * _LONGEST_STAY * last < precision * seen.length:
                 return design, run
 
-        doubt = "its hazard is still changing"
+        doubt: str | None = "its hazard is still changing"
         lasts = seen.undecided > 0.02 or seen.undecided > 0.5 * undecided_before  # else a longer run is the easier way
         if lasts:
             design = design._replace(extrapolates=True)

@@ -1,5 +1,6 @@
 """The loop that draws paths until a limit is met."""
 
+import functools
 import itertools
 import logging
 import math
@@ -10,6 +11,7 @@ from jaxis._estimation.limits import Limits
 from jaxis._io.progress import progress_bar
 from jaxis._numerics.pytree import Array
 from jaxis._simulation.clock import Overdue
+from jaxis._simulation.demand import FIRST_ROUND
 from jaxis._simulation.running import Runner
 from jaxis._simulation.summary import Summary
 
@@ -76,20 +78,20 @@ def sample(
 
     `least` gives the paths that the second opinion asks for before the run may stop on its precision.
     """
-    clock, size, fewest, announced = sampler.runner.clock, sampler.grain, 0.0, False
+    clock, size, fewest, announced = sampler.runner.clock, max(sampler.grain, FIRST_ROUND), 0.0, False
     with progress_bar(progress, initial=tally.summary.paths, unit=" paths", unit_scale=True) as bar:
         try:
             for slices in itertools.count():
                 done = tally.summary.paths
                 if done and (slices <= 1 or done >= tally.target):  # early, so that the opinion shares the time limit
-                    fewest = sampler.share(lambda summary=tally.summary: least(summary))
+                    fewest = sampler.share(functools.partial(least, tally.summary))
                 if stop := limits.met(tally.summary, tally.target, patience, fewest):
                     break
                 if done >= tally.target:
                     tally = tally._replace(target=limits.next_target(tally.summary, fewest))
                 end = min(limits.paths or math.inf, tally.target if limits.rel_error else math.inf)
                 count, stop = sampler.agree(
-                    int(min(size, end - done)), "max_seconds" if done and clock.spent() else None
+                    int(min(size, end - done)), "max_seconds" if done >= FIRST_ROUND and clock.spent() else None
                 )
                 if stop:
                     break

@@ -114,7 +114,7 @@ class Explorer:
         turns, kinds = self.problem.turns(self.leap, last), tilts.kinds
         return tilts._replace(
             ladder=build_ladder(kinds, self.directions, turns, np.random.default_rng(key)),
-            horizon=np.int32(last or self.problem.event.n1),
+            horizon=np.int32(last or self.problem.event.n1 or FIRST_HORIZON),
             last=np.int32(last or 0),
             log_floor=np.float64(-math.log(turns * math.sqrt(max(kinds.count(LIFT), 1)))),
         )

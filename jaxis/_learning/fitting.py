@@ -24,9 +24,10 @@ from jaxis._numerics.pytree import Array, Tree
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._proposals.policy import Network, Scaling
 
-BATCH = 1016  # turns behind one gradient
+_BATCH, _DEAR_BATCH = 1016, 248  # turns behind one gradient
+_DEAR = 4e3  # nanoseconds of a turn, from which the smaller batch is used
 UPDATES = 32  # in one compiled call
-_TRIAL = 8 * BATCH  # turns on which idle components are found and restarted
+_TRIAL = 8  # batches on which idle components are found and restarted
 _IDLE = 2e-3  # a component is idle if a path uses it less often than this
 _ASLEEP = -30.0  # the logit of a component that has not been started
 _SMALL_QUANTILE = 0.1  # of an input's sizes, below which its logarithmic feature is linear
@@ -46,6 +47,10 @@ class Sample(NamedTuple):
         return rng.permutation(np.resize(rows, count))
 
 
+def _batch(tilts: LearnedTilts) -> int:
+    return _BATCH if tilts._turn_cost() < _DEAR else _DEAR_BATCH
+
+
 def fresh_network(like: Network, components: int, rng: np.random.Generator) -> Network:
     """Random hidden layers and no tilt, with only the first component awake."""
     first, second = (rng.normal(size=layer.shape) / math.sqrt(layer.shape[1]) for layer in like[:2])
@@ -57,7 +62,7 @@ def fresh_network(like: Network, components: int, rng: np.random.Generator) -> N
 @np.errstate(all="ignore")
 def fit_scaling(sample: Sample, rng: np.random.Generator) -> Scaling:
     """From quantiles, so that no unit, outlier or infinity in the state matters."""
-    rows = sample.draw(_TRIAL, rng)
+    rows = sample.draw(_TRIAL * _BATCH, rng)
     inputs = np.clip(np.nan_to_num(sample.turns.lesson.inputs[rows]), -1e300, 1e300)
     low, centre, high = np.quantile(inputs, [0.05, 0.5, 0.95], axis=0)
     widest = np.abs(inputs - centre).max(0)
@@ -88,10 +93,10 @@ def restart_idle(tilts: LearnedTilts, sample: Sample, rng: np.random.Generator) 
 
     A gradient cannot carry a component across to a way into the event that none is near.
     """
-    turns, count = rows_of(sample.turns, sample.draw(_TRIAL, rng)), tilts.components
+    turns, count = rows_of(sample.turns, sample.draw(_TRIAL * _batch(tilts), rng)), tilts.components
     with using(np.float64):
         terms = compiled(_terms, jax.default_backend())
-        blocks = [terms(tilts, rows_of(turns, rows)) for rows in np.split(np.arange(_TRIAL), _TRIAL // BATCH)]
+        blocks = [terms(tilts, rows_of(turns, rows)) for rows in np.split(np.arange(len(turns.path)), _TRIAL)]
     own, rungs = (np.nan_to_num(np.hstack(parts), nan=-1e30) for parts in zip(*blocks, strict=True))
     weights, total = 1 / turns.importance / np.sum(1 / turns.importance), log_sum_exp(own, axis=0)
     use = (np.exp(own - total) @ weights).reshape(-1, count).sum(0)
@@ -144,7 +149,7 @@ def fit(
     """One update of the optimiser for each of `rates`."""
     rates = np.pad(rates, (0, -len(rates) % UPDATES))
     descend = compiled(_descend, jax.default_backend(), static_argnums=0)
-    rows = sample.draw(len(rates) * BATCH, rng).reshape(-1, UPDATES, BATCH)
+    rows = sample.draw(len(rates) * _batch(tilts), rng).reshape(-1, UPDATES, _batch(tilts))
     with using(np.float64):
         for some, their_rates in zip(rows, rates.astype(np.float32).reshape(-1, UPDATES), strict=True):
             network, state = descend(optimizer, tilts, state, rows_of(sample.turns, some), their_rates)

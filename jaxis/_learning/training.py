@@ -44,7 +44,8 @@ _RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterward
 _LATEST = 2**16  # the last step goes no further by itself
 _NEGLIGIBLE = 0.05  # of the wanted error: what may arrive after the last step
 _FIT_COST = 2e8  # nanoseconds
-_DESIGN_TIME = 0.6  # the share of a time limit that training may use
+_DESIGN_TIME = 0.7  # the share of a time limit that training may use
+_LEAST_SECONDS = 2.5  # that the first rounds get once all is compiled, however late it is
 
 
 class Trained(NamedTuple):
@@ -131,6 +132,7 @@ class _Trainer:
             self.last = max(int(start.last), self.last or 0)
         blank = explorer.blank
         self.tilts = start or blank._replace(network=fresh_network(blank.network, blank.components, self.rng))
+        self.compiled_at: float | None = None
         self.samples: list[Sample] = []
         self.history: list[float] = []
         self.levels: list[float] = []
@@ -166,6 +168,14 @@ class _Trainer:
         self.fits_since_scaling = 0
         return True
 
+    def is_out_of_time(self, rounds: int) -> bool:
+        clock = self.problem.clock
+        if not clock.spent(_DESIGN_TIME):
+            return False
+        if self.compiled_at is None:
+            return clock.elapsed > 2 * clock.seconds
+        return rounds >= _ROUNDS[0] or clock.elapsed > self.compiled_at + _LEAST_SECONDS
+
     def is_stuck(self) -> bool:
         return len(self.levels) > _PATIENCE and max(self.levels[-_PATIENCE:]) <= max(self.levels[:-_PATIENCE])
 
@@ -199,6 +209,7 @@ class _Trainer:
         rates = rates if self.given_optimizer is None else np.ones(updates)
         check = self.problem.clock.watch("training")
         self.tilts, self.state = fit(tilts, optimizer, self.state, sample, rates, self.rng, check)
+        self.compiled_at = self.compiled_at or self.problem.clock.elapsed
 
 
 def train(
@@ -224,7 +235,7 @@ def train(
                 trainer.history.append(expected.relative_variance)
                 bar.set_postfix_str(f"relative variance {expected.relative_variance:.3g}", refresh=False)
             bar.update()
-            if explorer.problem.clock.spent(_DESIGN_TIME):
+            if trainer.is_out_of_time(learned):
                 break
             if trainer.is_cut_short(pilot, target, weights) and trainer.extend():
                 learned, trainer.levels = min(learned, _ROUNDS[0] - 2), []

@@ -76,7 +76,7 @@ class Stream:
     Both float widths read the same words, so they simulate the same paths up to rounding.
     """
 
-    def __init__(self, key: Sequence[Array], path: Sequence[Array], step: Array) -> None:
+    def __init__(self, key: Array, path: Sequence[Array], step: Array) -> None:
         self._key, self._path, self._step = (key[0], key[1]), path, jnp.asarray(step).astype(_U)
         self._spare: list[Array] = []
         self._blocks = 0

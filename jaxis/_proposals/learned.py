@@ -173,7 +173,8 @@ class LearnedTilts(Proposal):
 
     def _check(self) -> None:
         """For a stored proposal: the ratio is right only for chances that are chances."""
-        hidden, width, outputs = *self.network.first.shape, len(self.network.output)
+        hidden, width = self.network.first.shape
+        outputs = len(self.network.output)
         expected = (hidden, width), (hidden, hidden), (hidden,), (outputs, hidden), (outputs, width)
         fits = tuple(part.shape for part in self.network) == expected and outputs % (1 + len(self.kinds)) == 0
         fits &= all(part.shape == ((width - TIME_FEATURES) / 2,) for part in self.scaling)

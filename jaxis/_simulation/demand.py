@@ -50,6 +50,6 @@ class Demand(NamedTuple):
 
     def outlook(self, expected: Forecast) -> Outlook:
         """A run that time would cut short of 1% is judged as if it went on, so that no fault hides in its error."""
-        paths = max(self.nanoseconds(expected) / expected.cost, min(self.paths or math.inf, FIRST_ROUND))
+        paths = max(min(self.nanoseconds(expected) / expected.cost, 1e18), min(self.paths or math.inf, FIRST_ROUND))
         error = math.sqrt(expected.relative_variance / paths + paths**-2)
         return Outlook(paths, expected.log_mean, min(error, max(self.rel_error or 0, _USUAL_ERROR)), expected.typical)
