@@ -23,8 +23,8 @@ from jaxis._proposals.finite import direct
 from jaxis._proposals.gaussian import is_gaussian
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.demand import Demand, Forecast
+from jaxis._simulation.layout import cores
 from jaxis._simulation.problem import Plan
-from jaxis._simulation.running import cores
 
 _STRICTNESS = 4.0  # a design is held to a quarter of what a finished run may leave out
 _TRAINING_COST = 3e9  # nanoseconds, with compilation

@@ -11,6 +11,7 @@ from jaxis._draws.families import ChoiceDraw, log_chance
 from jaxis._draws.lanes import inverse_cdf, is_shared, row
 from jaxis._draws.recipes import LONGEST_LOOP, LawRecipe, Recipe
 from jaxis._draws.source import MOST_FREE, Source, log_distribution
+from jaxis._numerics import loops
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree
 from jaxis._numerics.stream import Stream
@@ -197,7 +198,7 @@ class PhaseTypeRecipe(LawRecipe):
             return turn + 1, left - exited.astype(left.dtype), jnp.where(exited, 0, entered + 1), moves
 
         start = np.int32(0), count.astype(ambient()), jnp.zeros(source.lanes, np.int32), jnp.zeros_like(rows)
-        moves = lax.while_loop(lambda carry: jnp.any(carry[1] > 0), jump, start)[3]
+        moves = loops.while_any(lambda carry: carry[1] > 0, jump, start, usual=loops.TURNS_PER_WAIT)[3]
         for k in range(size):
             source.draws[first + k] = source.draws[first + k]._replace(chosen=moves[k])
         visits = jnp.sum(moves[1:], axis=1)

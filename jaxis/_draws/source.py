@@ -5,7 +5,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxis._draws.families import (
     NEVER,
@@ -19,6 +18,7 @@ from jaxis._draws.families import (
     log_chance,
 )
 from jaxis._draws.lanes import flat
+from jaxis._numerics import loops
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
@@ -90,7 +90,7 @@ class Source:
         """Folds add(fresh stream, turn, total) over as many turns as the largest count."""
         turns = self.stream.branch()
         most = jnp.max(jnp.where(jnp.isfinite(count), count, 0)).astype(np.int32)
-        return lax.fori_loop(np.int32(0), most, lambda turn, total: add(turns(turn), turn, total), total)
+        return loops.repeat(most, lambda turn, total: add(turns(turn), turn, total), total)
 
     def normal(self, shape: tuple[int, ...], active: Array, basis: Array | None = None) -> Array:
         """Standard normal, in the lanes where `active`."""

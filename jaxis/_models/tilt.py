@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxis._numerics import loops
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.stream import Stream
@@ -48,7 +48,7 @@ class Tilt(Pytree):
             return carry
 
         empty = (state, jnp.zeros(increment.shape, increment.dtype))
-        return lax.fori_loop(np.int32(0), (jnp.max(count) + per_turn - 1) // per_turn, turn, empty)
+        return loops.repeat((jnp.max(count) + per_turn - 1) // per_turn, turn, empty)
 
     def measure(self, stream: Stream, state: Tree) -> tuple[Any, int]:
         """The shape of an increment, and how many steps one block of four random words feeds. Spends `stream`."""

@@ -13,7 +13,7 @@ from jaxis._draws.source import basis_for, valid
 from jaxis._errors import JaxisError
 from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.tilt import LawTilt
-from jaxis._numerics import linear, variates
+from jaxis._numerics import linear, loops, variates
 from jaxis._numerics.arguments import broadcast, distribution, is_traced, positive, real
 from jaxis._numerics.graphs import reachable
 from jaxis._numerics.pytree import Array
@@ -116,7 +116,8 @@ class PhaseTypeTilt(LawTilt):
             total += jnp.where(inside, scale * fresh.exponential(), 0)
             return turn + 1, jnp.where(inside, jump.draw(fresh.word()), phase), total
 
-        return lax.while_loop(lambda c: jnp.any(c[1] < leave), hold, (0, phase, jnp.zeros(stream.lanes)))[2]
+        start = 0, phase, jnp.zeros(stream.lanes)
+        return loops.while_any(lambda carry: carry[1] < leave, hold, start, usual=loops.TURNS_PER_WAIT)[2]
 
 
 class PhaseType(BuiltinLaw):

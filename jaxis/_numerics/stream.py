@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxis._errors import JaxisError
+from jaxis._numerics import loops
 from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.elementary import half_normal_quantile, log
@@ -50,9 +51,11 @@ def philox(key: Sequence[Array], counter: Sequence[Array]) -> list[Array]:
 
 @jax.jit
 def _block(key: Sequence[Array], counter: Sequence[Array]) -> Sequence[Array]:
+    words = philox(key, counter)
+    if loops.for_accelerator():
+        return words
     # XLA on CPU would repeat all ten rounds for each of the four words. A variadic reduction is the one
     # operation that it compiles to a single loop with several outputs, so the words pass through one.
-    words = philox(key, counter)
     first = (np.arange(2) == 0).reshape((2,) + (1,) * words[0].ndim)
     padded = [jnp.where(first, word, _U(0)) for word in words]
     return lax.reduce(padded, [_U(0)] * 4, lambda x, y: [a | b for a, b in zip(x, y, strict=True)], (0,))

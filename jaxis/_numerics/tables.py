@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis._numerics import loops
 from jaxis._numerics.pytree import Array, Pytree, Tree
 
 _SHORT = 8
@@ -75,6 +76,16 @@ def pick(rows: Array, index: Array) -> Array:
     return chosen
 
 
+def _rows(array: Array, index: Array) -> Array:
+    """Entries of the first axis, along the last."""
+    if not loops.for_accelerator() or array.size > _MOST_FLAT:
+        return take(jnp.moveaxis(array, 0, -1), index)
+    # Transposing the table would be a launch of its own, at every refill.
+    width = array.size // len(array)
+    within = np.arange(width, dtype=np.int32).reshape(*array.shape[1:], 1)
+    return take(jnp.ravel(array), jnp.clip(index, 0, len(array) - 1) * width + within)
+
+
 def gather(stack: Tree, index: Array) -> Tree:
     """Row `index[lane]` of `stack` for each lane."""
 
@@ -84,7 +95,7 @@ def gather(stack: Tree, index: Array) -> Tree:
         if isinstance(node, Table) and not node.short:
             rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), node.rows)
             return node._replace(rows=rows, offset=index * node.size)
-        return jax.tree.map(lambda leaf: take(jnp.moveaxis(leaf, 0, -1), index), node)
+        return jax.tree.map(lambda leaf: _rows(leaf, index), node)
 
     return jax.tree.map(one, stack, is_leaf=_is_special)
 
@@ -110,9 +121,15 @@ class Categorical(Pytree):
         return count_at_most(bits, bounds.row, bounds.size)
 
 
+def draw_index(word: Array, bounds: Array, count: Array) -> Array:
+    """For each lane an index below `count`, by thresholds on 31 random bits. Those from `count - 1` on are 2^31."""
+    return count_at_most(word >> 1, lambda k: take(bounds, k), len(bounds) if loops.for_accelerator() else count)
+
+
 def count_at_most(value: Array, entry: Any, size: Array) -> Array:
     """How many of the increasing entry(0), ..., entry(size - 2) are at most `value`, by bisection."""
-    depth = 32 - lax.clz(jnp.asarray(size - 1, np.int32))
+    is_fixed = isinstance(size, int)  # then XLA knows the trip count
+    depth = np.int32((size - 1).bit_length()) if is_fixed else 32 - lax.clz(jnp.asarray(size - 1, np.int32))
 
     def narrow(level: Array, count: Array) -> Array:
         trial = jnp.minimum(count + (1 << (depth - 1 - level)), size - 1).astype(np.int32)

@@ -10,12 +10,15 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
+from jaxis._numerics import loops
 from jaxis._numerics.elementary import deviance, log, polynomial, stirling_error
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream
 
 _INVERT_BELOW = 10.0  # the least mean for which the transformed rejection constants hold
+_USUAL_ATTEMPTS = 8  # for the unluckiest of 100,000 lanes, where a fifth of all attempts fail
+_MOST_ATTEMPTS = 200  # only parameters that have no meaning fail so often
 
 
 def _reject(stream: Stream, wanted: Array, attempt: Callable[[Stream], tuple[Array, Array]]) -> Array:
@@ -28,7 +31,8 @@ def _reject(stream: Stream, wanted: Array, attempt: Callable[[Stream], tuple[Arr
         return turn + 1, jnp.where(jnp.isnan(value) & accepted & wanted, candidate, value)
 
     blank = jnp.full(wanted.shape, jnp.nan, ambient())
-    return lax.while_loop(lambda c: jnp.any(wanted & jnp.isnan(c[1])) & (c[0] < 200), again, (0, blank))[1]
+    waiting = lambda carry: wanted & jnp.isnan(carry[1]) & (carry[0] < _MOST_ATTEMPTS)
+    return loops.while_any(waiting, again, (0, blank), usual=_USUAL_ATTEMPTS)[1]
 
 
 def _invert(u: Array, wanted: Array, first: Array, ratio: Callable[[Array], Array]) -> Array:
@@ -43,7 +47,7 @@ def _invert(u: Array, wanted: Array, first: Array, ratio: Callable[[Array], Arra
         return k, count, rest, mass
 
     start = (jnp.zeros((), u.dtype), jnp.zeros_like(u), jnp.where(wanted, u, 0), first + jnp.zeros_like(u))
-    return lax.while_loop(lambda c: jnp.any(c[2] > 0), climb, start)[1]
+    return loops.while_any(lambda carry: carry[2] > 0, climb, start, usual=4)[1]
 
 
 def gamma(stream: Stream, shape: Array) -> Array:

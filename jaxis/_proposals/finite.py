@@ -13,6 +13,7 @@ from jaxis._errors import JaxisError
 from jaxis._models.base import Model
 from jaxis._models.checks import check_model, require_tilts
 from jaxis._models.tilt import Tilt
+from jaxis._numerics import loops
 from jaxis._numerics.arguments import is_traced, non_negative, real, require
 from jaxis._numerics.blocks import in_blocks, log_sum_exp, pad
 from jaxis._numerics.compiling import small_jit
@@ -20,10 +21,11 @@ from jaxis._numerics.elementary import log
 from jaxis._numerics.precision import cast, dot, on_host, precisely, under_trace
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
-from jaxis._numerics.tables import Categorical, count_at_most, gather, take
+from jaxis._numerics.tables import Categorical, draw_index, gather
 from jaxis._proposals.base import Driver, Proposal
 
 _AT_ONCE = 4  # atoms in one pass of the log-sum-exp
+ATOMS_ON_ACCELERATOR = 256  # and on an accelerator, where that costs no more than a few launches
 TABLE_BLOCK = 32
 _LARGEST_TABLE = 2**28
 
@@ -83,6 +85,19 @@ def _log_terms(thetas: Array, psis: Array, tilts: Tilt, s: Array, n: Array, star
     return inner - psis[:, None] * n.astype(s.dtype) + eigen_terms(tilts, start, state)
 
 
+def _log_sum_in_one_pass(terms: Array) -> Array:
+    """log Σ exp(terms) down each column, by merging pairs (largest term, sum of the terms' ratios to it)."""
+
+    def merge(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        scale = jnp.exp(-jnp.abs(a[0] - b[0]))
+        return jnp.maximum(a[0], b[0]), jnp.where(a[0] >= b[0], a[1] + scale * b[1], b[1] + scale * a[1])
+
+    floor = np.asarray(-1e37, terms.dtype)  # for an atom of weight 0; finite in every width, a TPU's float64 too
+    pairs = jnp.maximum(terms, floor), jnp.ones_like(terms)
+    top, total = lax.reduce(pairs, (floor, np.zeros((), terms.dtype)), merge, (0,))
+    return jnp.where(top <= floor, -np.inf, top + jnp.log(total))
+
+
 class AtomDriver(Driver):
     atoms: Array  # how many rows are in use
     bounds: Array
@@ -92,16 +107,15 @@ class AtomDriver(Driver):
     tilts: Tilt
 
     def choose(self, stream: Stream) -> Array:
-        return count_at_most(stream.word() >> 1, lambda k: take(self.bounds, k), self.atoms)
+        return draw_index(stream.word(), self.bounds, self.atoms)
 
     def tilt(self, choice: Array) -> Tilt:
         return gather(self.tilts, choice)
 
     def log_ratio(self, s: Array, n: Array, start: Tree, state: Tree) -> Array:
-        def terms_of(block: Array) -> Array:
-            cut = lambda leaf: lax.dynamic_slice_in_dim(leaf, block * _AT_ONCE, _AT_ONCE)
-            weights, thetas, psis, tilts = jax.tree.map(cut, (self.log_weights, self.thetas, self.psis, self.tilts))
-            return weights[:, None] + _log_terms(thetas, psis, tilts, s, n, start, state)
+        if loops.for_accelerator():
+            return self._log_ratio_at_once(s, n, start, state)
+        terms_of = lambda block: self._terms(block * _AT_ONCE, _AT_ONCE, s, n, start, state)
 
         # Each turn sums the terms that the last one computed. XLA would otherwise fuse both into scalar code.
         def add_block(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -112,6 +126,27 @@ class AtomDriver(Driver):
         nothing = jnp.full(n.shape, jnp.finfo(s.dtype).min / 2, s.dtype)
         blocks = (self.atoms + _AT_ONCE - 1) // _AT_ONCE
         return lax.fori_loop(np.int32(0), blocks, add_block, (nothing, terms_of(np.int32(0))))[0]
+
+    def _terms(self, first: Array, size: int, *ends: Tree) -> Array:
+        """log w + log dP_θ/dP for `size` atoms from `first` on, atoms by paths."""
+        cut = lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size)
+        weights, thetas, psis, tilts = jax.tree.map(cut, (self.log_weights, self.thetas, self.psis, self.tilts))
+        return weights[:, None] + _log_terms(thetas, psis, tilts, *ends)
+
+    def _log_ratio_at_once(self, s: Array, n: Array, start: Tree, state: Tree) -> Array:
+        """A usual table takes one fused reduction, and no loop."""
+        rows = len(self.log_weights)
+        if rows <= ATOMS_ON_ACCELERATOR:
+            return _log_sum_in_one_pass(self._terms(0, rows, s, n, start, state))
+
+        def add_block(block: Array, total: Array) -> Array:
+            first = jnp.minimum(block * ATOMS_ON_ACCELERATOR, rows - ATOMS_ON_ACCELERATOR)
+            is_new = first + np.arange(ATOMS_ON_ACCELERATOR)[:, None] >= block * ATOMS_ON_ACCELERATOR
+            terms = self._terms(first, ATOMS_ON_ACCELERATOR, s, n, start, state)
+            return jnp.logaddexp(total, _log_sum_in_one_pass(jnp.where(is_new, terms, -np.inf)))
+
+        blocks = (self.atoms + ATOMS_ON_ACCELERATOR - 1) // ATOMS_ON_ACCELERATOR
+        return lax.fori_loop(np.int32(0), blocks, add_block, jnp.full(n.shape, -np.inf, s.dtype))
 
 
 class FiniteMixture(Proposal):

@@ -15,7 +15,7 @@ from jaxis._numerics.blocks import pad
 from jaxis._numerics.precision import dot, precisely
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
-from jaxis._numerics.tables import Categorical, count_at_most, take
+from jaxis._numerics.tables import Categorical, draw_index
 from jaxis._proposals.base import Driver, Proposal, tilt_each
 
 COMPONENTS = 32  # the most that one mixture holds
@@ -38,7 +38,7 @@ class GaussianDriver(Driver):
     variances: Array  # of a step, along those axes
 
     def choose(self, stream: Stream) -> Array:
-        component = count_at_most(stream.word() >> 1, lambda k: take(self.bounds, k), self.count)
+        component = draw_index(stream.word(), self.bounds, self.count)
         z = stream.normal(self.factors.shape[-1:])
         place = lambda k, theta: jnp.where(component == k, self.centres[k][:, None] + dot(self.factors[k], z), theta)
         return lax.fori_loop(np.int32(0), self.count, place, jnp.zeros((self.centres.shape[1], stream.lanes), z.dtype))

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxis._models.tilt import Tilt, choose
+from jaxis._numerics import loops
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream, high_product
@@ -21,6 +22,10 @@ from jaxis._proposals.base import Driver
 from jaxis._simulation.rule import RUNNING, UNDEFINED, Rule
 
 BEFORE_THE_FIRST_STEP = np.uint32(2**32 - 1)
+# An accelerator's stride has a fixed length, so that XLA knows the trip count and need not ask the host. A refill
+# takes about 14 launches and a wait, and a path idles for half a stride at its end.
+ACCELERATOR_STRIDE = 24
+_UNROLLED_STEPS = 12  # on a GPU, where XLA then fuses the end of each step with the start of the next
 
 
 class Position(NamedTuple):
@@ -33,7 +38,7 @@ class Position(NamedTuple):
 class Pace(NamedTuple):
     """How the work is cut up."""
 
-    stride: Array  # steps between refills of the lanes
+    stride: Array  # steps between refills of the lanes, on a CPU
     pause: Array  # the time after which a path is handed back, still running, so that a call ends soon
     leap: Array  # the most steps in one draw
 
@@ -86,6 +91,8 @@ def _stride(driver: Driver, rule: Rule, key: Array, batch: Batch, pace: Pace) ->
             at = _move(rule, at, *tilt.step(stream, at.state), at.time + 1)
         return at
 
+    if loops.for_accelerator():
+        return loops.counted(ACCELERATOR_STRIDE // per_block, spend_block, batch.position, _UNROLLED_STEPS // per_block)
     return lax.fori_loop(np.int32(0), (pace.stride + per_block - 1) // per_block, spend_block, batch.position)
 
 
@@ -146,6 +153,18 @@ def run(
 
     batch = _by_block(begin, empty._replace(number=index), count, lanes)
     return batch if rule.once else resume(driver, rule, key, batch, count, pace, lanes=lanes)
+
+
+def shapes_of(driver: Driver, lanes: int) -> tuple[Batch, Tilt]:
+    """Of `lanes` paths, and of their samplers."""
+    numbers = np.zeros(lanes, np.uint32)
+    return _fresh_lanes.eval_shape(driver, numbers[:2], (numbers, numbers))
+
+
+@jax.jit
+def _fresh_lanes(driver: Driver, key: Array, index: tuple[Array, Array]) -> tuple[Batch, Tilt]:
+    batch = _begin(driver, key, index)
+    return batch, driver.tilt(batch.choice)
 
 
 def trajectories(driver: Driver, rule: Rule, key: Array, *, lanes: int, steps: int, gap: Array) -> Position:

@@ -10,16 +10,17 @@ from jaxis._events import Passage, check_event
 from jaxis._models.base import Model
 from jaxis._models.checks import check_model
 from jaxis._models.process import Process
+from jaxis._numerics import loops
 from jaxis._numerics.arguments import LARGEST_TIME, is_traced, whole
 from jaxis._numerics.precision import ambient, cast, read_dtype, under_trace, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import key_words
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.learned import LearnedTilts
-from jaxis._simulation import kernel, strides
+from jaxis._simulation import kernel, layout, strides
 from jaxis._simulation.problem import DEFAULT_MAX_STEPS, WIDE, Plan, Problem, check_suits, read_max_steps, stepwise
 from jaxis._simulation.rule import EXPIRED, HIT, UNDEFINED, Rule
-from jaxis._simulation.runner import lane_count
+from jaxis._simulation.runner import most_lanes
 from jaxis._simulation.stride_runner import StrideRunner
 from jaxis._simulation.validation import check_custom
 
@@ -71,10 +72,11 @@ _run = jax.jit(kernel.run, static_argnames=("lanes", "capacity"))
 def _traced_paths(
     model: Model, event: Passage, proposal: Proposal, key: Array, count: int, last: int | None, dtype: np.dtype
 ) -> Paths:
-    lanes = min(count, lane_count(jax.default_backend()))
+    accelerator = layout.uses_accelerator()
+    lanes = min(count, most_lanes(accelerator))
     if ends := proposal._weighs_ends() and model._without_tilts() is None:
         driver = cast(proposal._driver(model), dtype)
-    with using(dtype):
+    with using(dtype), loops.shaped_for(accelerator):
         rule = Rule(cast(event), cast(model), last)
         if ends:
             pace = kernel.Pace(np.int32(16), np.int32(LARGEST_TIME), np.int32(LARGEST_TIME))

@@ -15,8 +15,9 @@ from jaxis._models.checks import check_model, require_tilts
 from jaxis._numerics.arguments import LARGEST_TIME, is_traced, whole
 from jaxis._numerics.precision import cast, read_dtype, under_trace, using
 from jaxis._proposals.base import Proposal, check_proposal
-from jaxis._proposals.finite import FiniteMixture
+from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR, FiniteMixture
 from jaxis._proposals.learned import LearnedTilts
+from jaxis._simulation import layout
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.rule import Rule
 from jaxis._simulation.runner import LONGEST_CALL, QueueRunner
@@ -28,6 +29,9 @@ DEFAULT_MAX_STEPS = 2**16
 WIDE = np.dtype(np.float64)
 _WORTH_A_LEAP = 8  # steps between looks, about what one draw of their sum costs
 _OTHER_ATOMS = 64  # the cost of a ratio that is not a finite mixture's, in atoms
+# How much sooner than two cores an accelerator ends a path. It is a guess, from the ratio of their memory bandwidths;
+# it decides only how much design on the host a run repays, and never the answer.
+_ACCELERATOR_SPEEDUP = 50
 
 
 class Plan(NamedTuple):
@@ -94,6 +98,7 @@ class Problem:
         self.max_steps, self.clock = max_steps, clock or Clock()
         self.asked_last = read_max_steps(event, max_steps)
         check_custom(self.model)
+        self._on_accelerator = layout.uses_accelerator()
         self._rules: dict[np.dtype, Rule] = {}
         self._recipes: dict[np.dtype, Recipe] = {}
         self.rule = self._rule(WIDE)
@@ -162,18 +167,25 @@ class Problem:
         return LARGEST_TIME if at_once else LONGEST_CALL
 
     def fixed_cost(self, steps: float, atoms: float) -> float:
-        """Roughly the nanoseconds of a path under fixed tilts, on two cores in float64.
+        """Roughly the nanoseconds of a path under fixed tilts in float64, on two cores or on an accelerator.
 
         No clock is read, so that a key fixes every choice that is made by cost.
         """
         event, size = self.event, math.prod(self.model.shape) + int(not self.is_iid)
         looks = min(steps, len(event.looks or range(event.n0, (event.n1 or LARGEST_TIME) + 1)))
         walk = 12 * looks if self.rule.leaps and self.is_iid else steps
-        return 2 * (60 + 3 * size * walk + atoms * (1 + math.sqrt(size) / 3))
+        if self._on_accelerator:  # it weighs a whole block of the table, however few rows are in use
+            atoms = ATOMS_ON_ACCELERATOR * max(math.ceil(atoms / ATOMS_ON_ACCELERATOR), 1)
+        return 2 * (60 + 3 * size * walk + atoms * (1 + math.sqrt(size) / 3)) / self._speedup
+
+    @property
+    def _speedup(self) -> float:
+        return _ACCELERATOR_SPEEDUP if self._on_accelerator else 1
 
     def path_cost(self, proposal: Proposal, steps: float) -> float:
         """The same for any proposal, whose paths have `steps` steps on average."""
         if proposal._weighs_ends():
             return self.fixed_cost(steps, len(proposal) if isinstance(proposal, FiniteMixture) else _OTHER_ATOMS)
         leap = getattr(proposal, "leap", 1)
-        return proposal._turn_cost() * (steps + 1 if leap == 1 else self.turns(leap, max(int(steps), 1)))
+        turns = steps + 1 if leap == 1 else self.turns(leap, max(int(steps), 1))
+        return proposal._turn_cost() * turns / self._speedup

@@ -11,29 +11,43 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._events import Passage
+from jaxis._numerics import loops
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import in_blocks, pad
 from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array
-from jaxis._numerics.settings import chosen_devices
 from jaxis._numerics.stream import split_index
 from jaxis._proposals.base import Driver
-from jaxis._simulation import kernel
+from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR
+from jaxis._simulation import kernel, layout
 from jaxis._simulation.clock import Clock
+from jaxis._simulation.layout import Layout, bytes_per_lane, fit_layout, on_host
 from jaxis._simulation.rule import RUNNING, Rule
-from jaxis._simulation.running import Runner, cores, join
+from jaxis._simulation.running import Runner, join
 from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summarise_blocks
 
-_BLOCKS_PER_CALL = 32
 LONGEST_CALL = 2**13  # steps of a path in one call to the kernel, so that the clock and interrupts are heeded
 _FEW_LANES = 248  # for the last long paths of a batch
+_TRIAL_LANES = 11  # for measuring a path; a model's own axis of this length would only add to the measure
+_COPIES_IN_QUEUE = 3  # of a path: the loop's own, the result, and a temporary
+_COPIES_IN_LANE = 8  # of a path and its sampler, in the temporaries of a step
 _judge = jax.jit(Rule.judge)
 
 
-def lane_count(platform: str) -> int:
-    # Not a power of two: arrays that far apart would compete for the same cache lines.
-    return 4080 if platform == "cpu" else 2**17
+def most_lanes(accelerator: bool) -> int:
+    # On a CPU not a power of two: arrays that far apart would compete for the same cache lines.
+    return 2**17 if accelerator else 4080
+
+
+def queue_layout(driver: Driver, devices: tuple[jax.Device, ...]) -> Layout:
+    """In the ambient float width."""
+    batch, tilt = kernel.shapes_of(driver, _TRIAL_LANES)
+    path, sampler = bytes_per_lane(batch, _TRIAL_LANES), bytes_per_lane(tilt, _TRIAL_LANES)
+    lane = _COPIES_IN_LANE * (path + sampler)
+    if accelerator := layout.is_accelerator(devices[0]):
+        lane += ATOMS_ON_ACCELERATOR * batch.log_weight.dtype.itemsize
+    return fit_layout(devices, most_lanes(accelerator), lane, _COPIES_IN_QUEUE * path)
 
 
 def _columns(batch: kernel.Batch) -> tuple[Array, Array, Array]:
@@ -41,28 +55,53 @@ def _columns(batch: kernel.Batch) -> tuple[Array, Array, Array]:
 
 
 def _paths(
-    driver: Driver, rule: Rule, key: Array, pace: kernel.Pace, first: Array, count: Array, lanes: int
+    driver: Driver, rule: Rule, key: Array, pace: kernel.Pace, first: Array, count: Array, *, shape: Layout
 ) -> kernel.Batch:
-    return kernel.run(driver, rule, key, first[0], count[0], pace, lanes=lanes, capacity=lanes * _BLOCKS_PER_CALL)
+    with loops.shaped_for(shape.accelerator):
+        return kernel.run(driver, rule, key, first[0], count[0], pace, lanes=shape.lanes, capacity=shape.capacity)
 
 
-def _sums(*args: Any, lanes: int) -> Array:
-    size, count = _BLOCKS_PER_CALL * lanes, args[-1][0]
-    columns = *_columns(_paths(*args, lanes=lanes)), jnp.arange(size) < count  # type: ignore[misc]
-    return reduce_blocks(*(column[:size].reshape(-1, lanes) for column in columns))
+def _resume(*arguments: Any, shape: Layout) -> kernel.Batch:
+    with loops.shaped_for(shape.accelerator):
+        return kernel.resume(*arguments, lanes=shape.lanes)
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], devices: tuple[Any, ...], lanes: int) -> Callable[..., Any]:
-    """With several `devices`, one call runs a range of paths on each."""
-    function = functools.partial(function, lanes=lanes)
-    if len(devices) > 1:
-        whole, split = jax.P(), jax.P("paths")
-        mesh = jax.sharding.Mesh(np.array(devices), "paths")
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=(*[whole] * 4, split, split), out_specs=split, check_vma=False
-        )
-    return compiled(function, devices[0].platform)
+def paths_kernel(devices: tuple[jax.Device, ...], shape: Layout) -> Any:
+    """One call runs a range of paths on each device, and leaves them there: stacked, if there are several."""
+    function = functools.partial(_paths, shape=shape)
+    if len(devices) == 1:
+        return compiled(function, devices[0].platform)
+    mesh, whole, split = jax.sharding.Mesh(np.array(devices), "paths"), jax.P(), jax.P("paths")
+
+    def on_each(*arguments: Any) -> kernel.Batch:
+        stacked = lambda *own: jax.tree.map(lambda leaf: leaf[None], function(*own))
+        specs = (whole, whole, whole, whole, split, split)
+        return jax.shard_map(stacked, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)(*arguments)
+
+    return compiled(on_each, devices[0].platform)
+
+
+@functools.cache
+def _resume_kernel(platform: str, shape: Layout) -> Any:
+    return compiled(functools.partial(_resume, shape=shape), platform)
+
+
+@functools.partial(jax.jit, static_argnames="shape")
+def block_sums(columns: tuple[Array, Array, Array], counts: Array, shape: Layout) -> Array:
+    """Devices by blocks by the sums of `reduce_blocks`."""
+    columns = tuple(column.reshape(len(counts), -1)[:, : shape.capacity] for column in columns)
+    used = jnp.arange(shape.capacity) < counts[:, None]
+    return jax.vmap(reduce_blocks)(*(column.reshape(len(counts), -1, shape.lanes) for column in (*columns, used)))
+
+
+@functools.partial(jax.jit, static_argnames="size")
+def _front(batch: kernel.Batch, size: int) -> kernel.Batch:
+    return jax.tree.map(lambda leaf: leaf[..., :size], batch)
+
+
+def _head(batch: kernel.Batch, count: int) -> kernel.Batch:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., :count], batch)
 
 
 class QueueRunner(Runner):
@@ -70,90 +109,107 @@ class QueueRunner(Runner):
 
     def __init__(self, event: Passage, rule: Rule, clock: Clock, driver: Driver, longest_leap: int) -> None:
         super().__init__(event, rule, clock)
-        self.devices = chosen_devices()
-        self._on_host = len(self.devices) == 1 and self.devices[0].platform == "cpu"
-        self.workers = cores() if self._on_host else len(self.devices)
-        self.lanes = lane_count(self.devices[0].platform)
-        self.capacity = self.lanes * _BLOCKS_PER_CALL
         self.driver = driver
+        with using(self.dtype):
+            self.layout = queue_layout(driver, self.devices)
+        self.lanes, self.capacity = self.layout.lanes, self.layout.capacity
+        self._on_host = on_host(self.devices)
         self._pace = kernel.Pace(np.int32(16), np.int32(LONGEST_CALL), np.int32(longest_leap))
         self._is_compiled = False
 
-    def _call(
-        self, function: Callable[..., Any], devices: tuple[Any, ...], key: Array, ranges: list[tuple[int, int]]
-    ) -> Any:
-        ranges = ranges + [(0, 0)] * (len(devices) - len(ranges))
+    def arguments(self, key: Array, ranges: list[tuple[int, int]], devices: int) -> tuple[Any, ...]:
+        """Of `paths_kernel`, for a (first, count) on each device; those left over run nothing."""
+        ranges = ranges + [(0, 0)] * (devices - len(ranges))
         offset, gap = self.shard
         firsts = np.array([[*split_index(offset + gap * first), gap] for first, _ in ranges], np.uint32)
-        counts = np.array([count for _, count in ranges], np.int32)
-        with using(self.dtype), jax.default_device(devices[0]):
-            result = _compiled(function, devices, self.lanes)(self.driver, self.rule, key, self._pace, firsts, counts)
-            return jax.block_until_ready(result)
+        return self.driver, self.rule, key, self._pace, firsts, np.array([count for _, count in ranges], np.int32)
+
+    def _call(self, key: Array, ranges: list[tuple[int, int]]) -> kernel.Batch:
+        with using(self.dtype), jax.default_device(self.devices[0]):
+            batch = paths_kernel(self.devices, self.layout)(*self.arguments(key, ranges, len(self.devices)))
+            return jax.block_until_ready(batch)
 
     def compile(self) -> None:
         """Runs no paths. Threads that met the kernel together would each compile it."""
         if self._on_host and not self._is_compiled:
-            self._call(_paths, self.devices, np.zeros(2, np.uint32), [])
+            self._call(np.zeros(2, np.uint32), [])
             self._is_compiled = True
 
-    def _ranges(self, first: int, count: int, parts: int) -> list[tuple[int, int]]:
-        calls = parts * math.ceil(count / parts / self.capacity)  # the same number for each worker
-        size = self.lanes * math.ceil(count / calls / self.lanes)
-        return [(at, min(size, first + count - at)) for at in range(first, first + count, size)]
+    def _calls(self, first: int, count: int, grain: int) -> list[list[tuple[int, int]]]:
+        """For each call a (first, count) for each device; counts are equal multiples of `grain`, but for the last."""
+        parts = self.workers * math.ceil(count / self.workers / self.capacity)
+        size = grain * math.ceil(count / parts / grain)
+        ranges = [(at, min(size, first + count - at)) for at in range(first, first + count, size)]
+        return [ranges[k : k + len(self.devices)] for k in range(0, len(ranges), len(self.devices))]
 
-    def _run(self, key: Array, part: tuple[int, int], check: Callable[[], None]) -> kernel.Batch:
-        batch = _head(self._call(_paths, self.devices[:1], key, [part]), part[1])
+    def _in_turn(self, task: Callable[..., Any], calls: list[list[tuple[int, int]]]) -> list[Any]:
+        """On the host the cores take a call each. Otherwise a call fills every device, so one runs at a time."""
+        self.compile()
+        if self._on_host:
+            return self._each(task, calls)
+        check = self.clock.watch("a batch of long paths")
+        return [task(ranges, check) for ranges in calls]
+
+    def _fetch(self, batch: kernel.Batch, counts: list[int]) -> kernel.Batch:
+        """The paths of a call, on the host. Of a device's batch at most twice as many are copied."""
+        if self._on_host:
+            return _head(batch, counts[0])
+        with using(self.dtype):
+            batch = jax.device_get(_front(batch, min(1 << (max(counts) - 1).bit_length(), self.capacity)))
+        if len(self.devices) == 1:
+            return _head(batch, counts[0])
+        return join([_head(jax.tree.map(lambda leaf, k=k: leaf[k], batch), count) for k, count in enumerate(counts)])
+
+    def _ended(self, key: Array, batch: kernel.Batch, counts: list[int], check: Callable[[], None]) -> kernel.Batch:
         check()
-        return self._checked(self._finish(key, batch, check))
+        return self._checked(self._finish(key, self._fetch(batch, counts), check))
 
     def _finish(self, key: Array, batch: kernel.Batch, check: Callable[[], None]) -> kernel.Batch:
         """Carries the paths that are still running to their ends, in calls that each end soon."""
         if not (batch.position.status == RUNNING).any():
             return batch
-        batch, most = jax.tree.map(np.array, batch), self.capacity // 4
-        while len(rows := np.flatnonzero(batch.position.status == RUNNING)[:most]):
-            few = self._on_host and len(rows) <= 2 * _FEW_LANES
-            lanes, size = (_FEW_LANES, 2 * _FEW_LANES) if few else (self.lanes, most)
-            part = pad(jax.tree.map(lambda leaf: leaf[..., rows], batch), size + 1, axis=-1)
-            pause = min(int(part.position.time.min()) + LONGEST_CALL * self.lanes // lanes, LARGEST_TIME)
+        batch = jax.tree.map(np.array, batch)
+        many = self.layout._replace(blocks=max(self.layout.blocks // 4, 1) if self._on_host else 1)
+        few = self.layout._replace(lanes=min(_FEW_LANES, self.lanes), blocks=2) if self._on_host else many
+        while len(rows := np.flatnonzero(batch.position.status == RUNNING)[: many.capacity]):
+            shape = few if len(rows) <= few.capacity else many
+            part = pad(jax.tree.map(lambda leaf: leaf[..., rows], batch), shape.capacity + 1, axis=-1)
+            pause = min(int(part.position.time.min()) + LONGEST_CALL * self.lanes // shape.lanes, LARGEST_TIME)
+            arguments = (
+                self.driver,
+                self.rule,
+                key,
+                part,
+                np.int32(len(rows)),
+                self._pace._replace(pause=np.int32(pause)),
+            )
             with using(self.dtype), jax.default_device(self.devices[0]):
-                resume, pace = (
-                    _compiled(kernel.resume, self.devices[:1], lanes),
-                    self._pace._replace(pause=np.int32(pause)),
-                )
-                moved = _head(resume(self.driver, self.rule, key, part, np.int32(len(rows)), pace), len(rows))
+                moved = _head(_resume_kernel(self.devices[0].platform, shape)(*arguments), len(rows))
             jax.tree.map(lambda whole, new: whole.__setitem__((..., rows), new), batch, moved)
             check()
         return batch
 
     def summaries(self, key: Array, first: int, count: int) -> list[Summary]:
-        ranges, devices = self._ranges(first, count, self.workers), self.devices
+        def summarise(ranges: list[tuple[int, int]], check: Callable[[], None]) -> list[Summary]:
+            batch, counts = self._call(key, ranges), [count for _, count in ranges]
+            if not self._on_host:
+                padded = np.array(counts + [0] * (len(self.devices) - len(counts)), np.int32)
+                with using(self.dtype):
+                    blocks = from_blocks(np.concatenate(np.asarray(block_sums(_columns(batch), padded, self.layout))))
+                if not any(block.undefined for block in blocks):
+                    return blocks
+            # NumPy sums paths that are in the host's memory with no compilation.
+            return summarise_blocks(*_columns(self._ended(key, batch, counts, check)), self.lanes)
 
-        def on_host(part: tuple[int, int], check: Callable[[], None]) -> list[Summary]:
-            # The paths are in host memory already, and NumPy sums them with no compilation.
-            return summarise_blocks(*_columns(self._run(key, part, check)), self.lanes)
-
-        def on_devices(group: list[tuple[int, int]]) -> list[Summary]:
-            blocks = from_blocks(np.asarray(self._call(_sums, devices, key, group)))
-            if any(block.undefined for block in blocks):
-                return [block for part in self._each(on_host, group) for block in part]
-            return blocks
-
-        if self._on_host:
-            self.compile()
-            parts = self._each(on_host, ranges)
-        else:
-            parts = [on_devices(ranges[k : k + len(devices)]) for k in range(0, len(ranges), len(devices))]
-        blocks = [block for part in parts for block in part]
+        blocks = [block for part in self._in_turn(summarise, self._calls(first, count, self.lanes)) for block in part]
         # Balances the cost of a refill against the steps that lanes idle while waiting for one.
         stride = min(3.2 * math.sqrt(sum(block.steps for block in blocks) / count) + 1, 1024)
         self._pace = self._pace._replace(stride=np.int32(stride))
         return blocks
 
     def batch(self, key: Array, first: int, count: int) -> kernel.Batch:
-        self.compile()
-        ranges = self._ranges(first, count, self.workers if self._on_host else 1)
-        return join(self._each(functools.partial(self._run, key), ranges))
+        run = lambda ranges, check: self._ended(key, self._call(key, ranges), [count for _, count in ranges], check)
+        return join(self._in_turn(run, self._calls(first, count, self.lanes if self._on_host else 1)))
 
     def carry_on(self, key: Array, batch: kernel.Batch) -> kernel.Batch:
         """Paths that another event stopped, taken to where this one stops them."""
@@ -171,7 +227,3 @@ class QueueRunner(Runner):
             f"The model gave NaN or infinity on a simulated path ({point}). Check that a custom sampler and "
             "eigenfunction are finite at every tilt, and that the count of a Compound is a whole number."
         )
-
-
-def _head(batch: kernel.Batch, count: int) -> kernel.Batch:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., :count], batch)

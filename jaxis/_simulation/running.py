@@ -1,6 +1,5 @@
 """What the two runners share: numbering paths, spreading them over threads, and refusing a path with no meaning."""
 
-import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +11,8 @@ import numpy as np
 from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.settings import chosen_devices
+from jaxis._simulation import layout
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.rule import UNDEFINED, Rule
@@ -22,10 +23,6 @@ _Result = TypeVar("_Result")
 
 class _Abandoned(Exception):
     """Ends a thread whose result is no longer wanted."""
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def join(batches: Sequence[Batch]) -> Batch:
@@ -42,10 +39,11 @@ class Runner:
     """A model, an event and a proposal, ready to simulate any range of path numbers in the float width of `rule`."""
 
     lanes: int
-    workers: int  # how many ranges of paths run at once
 
     def __init__(self, event: Passage, rule: Rule, clock: Clock) -> None:
         self.event, self.rule, self.dtype, self.clock = event, rule, rule.dtype, clock
+        self.devices = chosen_devices()
+        self.workers = layout.workers(self.devices)
         self.shard = (0, 1)  # (i, n): this runner's path k is path i + n k of the whole job
 
     def compile(self) -> None:

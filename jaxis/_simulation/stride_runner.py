@@ -16,13 +16,13 @@ from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.settings import chosen_devices
 from jaxis._proposals.base import StepDriver
-from jaxis._simulation import strides
+from jaxis._simulation import layout, strides
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.kernel import Batch, Position
+from jaxis._simulation.layout import bytes_per_lane, fit_layout
 from jaxis._simulation.rule import EXPIRED, RUNNING, Rule
-from jaxis._simulation.running import Runner, cores, join, show
+from jaxis._simulation.running import Runner, join, show
 from jaxis._simulation.summary import Summary, summarise_blocks
 
 _TAPE = 16  # turns in a stride: enough to hide the host's part, and few lanes idle for long
@@ -30,6 +30,8 @@ _CPU_LANES = 1016  # the network's layers then fit a core's cache; not a power o
 _FEW_LANES = 248  # for paths so long or turns so dear that a first batch of more would keep the user waiting
 _LONG_PATH = 1e6  # nanoseconds
 _ACCELERATOR_LANES = 2**15
+_WALKERS_PER_TURN = 4  # the size of a turn on the tape: the position, the policy's inputs and the draws
+_BYTES_PER_NANOSECOND = 64  # a turn's temporaries grow as its work does, with the rungs and the slots
 _LARGEST_RANGE = 2**18  # paths whose ends one worker holds at a time
 
 
@@ -38,10 +40,14 @@ class Watcher(Protocol):
         """One stride. `paths` is the path in each lane, counted from the first of the range."""
 
 
-def lanes_for(platform: str, path_nanoseconds: float) -> int:
-    if platform != "cpu":
+def _most_lanes(accelerator: bool, path_nanoseconds: float) -> int:
+    if accelerator:
         return _ACCELERATOR_LANES
     return _CPU_LANES if path_nanoseconds < _LONG_PATH else _FEW_LANES
+
+
+def stride_kernel(platform: str) -> Any:
+    return compiled(strides.stride, platform, static_argnames=("length", "accelerator"))
 
 
 def _idle(driver: StepDriver, observed: Tree, lanes: int) -> strides.Walkers:
@@ -57,23 +63,18 @@ class StrideRunner(Runner):
     ) -> None:
         """A path has up to about `turns` turns, of `work` nanoseconds each. `observed` is in the width of `rule`."""
         super().__init__(event, rule, clock)
-        self.devices = chosen_devices()
-        platform = self.devices[0].platform
-        self.workers = cores() if platform == "cpu" and len(self.devices) == 1 else len(self.devices)
-        self.lanes = lanes_for(platform, max(turns, _TAPE * _TAPE) * work)
-        self._turns = int(np.clip(turns, 1, _TAPE))
+        accelerator = layout.is_accelerator(self.devices[0])
         length = _TAPE if turns > 2 else 2
-        if platform != "cpu":
-            self._turns = length
-        self._kernel = functools.partial(
-            compiled(strides.stride, platform, static_argnames=("length", "exact")),
-            length=length,
-            exact=platform != "cpu",
-        )
+        self._turns = length if accelerator else int(np.clip(turns, 1, _TAPE))
+        self.settings = {"length": length, "accelerator": accelerator}
         self.driver = driver
+        most = _most_lanes(accelerator, max(turns, _TAPE * _TAPE) * work)
         with using(self.dtype):
-            idle = _idle(driver, observed, self.lanes)
-            self._placed = [jax.device_put((driver, rule, idle), device) for device in self.devices]
+            idle = _idle(driver, observed, most)
+            lane_bytes = _WALKERS_PER_TURN * length * bytes_per_lane(idle, most) + int(_BYTES_PER_NANOSECOND * work)
+            self.lanes = fit_layout(self.devices, most, lane_bytes).lanes
+            self.idle = jax.tree.map(lambda leaf: leaf[..., : self.lanes], idle)
+            self._placed = [jax.device_put((driver, rule, self.idle), device) for device in self.devices]
 
     def _numbers(self, paths: np.ndarray) -> np.ndarray:
         numbers = np.uint64(self.shard[0]) + np.uint64(self.shard[1]) * paths.astype(np.uint64)
@@ -83,7 +84,7 @@ class StrideRunner(Runner):
         driver, rule, idle = self._placed[device % len(self._placed)]
         with using(self.dtype):
             arguments = key, walkers or idle, self._numbers(paths), fresh, np.int32(turns)
-            return self._kernel(driver, rule, *arguments)
+            return stride_kernel(self.devices[0].platform)(driver, rule, *arguments, **self.settings)
 
     def compile(self) -> None:
         """Takes no turn. Threads that met the kernel together would each compile it."""

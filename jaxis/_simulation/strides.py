@@ -14,6 +14,7 @@ from jax.nn import logsumexp
 
 from jaxis._draws.lanes import has_nan
 from jaxis._models.tilt import choose
+from jaxis._numerics import loops
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
@@ -83,12 +84,26 @@ def ends(driver: StepDriver, numbers: Tree, walkers: Walkers) -> Batch:
 
 def stride(
     driver: StepDriver, rule: Rule, key: Array, walkers: Walkers, numbers: Array, fresh: Array, turns: Array,
-    *, length: int, exact: bool,
+    *, length: int, accelerator: bool,
 ) -> tuple[Walkers, Batch, Turn]:  # fmt: skip
     """Begins the paths `numbers` in the `fresh` lanes, and takes every lane `turns` further, on a tape of `length`.
 
-    With `exact` it takes `length` turns. An accelerator then knows the count, and need not ask the host at each.
+    An `accelerator` takes `length` turns: it then knows the count, and need not ask the host at each.
     """
+    with loops.shaped_for(accelerator):
+        return _stride(driver, rule, key, walkers, numbers, fresh, np.int32(length) if accelerator else turns, length)
+
+
+def _stride(
+    driver: StepDriver,
+    rule: Rule,
+    key: Array,
+    walkers: Walkers,
+    numbers: Array,
+    fresh: Array,
+    turns: Array,
+    length: int,
+) -> tuple[Walkers, Batch, Turn]:
     numbers = (numbers[0], numbers[1])
     observed = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), walkers.position.sum)
     walkers = choose(fresh, begin(driver, observed, key, numbers), walkers)
@@ -101,7 +116,7 @@ def stride(
             lambda tape, new: lax.dynamic_update_index_in_dim(tape, new, index, 0), carry[1], turn
         )
 
-    walkers, tape = lax.fori_loop(np.int32(0), np.int32(length) if exact else turns, record, (walkers, blank))
+    walkers, tape = lax.fori_loop(np.int32(0), turns, record, (walkers, blank))
     return walkers, ends(driver, numbers, walkers), tape
 
 
@@ -110,9 +125,10 @@ def run(driver: StepDriver, rule: Rule, observed: Tree, key: Array, *, count: in
 
     def block(low: Array) -> Batch:
         numbers = (low, jnp.zeros_like(low))
-        undecided = lambda walkers: jnp.any(walkers.position.status == RUNNING)
+        undecided = lambda walkers: walkers.position.status == RUNNING
         onward = lambda walkers: _turn(driver, rule, key, numbers, walkers)[0]
-        return ends(driver, numbers, lax.while_loop(undecided, onward, begin(driver, observed, key, numbers)))
+        walkers = begin(driver, observed, key, numbers)
+        return ends(driver, numbers, loops.while_any(undecided, onward, walkers, usual=loops.TURNS_PER_WAIT))
 
     blocks = lax.map(block, jnp.arange(-(-count // lanes) * lanes, dtype=np.uint32).reshape(-1, lanes))
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., :count], blocks)
