@@ -53,6 +53,12 @@ def _split_by_scaling(x: Array) -> tuple[Array, Array]:
     return x * scale.astype(x.dtype), exponent
 
 
+def power_of_two_above(x: Array) -> Array:
+    """The least that exceeds |x|. A TPU can take only a float32 apart."""
+    in_width = lambda width: lambda x: jnp.ldexp(jnp.ones((), width), jnp.frexp(x.astype(width))[1]).astype(x.dtype)
+    return lax.platform_dependent(x, tpu=in_width(np.float32), default=in_width(x.dtype))
+
+
 def log(x: Array) -> Array:
     """The logarithm of a positive normal float. Without special cases it vectorises in both widths."""
     if x.dtype == np.float32:

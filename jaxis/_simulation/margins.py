@@ -10,6 +10,7 @@ from jaxis._errors import JaxisError
 from jaxis._events import Condition
 from jaxis._models.base import Model
 from jaxis._models.custom import custom_parts
+from jaxis._numerics.elementary import power_of_two_above
 from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.indexing import check_indices, has_lookups, out_of_range
 from jaxis._numerics.precision import ambient
@@ -39,7 +40,7 @@ def sum_error(s: Array, n: Array, scale: Array = 0.0, *, guessed: bool = False) 
     steps, unit = n.astype(s.dtype), jnp.finfo(s.dtype).eps
     scale = jnp.asarray(scale, s.dtype)
     if guessed:
-        grid = jnp.ldexp(unit * _FINEST_STEP, jnp.frexp(scale)[1]).astype(s.dtype)
+        grid = unit * _FINEST_STEP * power_of_two_above(scale)
         scale = jnp.where(jnp.round(s / grid) * grid == s, scale, 0)
     units = jnp.minimum(_UNITS_OF_A_STEP + steps / 2, _MOST_UNITS[ambient()])
     return units * unit * (jnp.abs(s) + jnp.sqrt(steps) * scale)
