@@ -8,9 +8,12 @@ from support import SIGMAS
 
 import jaxis as jx
 from jaxis._design import cover, descent, fit, search
+from jaxis._design.forecasting import forecast
 from jaxis._design.geometry import Geometry
 from jaxis._design.landscape import Landscape
-from jaxis._design.pilot import Ends, blend, forecast, log_ratio, run_pilot
+from jaxis._design.mixtures import blend
+from jaxis._design.pilot import Ends, run_pilot
+from jaxis._design.ratios import log_ratio
 from jaxis._simulation.problem import Problem
 from jaxis.proposals import FiniteMixture
 

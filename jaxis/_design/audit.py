@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxis._design.cover import suspects
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of, run_pilot, state_terms
+from jaxis._design.mixtures import flat, mixture_of
+from jaxis._design.pilot import Ends, run_pilot
+from jaxis._design.ratios import log_ratio, state_terms
 from jaxis._design.terrain import join
 from jaxis._io.text import from_log
 from jaxis._numerics.blocks import log_sum_exp

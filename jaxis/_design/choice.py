@@ -53,7 +53,7 @@ def _work(demand: Demand, expected: Forecast, opinions: list[Opinion], log_mean:
     """The log of variance × cost, with what the opinions show that the forecast could not."""
     run = demand.outlook(expected)._replace(log_mean=log_mean)
     hidden = max(opinion.paths_needed(run, _STRICTNESS) for opinion in opinions) * run.rel_error**2
-    variance = max(expected.relative_variance * (1 if expected.believed else _UNPROVEN), hidden)
+    variance = max(expected.relative_variance * (1 if expected.reliable else _UNPROVEN), hidden)
     return math.log(expected._replace(relative_variance=variance).work)
 
 
@@ -87,13 +87,13 @@ def choose_plan(
     cut_short = _is_cut_short(study, demand, expected, opinion)
     disputed = cut_short or opinion.paths_needed(run, _STRICTNESS) > run.paths
     audited = disputed or not (uncovered(study.geometry, proposal, run, key) or caveat(study.geometry, proposal))
-    if not disputed and audited and expected.believed and not _training_may_pay(study, demand, expected, fixed):
+    if not disputed and audited and expected.reliable and not _training_may_pay(study, demand, expected, fixed):
         return fixed, expected
     trained = learn()
     if trained.expected is None:
         return fixed, expected
     log_mean = (
-        trained.expected.log_mean if trained.expected.believed else max(trained.expected.log_mean, expected.log_mean)
+        trained.expected.log_mean if trained.expected.reliable else max(trained.expected.log_mean, expected.log_mean)
     )
     learned_work = _work(demand, trained.expected, [study.opinion(trained.plan, log_mean)], log_mean)
     fixed_work = _work(demand, expected, [opinion, study.opinion_from(trained.plan, fixed)], log_mean)

@@ -10,13 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis._design.cover import patches
+from jaxis._design.forecasting import forecast
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import PILOT, Forecast, Pilot, forecast, run_pilot
+from jaxis._design.pilot import PILOT, Pilot, run_pilot
 from jaxis._design.terrain import join
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.gaussian import COMPONENTS, GaussianMixture
+from jaxis._simulation.demand import Forecast
 
 _DEPTH = 5  # nats above the floor, within which points shape the first components
 _FITS = 3
@@ -101,7 +103,7 @@ def design_conjugate(geometry: Geometry, key: Array) -> tuple[GaussianMixture, F
         if not pilot.hit.any():
             break
         expected = forecast(geometry, mixture, pilot, ratio_cost(geometry, mixture))
-        if turn == _FITS or (turn == _FITS - 1 and expected.believed):  # one stray weight earns another fit
+        if turn == _FITS or (turn == _FITS - 1 and expected.reliable):  # one stray weight earns another fit
             break
         shape = _fit(geometry, shape, pilot.hits)
         mixture = shape.proposal(geometry)

@@ -11,7 +11,9 @@ L near exp(-floor) everywhere that matters. This is Corollaries 3 and 4 of Chan 
 import numpy as np
 
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of
+from jaxis._design.mixtures import flat, mixture_of
+from jaxis._design.pilot import Ends
+from jaxis._design.ratios import log_ratio
 from jaxis._design.terrain import Points
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._proposals.base import Proposal

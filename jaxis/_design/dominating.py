@@ -5,7 +5,7 @@ import numpy as np
 from jaxis._design.cover import cover
 from jaxis._design.descent import descend, slide
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import mixture_of
+from jaxis._design.mixtures import mixture_of
 from jaxis._design.search import unit_rows
 from jaxis._design.terrain import Points, join
 from jaxis._errors import JaxisError

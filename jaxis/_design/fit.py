@@ -14,7 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import Ends, Pilot, atom_terms, flat, mixture_of, shares, state_terms
+from jaxis._design.mixtures import flat, mixture_of
+from jaxis._design.pilot import Ends, Pilot
+from jaxis._design.ratios import atom_terms, shares, state_terms
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._proposals.finite import FiniteMixture
 

@@ -12,7 +12,9 @@ import numpy as np
 from jaxis._design.cover import patch, spaced
 from jaxis._design.dominating import require_points
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import Ends, flat, log_ratio, mixture_of, run_pilot
+from jaxis._design.mixtures import flat, mixture_of
+from jaxis._design.pilot import Ends, run_pilot
+from jaxis._design.ratios import log_ratio
 from jaxis._design.terrain import Points
 from jaxis._duality import solve_duals
 from jaxis._errors import JaxisError

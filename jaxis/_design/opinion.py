@@ -15,7 +15,8 @@ import jax
 import numpy as np
 
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import ends_of, log_ratio
+from jaxis._design.pilot import ends_of
+from jaxis._design.ratios import log_ratio
 from jaxis._io.text import from_log
 from jaxis._learning.lateness import log_late, log_stopped
 from jaxis._learning.training import mixed

@@ -8,23 +8,14 @@ import numpy as np
 
 from jaxis._design.geometry import Geometry
 from jaxis._design.terrain import Points
-from jaxis._numerics.blocks import in_blocks, log_sum_exp
-from jaxis._numerics.precision import cast, on_host
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.precision import cast
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._proposals.base import Driver, Proposal
-from jaxis._proposals.finite import TABLE_BLOCK, FiniteMixture, eigen_terms, tabulate_block
-from jaxis._simulation.demand import Forecast
+from jaxis._proposals.base import Proposal
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.rule import HIT
 
 PILOT = 8160  # two blocks of lanes on a CPU
-_MATRIX = 2**22  # the most entries of an atoms-by-paths matrix
-_eigen_terms = jax.jit(lambda tilts, states: eigen_terms(tilts, *states))
-
-
-@jax.jit
-def _log_ratio(driver: Driver, s: Array, n: Array, start: Tree, state: Tree) -> Array:
-    return driver.log_ratio(s, n, start, state)
 
 
 class Ends(NamedTuple):
@@ -74,84 +65,3 @@ def ends_of(batch: Batch) -> Ends:
 def run_pilot(geometry: Geometry, proposal: Proposal, key: Array, paths: int = PILOT) -> Pilot:
     batch = geometry.runner(proposal).batch(key, 0, paths)
     return Pilot(ends_of(batch), batch.log_weight.astype(float), batch.position.status == HIT)
-
-
-def flat(mixture: FiniteMixture) -> np.ndarray:
-    return np.asarray(mixture.thetas, float).reshape(len(mixture), -1)
-
-
-def mixture_of(geometry: Geometry, thetas: np.ndarray, log_weights: np.ndarray) -> FiniteMixture:
-    return FiniteMixture(thetas.reshape(-1, *geometry.model.shape), log_weights - log_sum_exp(log_weights))
-
-
-def blend(*parts: tuple[float, FiniteMixture]) -> FiniteMixture:
-    """A mixture of mixtures, with equal atoms joined."""
-    thetas, index = np.unique(np.concatenate([part.thetas for _, part in parts]), axis=0, return_inverse=True)
-    log_weights = np.full(len(thetas), -np.inf)
-    np.logaddexp.at(log_weights, index, np.concatenate([math.log(share) + part._normalised() for share, part in parts]))
-    return FiniteMixture(thetas, log_weights)
-
-
-def state_terms(geometry: Geometry, thetas: np.ndarray, ends: Ends) -> np.ndarray:
-    """log r(X_n; θ) - log r(X_0; θ), tilts by distinct pairs of states."""
-
-    def for_block(model: Tree, block: np.ndarray) -> np.ndarray:
-        tilts = tabulate_block(model, block.reshape(-1, *geometry.model.shape))[1]
-        return in_blocks(_eigen_terms, 512, tilts, ends.states, axis=-1)
-
-    with on_host():
-        return in_blocks(for_block, geometry.model._tilts_per_call(TABLE_BLOCK), cast(geometry.model), thetas)
-
-
-def atom_terms(geometry: Geometry, thetas: np.ndarray, psis: np.ndarray, ends: Ends) -> np.ndarray:
-    """log dP_θ/dP, tilts by paths."""
-    terms = np.column_stack([thetas, -psis]) @ np.column_stack([ends.sum, ends.time]).T
-    if ends.pair is not None and len(ends.pair):
-        terms += state_terms(geometry, thetas, ends)[:, ends.pair]
-    return terms
-
-
-def log_ratio(geometry: Geometry, proposal: Proposal, ends: Ends) -> np.ndarray:
-    """log dQ/dP of `proposal` on any paths."""
-    if not len(ends.time):
-        return np.zeros(0)
-    proposal = proposal._stand_in()
-    if not isinstance(proposal, FiniteMixture):
-        with on_host():
-            columns = ends.sum.T.reshape(*geometry.model.shape, -1), ends.time, None, None
-            return in_blocks(_log_ratio, 1024, proposal._driver(geometry.model), *columns, axis=-1)
-    thetas, log_weights, size = flat(proposal), proposal._normalised(), max(_MATRIX // len(ends.time), TABLE_BLOCK)
-    total = np.full(len(ends.time), -np.inf)
-    for at in range(0, len(thetas), size):
-        part = thetas[at : at + size]
-        terms = atom_terms(geometry, part, geometry.landscape.moments(part)[0], ends)
-        total = np.logaddexp(total, shares(terms + log_weights[at : at + size, None])[0])
-    return total
-
-
-def shares(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The log of the sum of exp(terms) down each column, and each term's share of it in float32."""
-    top = np.maximum(terms.max(axis=0), -1e300)
-    scaled = np.subtract(terms, top, out=np.empty(terms.shape, np.float32), casting="unsafe")
-    np.exp(np.maximum(scaled, -60, out=scaled), out=scaled)
-    total = scaled.sum(axis=0)
-    scaled /= total
-    return top + np.log(total), scaled
-
-
-@np.errstate(over="ignore")
-def forecast(geometry: Geometry, proposal: Proposal, pilot: Pilot, atoms: float) -> Forecast:
-    """`atoms` is the cost of the proposal's ratio, in atoms of a finite mixture."""
-    ratio, log_mean, hit = log_ratio(geometry, proposal, pilot.ends), pilot.log_mean, pilot.hit
-    density = np.exp(np.minimum(ratio + pilot.log_weight, 30))  # of the proposal against the pilot's
-    mass = np.exp(pilot.log_weight[hit] - log_mean)
-    second = pilot.log_weight[hit] - ratio[hit] - 2 * log_mean
-    scaled = np.exp(second - second.max())
-    # The mean density is 1 but for noise, and a small variance shares that noise.
-    plain = np.exp(second).sum() / len(hit) - 1
-    variance = plain + (density.mean() - 1) * (plain < 0.5)
-    steps = (density * pilot.ends.time).sum() / max(density.sum(), 1e-300)
-    typical = float(-(mass * ratio[hit]).sum() / mass.sum())
-    return Forecast(
-        max(variance, 0.0), geometry.path_cost(steps, atoms), typical, scaled.sum() ** 2 / (scaled**2).sum(), log_mean
-    )

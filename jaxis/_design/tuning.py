@@ -12,8 +12,11 @@ from jax.nn import log_softmax, logsumexp
 from jaxis._design.auto import explore, first_cover
 from jaxis._design.cover import greedy, patch
 from jaxis._design.fit import fit, thin
+from jaxis._design.forecasting import forecast
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import PILOT, Ends, Pilot, flat, forecast, log_ratio, mixture_of, run_pilot
+from jaxis._design.mixtures import flat, mixture_of
+from jaxis._design.pilot import PILOT, Ends, Pilot, run_pilot
+from jaxis._design.ratios import log_ratio
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model
 from jaxis._models.checks import require_tilts

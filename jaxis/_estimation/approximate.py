@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxis._design.dominating import dominating_points, require_points
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import PILOT, mixture_of, run_pilot
+from jaxis._design.mixtures import mixture_of
+from jaxis._design.pilot import PILOT, run_pilot
 from jaxis._design.terrain import Points
 from jaxis._duality import solve_duals
 from jaxis._errors import JaxisWarning, warn

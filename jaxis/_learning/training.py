@@ -186,7 +186,7 @@ class _Trainer:
         recent, earlier = self.history[-_PATIENCE:], self.history[-rounds:-_PATIENCE]
         stalled = rounds > 2 * _PATIENCE and min(recent) > _PROGRESS * min(earlier) and recent[-1] < 2 * min(recent)
         cheap = self.demand.nanoseconds(expected) < 2 * (pilot_cost + _FIT_COST)
-        return rounds >= _ROUNDS[1] or (expected.believed and (cheap or stalled))
+        return rounds >= _ROUNDS[1] or (expected.reliable and (cheap or stalled))
 
     def learn(self, pilot: Recording, target: _Target, weights: np.ndarray, power: float, updates: int | None) -> None:
         sample, settled = _sample(pilot, target, weights), target.level == 0 and power > 0.5

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import flat
+from jaxis._design.mixtures import flat
 from jaxis._design.study import Study
 from jaxis._duality import solve_duals
 from jaxis._errors import JaxisError

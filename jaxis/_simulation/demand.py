@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-_SUPPORT = 25  # the fewest effective paths on which a forecast is believed
+_SUPPORT = 25  # the fewest effective paths on which a forecast is reliable
 _USUAL_ERROR = 0.01
 FIRST_ROUND = 8160  # the paths of a run's first round
 
@@ -18,7 +18,7 @@ class Forecast(NamedTuple):
     log_mean: float  # of the probability
 
     @property
-    def believed(self) -> bool:
+    def reliable(self) -> bool:
         return self.support >= _SUPPORT
 
     @property

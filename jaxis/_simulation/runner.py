@@ -27,7 +27,7 @@ from jaxis._simulation.rule import RUNNING, Rule
 from jaxis._simulation.running import Runner, join
 from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summarise_blocks
 
-LONGEST_CALL = 2**13  # steps of a path in one call to the kernel, so that the clock and interrupts are heeded
+LONGEST_CALL = 2**13  # steps of a path in one call to the kernel, so that the clock is read and interrupts are answered
 _FEW_LANES = 248  # for the last long paths of a batch
 _TRIAL_LANES = 11  # for measuring a path; a model's own axis of this length would only add to the measure
 _COPIES_IN_QUEUE = 3  # of a path: the loop's own, the result, and a temporary

@@ -1,0 +1,68 @@
+"""The ratio dQ/dP of any proposal on any paths, on the host: Σ_k w_k exp(θ_k'S - nψ(θ_k)) r_k(X_n) / r_k(X_0)."""
+
+import jax
+import numpy as np
+
+from jaxis._design.geometry import Geometry
+from jaxis._design.mixtures import flat
+from jaxis._design.pilot import Ends
+from jaxis._numerics.blocks import in_blocks
+from jaxis._numerics.precision import cast, on_host
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._proposals.base import Driver, Proposal
+from jaxis._proposals.finite import TABLE_BLOCK, FiniteMixture, eigen_terms, tabulate_block
+
+_MATRIX = 2**22  # the most entries of an atoms-by-paths matrix
+_eigen_terms = jax.jit(lambda tilts, states: eigen_terms(tilts, *states))
+
+
+@jax.jit
+def _log_ratio(driver: Driver, s: Array, n: Array, start: Tree, state: Tree) -> Array:
+    return driver.log_ratio(s, n, start, state)
+
+
+def state_terms(geometry: Geometry, thetas: np.ndarray, ends: Ends) -> np.ndarray:
+    """log r(X_n; θ) - log r(X_0; θ), tilts by distinct pairs of states."""
+
+    def for_block(model: Tree, block: np.ndarray) -> np.ndarray:
+        tilts = tabulate_block(model, block.reshape(-1, *geometry.model.shape))[1]
+        return in_blocks(_eigen_terms, 512, tilts, ends.states, axis=-1)
+
+    with on_host():
+        return in_blocks(for_block, geometry.model._tilts_per_call(TABLE_BLOCK), cast(geometry.model), thetas)
+
+
+def atom_terms(geometry: Geometry, thetas: np.ndarray, psis: np.ndarray, ends: Ends) -> np.ndarray:
+    """log dP_θ/dP, tilts by paths."""
+    terms = np.column_stack([thetas, -psis]) @ np.column_stack([ends.sum, ends.time]).T
+    if ends.pair is not None and len(ends.pair):
+        terms += state_terms(geometry, thetas, ends)[:, ends.pair]
+    return terms
+
+
+def log_ratio(geometry: Geometry, proposal: Proposal, ends: Ends) -> np.ndarray:
+    """log dQ/dP of `proposal` on any paths."""
+    if not len(ends.time):
+        return np.zeros(0)
+    proposal = proposal._stand_in()
+    if not isinstance(proposal, FiniteMixture):
+        with on_host():
+            columns = ends.sum.T.reshape(*geometry.model.shape, -1), ends.time, None, None
+            return in_blocks(_log_ratio, 1024, proposal._driver(geometry.model), *columns, axis=-1)
+    thetas, log_weights, size = flat(proposal), proposal._normalised(), max(_MATRIX // len(ends.time), TABLE_BLOCK)
+    total = np.full(len(ends.time), -np.inf)
+    for at in range(0, len(thetas), size):
+        part = thetas[at : at + size]
+        terms = atom_terms(geometry, part, geometry.landscape.moments(part)[0], ends)
+        total = np.logaddexp(total, shares(terms + log_weights[at : at + size, None])[0])
+    return total
+
+
+def shares(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The log of the sum of exp(terms) down each column, and each term's share of it in float32."""
+    top = np.maximum(terms.max(axis=0), -1e300)
+    scaled = np.subtract(terms, top, out=np.empty(terms.shape, np.float32), casting="unsafe")
+    np.exp(np.maximum(scaled, -60, out=scaled), out=scaled)
+    total = scaled.sum(axis=0)
+    scaled /= total
+    return top + np.log(total), scaled
