@@ -55,19 +55,20 @@ jax.set_mesh(jax.make_mesh((2,), ("x",)))
 model, event = jx.Normal([0.0, 0.0], 1.0), jx.Passage(lambda s, n: s[0] / 10 - table[0], looks=[25])
 assert_close(jx.estimate(model, event, 0, rel_error=0.005), stats.norm.sf(5))
 
-from jaxis._simulation import runner
-used, compiled = set(), runner._compiled
+from jaxis._simulation.runner import QueueRunner
+used, call = set(), QueueRunner._call
 
-def watched(function, devices):
-    def call(*args):
-        result = compiled(function, devices)(*args)
-        used.update(*(leaf.devices() for leaf in jax.tree.leaves(result)))
-        return result
-    return call
+def watched(*args):
+    result = call(*args)
+    used.update(*(leaf.devices() for leaf in jax.tree.leaves(result)))
+    return result
 
-runner._compiled = watched
+QueueRunner._call = watched
+cusum = jx.Process(0.0, jx.Normal(-0.5, 1.0), lambda x, e, n: jnp.maximum(x + e, 0))
 with jax.default_device(jax.devices()[1]):
     assert_close(jx.estimate(model, event, 0, rel_error=0.005), stats.norm.sf(5))
+    first_alarm = jx.estimate(cusum, jx.Ruin(4, horizon=1), 0, rel_error=0.005)
+    assert_close(first_alarm, stats.norm.sf(4.5))
 assert used == {jax.devices()[1]}, used
 assert jax.config.jax_numpy_rank_promotion == "raise" and not jax.sharding.get_abstract_mesh().empty
 """

@@ -8,7 +8,7 @@ event that a proposal seldom visits counts as the variance that would make the r
 import contextlib
 import math
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 
 from jaxis._design.audit import caveat, uncovered
 from jaxis._design.auto import design
@@ -17,6 +17,8 @@ from jaxis._design.study import Study
 from jaxis._events import Ruin
 from jaxis._learning.training import train
 from jaxis._models.custom import custom_parts
+from jaxis._numerics.settings import Threads
+from jaxis._numerics.sizes import DIMENSIONS
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import direct
@@ -36,10 +38,11 @@ _UNPROVEN = 10.0  # the factor on a variance that rests on too few paths, or tha
 def _compiling_ahead(study: Study) -> Iterator[None]:
     """Other threads compile the kernels while this one searches the event. A fault there is met again later."""
     problem = study.problem
+    DIMENSIONS.check("The model", math.prod(problem.model.shape))
     may_be_exempt = problem.is_iid and (
         isinstance(problem.event, Ruin) or (is_gaussian(problem.model) and problem.rule.once)
     )
-    with ThreadPoolExecutor(2, "jaxis") as thread:
+    with Threads(2) as thread:
         if cores() > 1 and not custom_parts(problem.model):
             compiling = thread.submit(lambda: problem.runner(Plan(direct(problem.model), None)).compile())
             if not may_be_exempt:

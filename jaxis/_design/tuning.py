@@ -26,6 +26,7 @@ from jaxis._numerics.blocks import pad
 from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import dot, precisely, using
 from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.settings import chosen_devices
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal, check_proposal
 from jaxis._proposals.finite import FiniteMixture, eigen_terms, tabulate_traced
@@ -197,7 +198,7 @@ def _descend(optimizer: Any, parameters: Tree, state: Tree, data: Tree, steps: i
     values: list[float] = []
     for _ in range(steps):
         for _ in range(30):
-            value, following, new_state = compiled(_step, jax.default_backend(), static_argnums=0)(
+            value, following, new_state = compiled(_step, chosen_devices()[0].platform, static_argnums=0)(
                 optimizer, parameters, state, *data
             )
             if finite := bool(np.isfinite(value)):

@@ -21,6 +21,7 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.settings import chosen_devices
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._proposals.policy import Network, Scaling
 
@@ -95,7 +96,7 @@ def restart_idle(tilts: LearnedTilts, sample: Sample, rng: np.random.Generator) 
     """
     turns, count = rows_of(sample.turns, sample.draw(_TRIAL * _batch(tilts), rng)), tilts.components
     with using(np.float64):
-        terms = compiled(_terms, jax.default_backend())
+        terms = compiled(_terms, chosen_devices()[0].platform)
         blocks = [terms(tilts, rows_of(turns, rows)) for rows in np.split(np.arange(len(turns.path)), _TRIAL)]
     own, rungs = (np.nan_to_num(np.hstack(parts), nan=-1e30) for parts in zip(*blocks, strict=True))
     weights, total = 1 / turns.importance / np.sum(1 / turns.importance), log_sum_exp(own, axis=0)
@@ -148,7 +149,7 @@ def fit(
 ) -> tuple[LearnedTilts, Tree]:  # fmt: skip
     """One update of the optimiser for each of `rates`."""
     rates = np.pad(rates, (0, -len(rates) % UPDATES))
-    descend = compiled(_descend, jax.default_backend(), static_argnums=0)
+    descend = compiled(_descend, chosen_devices()[0].platform, static_argnums=0)
     rows = sample.draw(len(rates) * _batch(tilts), rng).reshape(-1, UPDATES, _batch(tilts))
     with using(np.float64):
         for some, their_rates in zip(rows, rates.astype(np.float32).reshape(-1, UPDATES), strict=True):

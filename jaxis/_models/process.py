@@ -20,7 +20,7 @@ from jaxis._numerics.lookup import with_tables
 from jaxis._numerics.precision import ambient, cast
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.tables import Shared
-from jaxis._numerics.ties import uses_narrow_floats, widened
+from jaxis._numerics.ties import keeping_ties, sum_error
 from jaxis._numerics.traced import Traced
 
 _KINDS = "bif"  # a leaf of the state is boolean, whole or real, and takes the last of these that it ever needs
@@ -61,9 +61,13 @@ def _form(shape: tuple[int, ...], kind: int) -> jax.ShapeDtypeStruct:
 
 
 def _trace(function: Callable[..., Tree], *examples: Tree) -> Traced:
-    """With float32 tables read as the decimals that they stand for."""
+    """With ties kept, so that a state on a lattice returns to 0 exactly. The last argument is the time."""
     plain = Traced(with_tables(function), *examples)
-    return Traced(lambda *args: widened(plain, args), *examples) if uses_narrow_floats(plain) else plain
+
+    def rounded(*args: Tree) -> Tree:
+        return keeping_ties(plain, args, [sum_error(leaf, args[-1]) for leaf in jax.tree.leaves(args)])
+
+    return Traced(rounded, *examples)
 
 
 def _add(x: Array, e: Array, n: Array) -> Array:
@@ -176,6 +180,9 @@ class Process(Model):
             else Shared(Traced(lambda *at: noise(*at)._recipe(None), state, time)),
             Shared(Traced(following, state, self._noise_form(state), time)),
         )
+
+    def _tie_scale(self) -> Array | None:
+        return 0.0  # the update leaves no residue at 0, so only a share of the state itself is in doubt
 
     def _without_tilts(self) -> str | None:
         return "a Process is not a sum of steps"

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -48,3 +49,19 @@ def chosen_devices() -> tuple[Any, ...]:
     """The devices of this process that paths run on: all of them, unless `jax.default_device` names one or a kind."""
     default = jax.default_device.value
     return tuple(jax.local_devices(backend=default)) if default is None or isinstance(default, str) else (default,)
+
+
+class Threads(ThreadPoolExecutor):
+    """Workers whose tasks run with the usual settings, on the default device of the thread that submits them."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(count, "jaxis")
+
+    def submit(self, task: Callable[..., Result], /, *args: Any, **kwargs: Any) -> Future[Result]:
+        device = jax.default_device.value
+
+        def run() -> Result:
+            with usual_settings(), jax.default_device(device):
+                return task(*args, **kwargs)
+
+        return super().submit(run)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._numerics.arguments import SIMPLE_FRACTION, float32_doubt, is_traced, widen
+from jaxis._numerics.elementary import power_of_two_above
 from jaxis._numerics.jaxprs import COMPARISONS, RESHAPES, equations, evaluate, interpret
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
@@ -28,6 +29,11 @@ _POLES = {"div": 1, "rsqrt": 0, "log": 0, "pow": 0, "integer_pow": 0}
 _CLEAR_OF_A_POLE = 16  # in bounds; enough for the powers that statistics have
 # The spacing of the points at which these operations jump.
 _STEPS = {"floor": 1.0, "ceil": 1.0, "round": 0.5}
+# A step is rounded by a few units in the last place, and each addition rounds the sum by up to half a unit. The
+# allowance stops growing where it would begin to move the boundary; in float32 that is almost at once.
+_UNITS_OF_A_STEP = 4
+_MOST_UNITS = {np.dtype(np.float64): 2**15, np.dtype(np.float32): 6}
+_FINEST_STEP = 2.0**-16  # of a user's own model, as a share of its typical step, whose cancellation is allowed for
 
 
 class Rounded(NamedTuple):
@@ -171,6 +177,23 @@ def _apply(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
         value, error = results[0]
         return [Rounded(jnp.where(jnp.abs(operands[1].value) - jnp.abs(value) < error, 0, value), error)]
     return results
+
+
+def sum_error(s: Array, n: Array, scale: Array = 0.0, *, guessed: bool = False) -> Array | None:
+    """A bound on the rounding in each coordinate of a sum `s` of `n` steps of size `scale`; None if it is no float.
+
+    Partial sums are about as large as |s| + √n scale. A `guessed` scale counts only where `s` lies on the grid that
+    cancellation leaves, so a sum that is tiny because its terms are tiny keeps its digits.
+    """
+    if not jnp.issubdtype(s.dtype, jnp.floating):
+        return None
+    steps, unit = n.astype(s.dtype), jnp.finfo(s.dtype).eps
+    scale = jnp.asarray(scale, s.dtype)
+    if guessed:
+        grid = unit * _FINEST_STEP * power_of_two_above(scale)
+        scale = jnp.where(jnp.round(s / grid) * grid == s, scale, 0)
+    units = jnp.minimum(_UNITS_OF_A_STEP + steps / 2, _MOST_UNITS[ambient()])
+    return units * unit * (jnp.abs(s) + jnp.sqrt(steps) * scale)
 
 
 def keeping_ties(traced: Traced, args: tuple[Tree, ...], errors: list[Array | None]) -> Tree:

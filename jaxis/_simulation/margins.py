@@ -10,40 +10,16 @@ from jaxis._errors import JaxisError
 from jaxis._events import Condition
 from jaxis._models.base import Model
 from jaxis._models.custom import custom_parts
-from jaxis._numerics.elementary import power_of_two_above
 from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.indexing import check_indices, has_lookups, out_of_range
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.ties import keeping_ties, uses_narrow_floats, widened
+from jaxis._numerics.ties import keeping_ties, sum_error, uses_narrow_floats, widened
 from jaxis._numerics.traced import Traced
-
-# A step is rounded by a few units in the last place, and each addition rounds the sum by up to half a unit. The
-# allowance stops growing where it would begin to move the boundary; in float32 that is almost at once.
-_UNITS_OF_A_STEP = 4
-_MOST_UNITS = {np.dtype(np.float64): 2**15, np.dtype(np.float32): 6}
-_FINEST_STEP = 2.0**-16  # of a user's own model, as a share of its typical step, whose cancellation is allowed for
 
 
 def time_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
-
-
-def sum_error(s: Array, n: Array, scale: Array = 0.0, *, guessed: bool = False) -> Array | None:
-    """A bound on the rounding in each coordinate of a sum `s` of `n` steps of size `scale`; None if it is no float.
-
-    Partial sums are about as large as |s| + √n scale. A `guessed` scale counts only where `s` lies on the grid that
-    cancellation leaves, so a sum that is tiny because its terms are tiny keeps its digits.
-    """
-    if not jnp.issubdtype(s.dtype, jnp.floating):
-        return None
-    steps, unit = n.astype(s.dtype), jnp.finfo(s.dtype).eps
-    scale = jnp.asarray(scale, s.dtype)
-    if guessed:
-        grid = unit * _FINEST_STEP * power_of_two_above(scale)
-        scale = jnp.where(jnp.round(s / grid) * grid == s, scale, 0)
-    units = jnp.minimum(_UNITS_OF_A_STEP + steps / 2, _MOST_UNITS[ambient()])
-    return units * unit * (jnp.abs(s) + jnp.sqrt(steps) * scale)
 
 
 def trace_margin(name: str, condition: Condition, model: Model, times: Any) -> Traced:

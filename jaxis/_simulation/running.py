@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NoReturn, TypeVar
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.settings import chosen_devices
+from jaxis._numerics.settings import Threads, chosen_devices
 from jaxis._simulation import layout
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.kernel import Batch
@@ -69,7 +68,7 @@ class Runner:
 
         if len(parts) == 1:
             return [task(parts[0], check)]
-        with ThreadPoolExecutor(self.workers, "jaxis") as threads:
+        with Threads(self.workers) as threads:
             futures = [threads.submit(task, part, check) for part in parts]
             try:
                 return [future.result() for future in futures]
