@@ -106,3 +106,53 @@ def phase_type_ruin(initial, generator, arrival_rate, level):
     generator = np.asarray(generator, float)
     ladder = -arrival_rate * np.asarray(initial) @ np.linalg.inv(generator)
     return (ladder @ expm((generator + np.outer(-generator.sum(1), ladder)) * level)).sum()
+
+
+def first_passage(kernel, alarms, steps=None):
+    """From state 0 of a chain that stays undecided by `kernel`: the chance of an alarm within `steps`, or ever."""
+    if steps is None:
+        return np.linalg.solve(np.eye(len(alarms)) - kernel, alarms)[0]
+    law, total = np.eye(len(alarms))[0], 0.0
+    for _ in range(steps):
+        total, law = total + law @ alarms, law @ kernel
+    return total
+
+
+def mean_passage(kernel, alarms):
+    """The mean step of that alarm. The chance of leaving a state is summed, since 1 - kernel would cancel."""
+    others = kernel * (1 - np.eye(len(alarms)))
+    return np.linalg.solve(np.diag(alarms + others.sum(1)) - others, np.ones(len(alarms)))[0]
+
+
+def enumerate_chain(start, successors, is_alarm, is_over=lambda state: False):
+    """`kernel` and `alarms` on the states that `successors(state)`, pairs of a state and its chance, leads to."""
+    numbers, moves, waiting = {start: 0}, [], [start]
+    while waiting:
+        state = waiting.pop()
+        for following, chance in successors(state):
+            if chance > 0 and (is_alarm(following) or not is_over(following)):
+                if not is_alarm(following) and following not in numbers:
+                    numbers[following] = len(numbers)
+                    waiting.append(following)
+                moves.append((numbers[state], -1 if is_alarm(following) else numbers[following], chance))
+    table = np.zeros((len(numbers), len(numbers) + 1))
+    rows, columns, chances = zip(*moves, strict=True)
+    np.add.at(table, (rows, columns), chances)
+    return table[:, :-1], table[:, -1]
+
+
+def discretise(law_from, start, low, high, *, reflects, nodes=300):
+    """The same for a real state with the next law `law_from(x)`, by Gauss-Legendre quadrature on (low, high).
+
+    Passing `high` is an alarm. Passing `low` is one too, unless it `reflects` the state to `low`.
+    """
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    points, weights = (low + high + (high - low) * points) / 2, weights * (high - low) / 2
+    law = law_from(np.concatenate([[start, low], points])[:, None])
+    below, above = law.cdf(low), law.sf(high)
+    kernel = np.hstack([0 * below, below if reflects else 0 * below, law.pdf(points) * weights])
+    return kernel, np.ravel(above if reflects else above + below)
+
+
+def cusum(limit, drift=-0.5, start=0.0):
+    return discretise(lambda x: stats.norm(x + drift), start, 0.0, limit, reflects=True)
