@@ -34,7 +34,12 @@ def generate(seed):
     margins = np.append([states - STATES, -1.0 - rng.permutation(STATES), 0 * states - 1.0][seed % 3][:-1], 0.0)
     giving_up = np.where((states == 0) & quits, 0.0, -1.0)
     model = jx.Process(1, lambda x, n: jx.Discrete(following[x], chances[x]), lambda x, e, n: e.astype(jnp.int32))
-    return f"{seed}, margin {kind}", model, jx.Passage(lambda x, n: margins[x], lambda x, n: giving_up[x], n1=last), truth
+    return (
+        f"{seed}, margin {kind}",
+        model,
+        jx.Passage(lambda x, n: margins[x], lambda x, n: giving_up[x], n1=last),
+        truth,
+    )
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@
 
 import functools
 
+import numpy as np
+
 from jaxis._design.horizon import Horizon, choose_horizon
 from jaxis._design.landscape import Landscape
 from jaxis._design.search import Survey, survey
@@ -10,8 +12,13 @@ from jaxis._events import Passage
 from jaxis._models.base import Model
 from jaxis._models.checks import require_tilts
 from jaxis._proposals.base import Proposal
+from jaxis._proposals.finite import FiniteMixture
 from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.rule import HIT
 from jaxis._simulation.running import Runner
+
+_LATEST = 2**20  # the last step is put back no further
+_TRIAL_PATHS = 4080
 
 
 class Geometry:
@@ -38,8 +45,22 @@ class Geometry:
 
     @functools.cached_property
     def horizon(self) -> Horizon:
-        problem = self.problem
-        return choose_horizon(self.event, self.survey, problem.asked_last, chosen=problem.max_steps is not None)
+        """Straight paths know nothing of the start or of r, which may delay an arrival, as a dormant state does.
+
+        So for dependent steps the last step is put back until paths under the cheapest tilt have stopped arriving.
+        """
+        problem, chosen = self.problem, self.problem.max_steps is not None
+        horizon = choose_horizon(self.event, self.survey, problem.asked_last, chosen=chosen)
+        if chosen or self.is_iid or horizon.last is None or horizon.log_bound == 0:
+            return horizon
+        tilt = FiniteMixture(self.survey.relevant(0).theta[:1].reshape(-1, *self.model.shape), [0.0])
+        last = horizon.last
+        while last < _LATEST:
+            ends = problem.runner(Plan(tilt, last)).batch(np.zeros(2, np.uint32), 0, _TRIAL_PATHS)
+            if not np.any((ends.position.status == HIT) & (2 * ends.position.time > last)):
+                break
+            last *= 2
+        return horizon._replace(last=last) if last < (self.event.n1 or np.inf) else Horizon(None, -np.inf)
 
     def runner(self, proposal: Proposal) -> Runner:
         """For pilots, in float64."""

@@ -41,7 +41,7 @@ class Sampler:
 
     def __init__(self, runner: Runner, key: Array) -> None:
         self.runner, self.key = runner, key
-        self.grain = runner.lanes * runner.workers
+        self.grain = runner.grain
 
     def draw(self, first: int, count: int) -> list[Summary]:
         return self.runner.summaries(self.key, first, count)

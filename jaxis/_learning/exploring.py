@@ -21,6 +21,8 @@ _MOST_COORDINATES = 64
 _CLIPPED = 0.01  # of the changes at either end, so that a rare jump does not decide a direction; it is lifted instead
 _RIDGE = 1e-3
 _FEW_TURNS = 8  # within which the components of one turn must cover every way into the event
+_PATHS, _FEWEST_PATHS = 4064, 992  # of a pilot: whole numbers of lanes
+_ENDLESS = 2**15  # turns, from which a pilot has one path for each lane
 _BUDGET = 2e9  # nanoseconds of a batch of long paths, beyond which it has fewer
 
 
@@ -123,8 +125,12 @@ class Explorer:
         return self.refitted(self.blank, last, key).exploring(1.0)
 
 
-def batch_size(problem: Problem, tilts: LearnedTilts, last: int | None) -> int:
-    """The paths of a pilot: more where there are many rungs to try or a path is short, fewer where it is long."""
+def batch_size(problem: Problem, tilts: LearnedTilts, last: int | None, steps: float | None = None) -> int:
+    """The paths of a pilot: more where there are many rungs to try or a path is short, fewer where it is long.
+
+    `steps` is the mean length of a path, if it is known.
+    """
     turns = problem.turns(tilts.leap, last)
-    wanted = 4064 * max(1, len(tilts.ladder.prior) // 80) * (4 if turns <= _FEW_TURNS else 1)
-    return int(np.clip(_BUDGET / (turns * tilts._turn_cost()), 496, wanted)) // 2 * 2
+    wanted = _PATHS * max(1, len(tilts.ladder.prior) // 80) * (4 if turns <= _FEW_TURNS else 1)
+    cost = problem.path_cost(tilts, steps) if steps else turns * tilts._turn_cost()
+    return int(np.clip(_BUDGET / cost, _FEWEST_PATHS if turns < _ENDLESS else _FEWEST_PATHS // 2, wanted)) // 2 * 2

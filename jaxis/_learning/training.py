@@ -132,6 +132,7 @@ class _Trainer:
             self.last = max(int(start.last), self.last or 0)
         blank = explorer.blank
         self.tilts = start or blank._replace(network=fresh_network(blank.network, blank.components, self.rng))
+        self.steps: float | None = None  # of a path in the last pilot
         self.compiled_at: float | None = None
         self.samples: list[Sample] = []
         self.history: list[float] = []
@@ -142,7 +143,10 @@ class _Trainer:
         share = 1.0 if self.is_new and number == 0 else _PILOT_SHARE
         self.tilts = self.explorer.refitted(self.tilts, self.last, derive(self.key, "ladder", number)).exploring(share)
         runner = self.problem.stride_runner(Plan(self.tilts, self.last))
-        pilot = record(runner, derive(self.key, "pilot", number), batch_size(self.problem, self.tilts, self.last))
+        pilot = record(
+            runner, derive(self.key, "pilot", number), batch_size(self.problem, self.tilts, self.last, self.steps)
+        )
+        self.steps = float(pilot.ends.position.time.mean())
         return pilot, (pilot.ends.position.status == HIT) & (pilot.ends.position.time > self.after)
 
     def is_cut_short(self, pilot: Recording, target: _Target, weights: np.ndarray) -> bool:
@@ -165,7 +169,7 @@ class _Trainer:
         self.last = event.n0 - 1 + 4 * (last - event.n0 + 1)
         if event.n1 is not None and 2 * self.last >= event.n1:
             self.last = None
-        self.fits_since_scaling = 0
+        self.fits_since_scaling, self.steps = 0, 2 * (self.steps or 0)
         return True
 
     def is_out_of_time(self, rounds: int) -> bool:

@@ -45,6 +45,11 @@ class Runner:
         self.workers = layout.workers(self.devices)
         self.shard = (0, 1)  # (i, n): this runner's path k is path i + n k of the whole job
 
+    @property
+    def grain(self) -> int:
+        """The fewest paths that keep every worker busy."""
+        return self.lanes * self.workers
+
     def compile(self) -> None:
         """Runs no paths. Threads that met the kernel together would each compile it."""
         raise NotImplementedError

@@ -32,6 +32,7 @@ _LONG_PATH = 1e6  # nanoseconds
 _ACCELERATOR_LANES = 2**15
 _WALKERS_PER_TURN = 4  # the size of a turn on the tape: the position, the policy's inputs and the draws
 _BYTES_PER_NANOSECOND = 64  # a turn's temporaries grow as its work does, with the rungs and the slots
+_WAVES = 4  # paths for each lane in a slice, since lanes idle while the longest paths end
 _LARGEST_RANGE = 2**18  # paths whose ends one worker holds at a time
 
 
@@ -75,6 +76,10 @@ class StrideRunner(Runner):
             self.lanes = fit_layout(self.devices, most, lane_bytes).lanes
             self.idle = jax.tree.map(lambda leaf: leaf[..., : self.lanes], idle)
             self._placed = [jax.device_put((driver, rule, self.idle), device) for device in self.devices]
+
+    @property
+    def grain(self) -> int:
+        return _WAVES * self.lanes * self.workers
 
     def _numbers(self, paths: np.ndarray) -> np.ndarray:
         numbers = np.uint64(self.shard[0]) + np.uint64(self.shard[1]) * paths.astype(np.uint64)
