@@ -239,8 +239,8 @@ def test_a_traced_threshold_keeps_ties_and_a_slip_is_refused_under_jit():
 def test_a_process_keeps_ties_in_its_update(unit):
     process = jx.Process((0.0, False), TENTHS, lambda x, e, n: (x[0] + e, x[0] + e > 3 * unit))
     with using(np.float64):
-        update, x, seen = jax.jit(process._functions()[1].__call__), (0.0, False), []
+        update, x, seen = jax.jit(process._prepare().update.value.__call__), (0.0, False), []
         for n, steps in enumerate([1, 1, 1, 1, -3, -1], 1):
-            seen.append(x := update(x, steps * unit, n))
+            seen.append(x := update(x, steps * unit, n)[0])
     assert [bool(above) for _, above in seen] == [False, False, False, True, False, False]
     assert float(x[0]) == 0

@@ -61,13 +61,13 @@ def _form(shape: tuple[int, ...], kind: int) -> jax.ShapeDtypeStruct:
 
 
 def _trace(function: Callable[..., Tree], *examples: Tree) -> Traced:
-    """With ties kept, so that a state on a lattice returns to 0 exactly. The last argument is the time."""
-    plain = Traced(with_tables(function), *examples)
+    return Traced(with_tables(function), *examples)
 
-    def rounded(*args: Tree) -> Tree:
-        return keeping_ties(plain, args, [sum_error(leaf, args[-1]) for leaf in jax.tree.leaves(args)])
 
-    return Traced(rounded, *examples)
+def _with_ties(function: Traced, *args: Tree, settle: bool = True) -> Tree:
+    """The last argument is the time. A state on a lattice that is `settle`d returns to 0 exactly."""
+    errors = [sum_error(leaf, args[-1]) for leaf in jax.tree.leaves(args)]
+    return keeping_ties(function, args, errors, settle=settle)
 
 
 def _add(x: Array, e: Array, n: Array) -> Array:
@@ -168,7 +168,9 @@ class Process(Model):
 
         def following(x: Tree, e: Array, n: Array) -> tuple[Tree, Array]:
             sound = ~(out_of_range(update, x, e, n) | (noise is not None and out_of_range(noise, x, n)))
-            return jax.tree.map(lambda old, new: new.astype(old.dtype), x, update(x, e, n)), jnp.asarray(sound)
+            return jax.tree.map(lambda old, new: new.astype(old.dtype), x, _with_ties(update, x, e, n)), jnp.asarray(
+                sound
+            )
 
         def start(leaf: Any) -> LawRecipe:
             return leaf._prepare() if isinstance(leaf, Law) else ConstantRecipe(cast(leaf * 1.0, ambient()))  # type: ignore[return-value]
@@ -177,7 +179,7 @@ class Process(Model):
             [start(leaf) for leaf in self._starts()],
             self.noise._prepare()
             if noise is None
-            else Shared(Traced(lambda *at: noise(*at)._recipe(None), state, time)),
+            else Shared(Traced(lambda *at: _with_ties(noise, *at, settle=False)._recipe(None), state, time)),
             Shared(Traced(following, state, self._noise_form(state), time)),
         )
 

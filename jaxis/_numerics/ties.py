@@ -179,7 +179,7 @@ def _apply(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
     return results
 
 
-def sum_error(s: Array, n: Array, scale: Array = 0.0, *, guessed: bool = False) -> Array | None:
+def sum_error(s: Array, n: Array, scale: Array | None = None, *, guessed: bool = False) -> Array | None:
     """A bound on the rounding in each coordinate of a sum `s` of `n` steps of size `scale`; None if it is no float.
 
     Partial sums are about as large as |s| + √n scale. A `guessed` scale counts only where `s` lies on the grid that
@@ -188,16 +188,21 @@ def sum_error(s: Array, n: Array, scale: Array = 0.0, *, guessed: bool = False) 
     if not jnp.issubdtype(s.dtype, jnp.floating):
         return None
     steps, unit = n.astype(s.dtype), jnp.finfo(s.dtype).eps
+    units = jnp.minimum(_UNITS_OF_A_STEP + steps / 2, _MOST_UNITS[ambient()])
+    if scale is None:
+        return units * unit * jnp.abs(s)
     scale = jnp.asarray(scale, s.dtype)
     if guessed:
         grid = unit * _FINEST_STEP * power_of_two_above(scale)
         scale = jnp.where(jnp.round(s / grid) * grid == s, scale, 0)
-    units = jnp.minimum(_UNITS_OF_A_STEP + steps / 2, _MOST_UNITS[ambient()])
     return units * unit * (jnp.abs(s) + jnp.sqrt(steps) * scale)
 
 
-def keeping_ties(traced: Traced, args: tuple[Tree, ...], errors: list[Array | None]) -> Tree:
-    """`traced(*args)`. `errors` bounds the rounding in each leaf of `args`, with None for a leaf that is no float."""
+def keeping_ties(traced: Traced, args: tuple[Tree, ...], errors: list[Array | None], *, settle: bool = True) -> Tree:
+    """`traced(*args)`. `errors` bounds the rounding in each leaf of `args`, with None for a leaf that is no float.
+
+    Unless results within their error of 0 are to `settle` there, only the bounds that comparisons need are computed.
+    """
     jaxpr, count = traced.program.jaxpr, len(traced.constants)
     inputs = [_constant(value, var.aval.dtype) for value, var in zip(traced.constants, jaxpr.invars, strict=False)]
     for leaf, error, var in zip(jax.tree.leaves(args), errors, jaxpr.invars[count:], strict=True):
@@ -205,7 +210,7 @@ def keeping_ties(traced: Traced, args: tuple[Tree, ...], errors: list[Array | No
         inputs.append(Rounded(value, error))
     outputs = interpret(jaxpr, inputs, _constant, _apply)
     return jax.tree.unflatten(
-        traced.results, [value if error is None else _snap(value, 0, error) for value, error in outputs]
+        traced.results, [_snap(value, 0, error) if settle and error is not None else value for value, error in outputs]
     )
 
 
