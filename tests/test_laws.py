@@ -6,7 +6,9 @@ import sys
 import jax
 import numpy as np
 import pytest
+import scipy_families
 from scipy import integrate, special, stats
+from support import assert_close
 from test_samplers import p_value
 
 import jaxis as jx
@@ -370,3 +372,19 @@ def test_stable_laws_beyond_the_reach_of_scipy():
 def test_scipy_is_not_imported_until_it_is_met():
     code = "import sys, jaxis as jx; jx.StudentT(3) + jx.Pareto(2); assert 'scipy.stats' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["levy", "invgamma", "beta", "gumbel_r", "zipf"])
+def test_a_slice_of_the_study_of_families(name):
+    truth, result, _ = scipy_families.trial(name, 2, rel_error=0.005)
+    assert_close(result, truth)
+
+
+@pytest.mark.slow
+def test_an_event_beyond_a_table_warns():
+    event = lambda level: jx.Tail(lambda mu: mu, level, 2)
+    within = jx.estimate(Logistic()(), event(5.0), key=0, rel_error=0.005)
+    assert_close(within, (np.exp(10) * 9 + 1) / np.expm1(10) ** 2)
+    with pytest.warns(jx.JaxisWarning, match="beyond the depth"):
+        jx.estimate(Logistic()(), event(25.0), key=0)
