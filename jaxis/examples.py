@@ -1,16 +1,23 @@
 """Bundled problems. Each returns `(model, event)`, and is a job for `jaxis run` under its name with hyphens."""
 
+from statistics import NormalDist
+
 import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr
 
 from jaxis._events import Crossing, Passage, Ruin, Tail
-from jaxis._models.base import Model
-from jaxis._models.discrete import Constant
+from jaxis._models.base import Law, Model
+from jaxis._models.counts import Bernoulli
+from jaxis._models.discrete import Constant, Discrete
 from jaxis._models.gaussian import Normal
 from jaxis._models.markov import MarkovAdditive
+from jaxis._models.process import Process
 from jaxis._models.waiting import Exponential
-from jaxis._numerics.arguments import positive, whole
+from jaxis._numerics.arguments import positive, real, require, whole
+from jaxis._numerics.pytree import Array, Tree
 
-__all__ = ["regime_switching", "ruin", "sequential_test", "two_sided_markov"]
+__all__ = ["cusum", "loan_book", "regime_switching", "ruin", "sequential_test", "tandem_queues", "two_sided_markov"]
 
 _CHAIN = [[0.5, 0.3, 0.2], [0.2, 0.5, 0.3], [0.3, 0.2, 0.5]]
 
@@ -39,3 +46,31 @@ def sequential_test(z: float = 5.0, looks: int = 10, group: int = 20) -> tuple[M
     group = whole("group", group)
     times = range(group, group * whole("looks", looks) + 1, group)
     return Normal(0.0, 1.0), Passage(lambda s, n: jnp.abs(s) / jnp.sqrt(n) - z, looks=times)
+
+
+def cusum(limit: float = 20.0, drift: float = -0.5, horizon: int | None = 200) -> tuple[Model, Passage]:
+    """A CUSUM chart of normal scores, with mean `drift` and variance 1, reaches its limit within the horizon."""
+    return Process(0.0, Normal(drift, 1.0), lambda x, e, n: jnp.maximum(x + e, 0)), Ruin(limit, horizon=horizon)
+
+
+def tandem_queues(buffer: int = 25, arrival: float = 1.0, service: float = 4.5) -> tuple[Model, Passage]:
+    """Two queues in series, each served at the rate `service`, fill a shared buffer before both are empty again."""
+    rates = np.array([positive("arrival", arrival), *[positive("service", service)] * 2])
+    moves = Discrete([[1, 0], [-1, 1], [0, -1]], rates / rates.sum())
+    model = Process([1.0, 0.0], moves, lambda x, e, n: jnp.where((x + e).min() >= 0, x + e, x))
+    return model, Passage(lambda x, n: x.sum() - buffer, give_up=lambda x, n: -x.sum())
+
+
+def loan_book(
+    loss: float = 300.0, loans: int = 50, chance: float = 0.01, loading: float = 0.4
+) -> tuple[Model, Passage]:
+    """Loans of sizes from 1 to 20, which default with the given chance and share one normal factor, lose `loss`."""
+    within = lambda name, value: require(name, real(name, value), lambda x: 0 < x < 1, "between 0 and 1")
+    sizes, cut = np.linspace(1, 20, whole("loans", loans, 2)), NormalDist().inv_cdf(within("chance", chance))
+    own_share = np.sqrt(1 - within("loading", loading) ** 2)
+
+    def losses(x: Tree, n: Array) -> Law:
+        return sizes @ Bernoulli(jnp.full(len(sizes), ndtr((cut + loading * x["factor"]) / own_share)))
+
+    model = Process({"factor": Normal(0.0, 1.0), "loss": 0.0}, losses, lambda x, e, n: x | {"loss": e})
+    return model, Passage(lambda x, n: x["loss"] - loss, n1=1)

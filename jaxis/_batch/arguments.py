@@ -13,7 +13,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parser() -> argparse.ArgumentParser:
-    top = _Parser(prog="jaxis", description="Tiny probabilities of random walks.", allow_abbrev=False)
+    top = _Parser(
+        prog="jaxis", description="Tiny probabilities of random walks and Markov processes.", allow_abbrev=False
+    )
     top.add_argument("--version", action="version", version=f"jaxis {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     run = commands.add_parser("run", help="estimate the probability of a job's event", allow_abbrev=False)
@@ -34,7 +36,9 @@ def parser() -> argparse.ArgumentParser:
 
     group = run.add_argument_group("method")
     group.add_argument("--proposal", metavar="FILE", help="saved by jaxis.proposals.save; by default one is designed")
-    group.add_argument("--dtype", choices=["float32", "float64"], help="by default float32 where that is safe")
+    group.add_argument(
+        "--dtype", choices=["float32", "float64"], help="by default float32 only if a trial shows it safe"
+    )
     group.add_argument("--max-steps", metavar="N", help="where to stop paths that are still undecided")
 
     group = run.add_argument_group("long jobs")
