@@ -74,9 +74,9 @@ def test_an_overshooting_tilt():
 
 
 def test_truncation_is_bounded_and_reported():
-    model, event = jx.examples.ruin(20)
-    result = warned("stopped after 40 steps", model, event, 0, max_steps=40)
-    assert result.truncated > 0 and result.probability + result.truncation_bound >= 0.8 * np.exp(-4)
+    lost = (3 / 7) ** 10 - exact.iid_passage([-1, 1], [0.7, 0.3], 64, lambda s, n: s >= 10)
+    result = warned("stopped after 64 steps", jx.Discrete([-1, 1], [0.7, 0.3]), jx.Ruin(10), 0, max_steps=64)
+    assert result.truncated > 0 and lost <= result.truncation_bound < 20 * lost
 
 
 def test_forced_float32_is_warned_of_where_it_is_unsafe():
@@ -104,6 +104,7 @@ def test_known_failure_of_the_moment_conditions():
         jx.Autoregressive(-0.6, jx.Exponential(1.0)),
         jx.Tail(lambda mu: mu, 2.0, 30),
         0,
+        proposal=proposals.finite(jx.Autoregressive(-0.6, jx.Exponential(1.0)), [2.0]),
         paths=50_000,
     )
 

@@ -47,3 +47,15 @@ def test_parameter_that_moves_a_lattice_is_refused():
 def test_parameters_that_are_not_free_are_refused():
     with pytest.raises(jx.JaxisError, match="free parameters"):
         jx.sensitivity(lambda p: jx.Discrete([0, 1], p), jnp.array([0.5, 0.5]), jx.Tail(lambda mu: mu, 0.9, 20), 0)
+
+
+@pytest.mark.parametrize(("mean", "std"), [(1e-7, 1.0), (1e6, 0.01)])
+def test_the_step_does_not_depend_on_the_size_of_the_parameter(mean, std):
+    found = jx.sensitivity(lambda m: jx.Normal(m, std), mean, jx.Tail(lambda mu: mu, mean + std, 25), 0)
+    assert_gradient(found.gradient, found.std_error, 5 / std * stats.norm.pdf(5) / stats.norm.sf(5))
+
+
+@pytest.mark.slow
+def test_parameter_near_the_end_of_its_range():
+    found = jx.sensitivity(jx.Bernoulli, 1 - 1e-8, jx.Tail(lambda mu: -mu, -0.98, 100), 0)
+    assert_gradient(found.gradient, found.std_error, -2e8)

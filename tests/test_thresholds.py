@@ -1,3 +1,4 @@
+import exact
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -72,3 +73,15 @@ def test_curve_of_a_two_sided_tail():
 def test_curve_refuses_events_that_are_not_nested():
     with pytest.raises(jx.JaxisError, match="not nested"):
         jx.curve(NORMAL, lambda b: jx.Tail(lambda mu: -jnp.abs(mu - b), -0.1, 25), [0.5, 1.0], 0)
+
+
+def test_threshold_far_from_zero():
+    found = jx.calibrate(jx.Normal(1e6, 1.0), lambda b: jx.Tail(lambda mu: mu, b, 4), 1e-6, 0, start=1e6)
+    assert found.std_error < 0.002 and abs(found.threshold - 1e6 - stats.norm.isf(1e-6) / 2) < SIGMAS * found.std_error
+
+
+@pytest.mark.slow
+def test_curve_over_horizons():
+    points = jx.curve(jx.Discrete([-1, 1], [0.6, 0.4]), lambda n: jx.Ruin(20, horizon=n), [30, 200], 0, rel_error=0.006)
+    for horizon, point in zip([30, 200], points, strict=True):
+        assert_close(point, exact.iid_passage([-1, 1], [0.6, 0.4], horizon, lambda s, n: s >= 20))

@@ -87,7 +87,7 @@ def examine(study: Study, plan: Plan, summary: Summary, stop: str = "") -> Findi
     try:
         if study.has_geometry(proposal):
             sentences, hint, bound = _from_geometry(study, plan, summary)
-        opinion = study.opinion(plan, summary.log_mean)
+        opinion = study.opinion(plan, summary.log_mean, always=problem.asked_last is not None)
         sentences += [opinion.objection(summary), _beyond_the_law(problem, summary), _rounding(study, plan, summary)]
         sentences += (
             [sampler_mismatch(study.geometry, derive(study.key, "audit"))]
@@ -106,6 +106,8 @@ def examine(study: Study, plan: Plan, summary: Summary, stop: str = "") -> Findi
 def _log_late(study: Study, plan: Plan, summary: Summary, opinion: Opinion) -> tuple[float, bool]:
     """The log chance of a hit after the last step, and whether all the run's stopped paths must count towards it."""
     if not study.has_geometry(plan.proposal):
+        return opinion.log_late, False
+    if study.problem.max_steps is not None and opinion.log_late > -math.inf:  # far sharper than the geometry's bound
         return opinion.log_late, False
     log_bound = study.geometry.horizon.log_bound
     if log_bound == 0:  # arrivals do not fade, so any path that is still undecided may yet arrive

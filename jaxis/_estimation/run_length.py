@@ -10,6 +10,7 @@ state needs to regenerate, and a head start changes only the first term. The for
 m/2 to m agrees with λ and the process has passed the checks in `settling`; until then m grows.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.learned import LearnedTilts
-from jaxis._simulation.clock import Clock
+from jaxis._simulation.clock import Clock, Overdue
 from jaxis._simulation.demand import Outlook
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.problem import Plan, Problem
@@ -47,7 +48,7 @@ _EXPLORING = 0.1  # of the untilted paths, so that a rare way to last long is se
 _FEWEST_ALARMS = 150  # effective, in a round of untilted paths, to do without learned tilts
 _LONGEST_STAY = 1e6  # times 3m: how long undecided paths are taken to last, where their hazard is unknown
 _EARLY_SLACK = 4.0  # times the wanted error, by which the early hazard may differ: its gap falls geometrically
-_LARGEST_SLICE = 2**17
+_LARGEST_SLICE = 16 * ROUND
 
 
 @dataclass(frozen=True, repr=False)
@@ -200,6 +201,10 @@ class Run:
 
     def refine(self, rel_error: float | None, clock: Clock, least: float = 0.0) -> None:
         """Grows the sample that adds more variance, until the error is met and the variance is known."""
+        with contextlib.suppress(Overdue):
+            self._refine(rel_error, clock, least)
+
+    def _refine(self, rel_error: float | None, clock: Clock, least: float) -> None:
         while not clock.spent():
             mean, variances = self.mean()
             if not math.isfinite(mean):

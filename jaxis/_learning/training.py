@@ -39,6 +39,7 @@ _ROUNDS = (4, 24)  # the fewest and the most that learn from hits
 _MOST_CLIMBS = 60  # rounds that learn from a level short of the event
 _PATIENCE = 3  # rounds without progress
 _PROGRESS = 0.9  # the factor on the variance that counts as progress
+_SOUND = 100  # effective paths behind a pilot's variance
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
 _RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
 _LATEST = 2**16  # the last step goes no further by itself
@@ -190,7 +191,9 @@ class _Trainer:
         recent, earlier = self.history[-_PATIENCE:], self.history[-rounds:-_PATIENCE]
         stalled = rounds > 2 * _PATIENCE and min(recent) > _PROGRESS * min(earlier) and recent[-1] < 2 * min(recent)
         cheap = self.demand.nanoseconds(expected) < 2 * (pilot_cost + _FIT_COST)
-        return rounds >= _ROUNDS[1] or (expected.reliable and (cheap or stalled))
+        # A variance that rests on few paths has a long tail, which would keep the run going far longer.
+        sound = expected.support >= _SOUND or (expected.reliable and rounds >= _ROUNDS[1] // 2)
+        return rounds >= _ROUNDS[1] or (sound and cheap) or (expected.reliable and stalled)
 
     def learn(self, pilot: Recording, target: _Target, weights: np.ndarray, power: float, updates: int | None) -> None:
         sample, settled = _sample(pilot, target, weights), target.level == 0 and power > 0.5

@@ -1,0 +1,159 @@
+"""The parts of training alone, and learned tilts as a proposal."""
+
+import exact
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import stats
+from support import SIGMAS, assert_close
+
+import jaxis as jx
+from jaxis._draws.families import LIFT, LOGIT, SHIFT, SPREAD
+from jaxis._learning import recording
+from jaxis._learning.exploring import Explorer
+from jaxis._learning.ladder import Directions, build_ladder, rung_count
+from jaxis._learning.lateness import log_late
+from jaxis._learning.training import tempered
+from jaxis._simulation import stride_runner
+from jaxis._simulation.kernel import Batch, Position
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.rule import EXPIRED, HIT
+
+MODEL, EVENT = jx.examples.cusum(15, horizon=60)
+TRUTH = exact.first_passage(*exact.cusum(15), 60)
+KEY = np.ones(2, np.uint32)
+
+
+@pytest.fixture(scope="module")
+def tilts():
+    return jx.proposals.learned(MODEL, EVENT, 0, rel_error=0.005)
+
+
+def test_tempering_keeps_an_effective_sample():
+    logs = np.append(np.random.default_rng(0).normal(0, 20, 1000), -np.inf)
+    weights, power = tempered(logs)
+    assert 80 <= 1 / (weights @ weights) < 130 and weights[-1] == 0 and power < 0.2
+    assert tempered(logs / 100)[1] == 1
+
+
+def test_the_ladder_pushes_every_slot_both_ways():
+    kinds = (SHIFT,) * 12 + (SPREAD,) * 12 + (LOGIT,) * 3 + (LIFT,)
+    none = np.zeros((0, len(kinds)))
+    ladder = build_ladder(kinds, Directions(np.eye(len(kinds))[:1], none), 100, np.random.default_rng(0))
+    alone = ladder.tilts[np.count_nonzero(ladder.tilts[:, :-1], axis=1) == 1]
+    assert len(ladder.prior) == rung_count(kinds) and ladder.prior.sum() == pytest.approx(1)
+    assert (alone[:, :12].max(0) > 1).all() and (alone[:, :12].min(0) < -1).all() and (alone[:, 24:27].max(0) > 2).all()
+
+
+@pytest.mark.parametrize(
+    ("law", "most"), [(stats.pareto(1.0, scale=20), 2), (stats.expon(scale=200), 30)], ids=["power", "light"]
+)
+def test_late_arrivals_are_overestimated_but_not_wildly(law, most):
+    times = np.ceil(law.rvs(2_000_000, random_state=0))
+    status = np.where(times <= 1000, HIT, EXPIRED)
+    # Stopped paths get a large weight, as hopeless ones do, so that the bound by their weight does not decide.
+    ends = Batch((), (), (), Position((), (), np.minimum(times, 1000), status), np.where(status == HIT, -10.0, 0.0))
+    assert 1 <= np.exp(log_late(ends, 1, 1000) + 10) / law.sf(1000) < most
+
+
+def test_arrivals_that_do_not_fall_count_for_all_the_stopped_paths():
+    times = np.arange(1, 2001)
+    ends = Batch(
+        (), (), (), Position((), (), np.minimum(times, 1000), np.where(times <= 1000, HIT, EXPIRED)), 0.0 * times
+    )
+    assert np.exp(log_late(ends, 1, 1000)) == pytest.approx(0.5)
+
+
+def test_exploring_paths_alone_are_unbiased():
+    problem = Problem(*jx.examples.cusum(4, horizon=16))
+    paths = jx.simulate(problem.model, problem.event, Explorer(problem, KEY).untrained(None, KEY), 0, 200_000)
+    terms = paths.hit * np.exp(paths.log_weight) / exact.first_passage(*exact.cusum(4), 16)
+    error = terms.std() / len(terms) ** 0.5
+    assert error < 0.01 and abs(terms.mean() - 1) < SIGMAS * error
+
+
+def test_a_thinned_recording_still_counts_every_turn(tilts, monkeypatch):
+    monkeypatch.setattr(recording, "_MOST_TURNS", 5000)
+    pilot = recording.record(Problem(MODEL, EVENT).stride_runner(Plan(tilts, None)), KEY, 4064)
+    assert len(pilot.kept) <= 10_000
+    assert np.sum(1 / pilot.kept) == pytest.approx(np.sum(pilot.ends.position.time + 1), rel=0.05)
+
+
+def test_learned_tilts_give_the_exact_value_with_a_small_variance(tilts):
+    result = jx.estimate(MODEL, EVENT, 1, proposal=tilts, rel_error=0.004)
+    assert_close(result, TRUTH)
+    assert result.relative_variance < 1
+
+
+def test_they_stay_unbiased_for_other_numbers(tilts):
+    result = jx.estimate(*jx.examples.cusum(13, -0.55, 60), 0, proposal=tilts, rel_error=0.006)
+    assert_close(result, exact.first_passage(*exact.cusum(13, -0.55), 60))
+
+
+def test_training_depends_on_the_key_alone(tilts, monkeypatch, capsys):
+    monkeypatch.setattr(stride_runner, "cores", lambda: 1)
+    again = jx.proposals.learned(MODEL, EVENT, 0, rel_error=0.005, progress=True)
+    jax.tree.map(np.testing.assert_array_equal, tilts, again)
+    assert "training" in capsys.readouterr().err
+
+
+def test_saved_tilts_give_the_same_paths(tilts, tmp_path):
+    jx.proposals.save(tilts, tmp_path / "tilts.json")
+    first, second = (
+        jx.simulate(MODEL, EVENT, one, 0, 500) for one in (tilts, jx.proposals.load(tmp_path / "tilts.json"))
+    )
+    np.testing.assert_array_equal(first.log_weight, second.log_weight)
+
+
+def test_tilts_for_other_draws_are_refused(tilts):
+    with pytest.raises(jx.JaxisError, match="other draws"):
+        jx.estimate(jx.Process(0.0, jx.Poisson(1.0)), EVENT, 0, proposal=tilts)
+
+
+def test_shards_and_checkpoints_add_up_to_the_unbroken_run(tilts, tmp_path):
+    whole = jx.estimate(MODEL, EVENT, 3, proposal=tilts, paths=20_000)
+    for shard, paths in [(0, 10_000), (0, 20_000), (1, 20_000)]:
+        jx.batch.run(MODEL, EVENT, 3, proposal=tilts, paths=paths, shard=(shard, 2), checkpoint=tmp_path / str(shard))
+    assert jx.batch.merge(tmp_path).log_probability == pytest.approx(whole.log_probability, abs=1e-6)
+
+
+@pytest.mark.parametrize("versions", ["same", "later"])
+def test_a_checkpoint_notices_an_edited_process(tilts, tmp_path, monkeypatch, versions):
+    build = lambda floor, drift: jx.Process(
+        0.0, lambda x, n: jx.Normal(drift, 1.0), lambda x, e, n: jnp.maximum(x + e, floor)
+    )
+    run = lambda *numbers: jx.batch.run(build(*numbers), EVENT, 0, proposal=tilts, paths=9000, checkpoint=tmp_path)
+    run(0.0, -0.5)
+    if versions == "later":
+        monkeypatch.setattr("jaxis._batch.fingerprint.__version__", "a later release")
+    assert run(0.0, -0.5).paths == 9000
+    for edited in [(0.1, -0.5), (0.0, -0.51)]:
+        with pytest.raises(jx.JaxisError, match="since been edited"):
+            run(*edited)
+
+
+def test_plots(tilts):
+    axes = jx.plot.report(MODEL, EVENT, jx.estimate(MODEL, EVENT, 0, proposal=tilts))
+    assert axes.flat[1].get_ylabel() == "size of the tilt" and len(axes.flat[2].lines) == 30
+
+
+@pytest.mark.slow
+def test_simulate_under_jit_matches_the_direct_call(tilts):
+    direct = jx.simulate(MODEL, EVENT, tilts, 1, 300)
+    with jax.enable_x64():
+        traced = jax.tree.map(np.asarray, jax.jit(lambda key: jx.simulate(MODEL, EVENT, tilts, key, 300))(1))
+    np.testing.assert_array_equal(traced.time, direct.time)
+    np.testing.assert_allclose(traced.log_weight, direct.log_weight, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [None, optax.adam(0.003)], ids=["default", "adam"])
+def test_tuning_adapts_tilts_to_another_model(tilts, optimizer):
+    model, event = jx.examples.cusum(10, -0.9, 60)
+    tuned, history = jx.tune(model, event, tilts, 0, steps=600, optimizer=optimizer)
+    assert len(history) == 600 and history[-1] < history[0] / 3
+    result = jx.estimate(model, event, 0, proposal=tuned, rel_error=0.006)
+    assert_close(result, exact.first_passage(*exact.cusum(10, -0.9), 60))
+    assert result.relative_variance < history[0] / 3

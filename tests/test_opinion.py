@@ -1,0 +1,156 @@
+"""The second opinion, and the problems that one fixed tilt gets wrong."""
+
+import math
+
+import exact
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import random_walks
+from problems import Laplace
+from scipy import integrate, stats
+from support import assert_close
+
+import jaxis as jx
+from jaxis._design.opinion import Opinion
+from jaxis._design.study import Study
+from jaxis._estimation.limits import Limits
+from jaxis._simulation.demand import Outlook
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.rule import HIT
+from jaxis._simulation.summary import summarise
+
+FAILURES = np.array([[1 - 2e-7, 2e-7, 0], [0.1, 0.9 - 1e-7, 1e-7], [0, 0.1, 0.9]])
+DUPLEX = jx.MarkovAdditive(FAILURES, [jx.Constant(k) for k in (0, 0, 1)], initial=0), jx.Ruin(1, horizon=100)
+DUPLEX_TRUTH = exact.first_passage(FAILURES[:2, :2], FAILURES[:2, 2], 100)
+JUMP = jx.Normal(0, 1) + 1000 * jx.Bernoulli(1e-6), jx.Tail(lambda mu: mu, 4.75, 1)
+# The tilts that release 0.1 chose, with which it was wrong and did not warn.
+OLD_TILTS = {
+    "duplex": (DUPLEX, [12.514877], [1.0]),
+    "jump": (JUMP, [0.113263, 0.008469, 0.012474, 0.014943], [0.943, 0.019, 0.019, 0.019]),
+}
+
+
+@pytest.mark.parametrize(("log_weight", "needed"), [(math.log(1e6), 5e6 / 0.1), (math.log(10), 0)])
+def test_paths_needed_to_measure_a_heavy_part(log_weight, needed):
+    opinion = Opinion(np.log([1e-9, 0.1, 0.9]), np.array([50, log_weight, 0.0]))
+    assert opinion.paths_needed(Outlook(1e4, 0.0, 0.01, 0.0)) == pytest.approx(needed)
+
+
+def test_a_run_does_not_stop_while_its_variance_is_unknown():
+    logs, limits = np.zeros(50_000), Limits(rel_error=0.01)
+    summary = lambda logs: summarise(logs, np.full(len(logs), HIT), np.ones(len(logs)))
+    lopsided = summary(np.append(logs, math.log(400)))
+    assert lopsided.rel_error < 0.01 and limits.met(lopsided, 0, 0) is None
+    assert limits.met(summary(logs), 0, 0) == "rel_error" and limits.met(summary(logs), 0, 0, least=1e5) is None
+
+
+@pytest.mark.parametrize("name", [pytest.param("duplex", marks=pytest.mark.slow), "jump"])
+def test_the_tilts_of_release_0_1_are_warned_of_on_every_key(name):
+    problem, thetas, weights = OLD_TILTS[name]
+    for key in range(10):
+        with pytest.warns(jx.JaxisWarning) as caught:
+            jx.estimate(*problem, key, proposal=jx.proposals.FiniteMixture(thetas, np.log(weights)), paths=100_000)
+        assert any("exploring paths found" in (text := str(one.message)) and "Such a path" in text for one in caught)
+
+
+def test_the_skipped_cases_are_only_those_that_were_argued():
+    def skips(model, event, theta, log_p):
+        plan = Plan(jx.proposals.FiniteMixture([theta], [0.0]), 1000)
+        return Study(Problem(model, event), np.zeros(2, np.uint32)).fixed_tilts_suffice(plan, log_p)
+
+    normal, ruin = jx.Normal(0.0, 1.0), jx.examples.ruin(50)
+    assert skips(normal, jx.Tail(lambda mu: mu, 1.0, 25), 1.0, -15) and skips(*ruin, 0.2, math.log(0.8) - 10)
+    assert not skips(normal, jx.Crossing(lambda mu: mu, 25.0, looks=[10, 25]), 1.0, -15)
+    assert not skips(*ruin, 0.1, math.log(0.8) - 10) and not skips(*JUMP, 0.008, -13)
+
+
+@pytest.mark.slow
+def test_a_dynamic_tilt_is_judged_as_itself():
+    upper = jx.proposals.dynamic(jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 1.0, 25))
+    with pytest.warns(jx.JaxisWarning, match="exploring paths found"):
+        jx.estimate(jx.Normal(0.0, 1.0), jx.Tail(jnp.abs, 1.0, 25), 0, proposal=upper)
+
+
+@pytest.mark.slow
+def test_the_papers_examples_keep_their_fixed_tilts():
+    for problem in (jx.examples.regime_switching(), jx.examples.two_sided_markov(100)):
+        assert isinstance(jx.estimate(*problem, 0).proposal, jx.proposals.FiniteMixture)
+
+
+def dormant():
+    laws = [jx.Constant(0), jx.Discrete([-1, 1], [0.7, 0.3])]
+    return jx.MarkovAdditive([[0.998, 0.002], [1e-6, 1 - 1e-6]], laws, initial=0), jx.Ruin(15), (3 / 7) ** 15
+
+
+def absorbing():
+    transition = FAILURES * [[1], [1], [0]] + np.diag([0, 0, 1])
+    return jx.MarkovAdditive(transition, DUPLEX[0].increments, initial=0), DUPLEX[1], DUPLEX_TRUTH
+
+
+def slow_autoregression():
+    level = 7 * np.linalg.norm(np.cumsum(0.95 ** np.arange(20)))
+    return jx.Autoregressive(0.95, jx.Normal(0.0, 1.0)), jx.Tail(lambda mu: mu, level / 20, 20), stats.norm.sf(7)
+
+
+def own_law_with_a_jump():
+    tail = integrate.quad(lambda y: stats.gamma.pdf(y, 10) * stats.gamma.sf(30 + y, 10), 0, 80, epsabs=0)[0]
+    return Laplace(1.0) + 1000 * jx.Bernoulli(1e-8), jx.Tail(lambda mu: mu, 3, 10), tail + 1e-7
+
+
+HARD = {
+    "duplex": lambda: (*DUPLEX, DUPLEX_TRUTH),
+    "jump": lambda: (*JUMP, 1e-6 + stats.norm.sf(4.75)),
+    "dormant": dormant,
+    "absorbing": absorbing,
+    "slow autoregression": slow_autoregression,
+    "own law with a jump": own_law_with_a_jump,
+}
+
+
+@pytest.mark.parametrize(
+    "name", [name if name == "jump" else pytest.param(name, marks=pytest.mark.slow) for name in HARD]
+)
+def test_hard_problem(name):
+    model, event, truth = HARD[name]()
+    assert_close(jx.estimate(model, event, 0, rel_error=0.006), truth)
+
+
+@pytest.mark.slow
+def test_what_a_dormant_start_loses_to_max_steps_is_reported():
+    model, event, truth = dormant()
+    with pytest.warns(jx.JaxisWarning) as caught:
+        result = jx.estimate(model, event, 0, max_steps=400)
+    assert any("stopped after 400 steps" in str(one.message) for one in caught)
+    assert result.probability < 0.6 * truth and result.probability + result.truncation_bound > truth
+
+
+@pytest.mark.slow
+def test_a_users_own_model_can_be_learned():
+    class MovingAverage(jx.Model):
+        def cgf(self, theta):
+            return (1.5 * theta) ** 2 / 2
+
+        def log_eigenfunction(self, state, theta):
+            return 0.5 * theta * state
+
+        def start(self, key):
+            return 0.0
+
+        def step(self, key, state, theta):
+            shock = 1.5 * theta + jax.random.normal(key)
+            return shock, shock + 0.5 * state
+
+    model, event = MovingAverage(), jx.Tail(lambda mu: mu, 1.5, 20)
+    result = jx.estimate(
+        model, event, 0, proposal=jx.proposals.learned(model, event, 0, rel_error=0.006), rel_error=0.006
+    )
+    assert_close(result, stats.norm.sf(30 / (19 * 1.5**2 + 1) ** 0.5))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(14))
+def test_random_walk(seed):
+    _, model, event, truth = random_walks.generate(seed)
+    assert_close(jx.estimate(model, event, seed, rel_error=0.01), truth, rel_error=0.01)
