@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._models.arithmetic import Affine, Linear, Sum
-from jaxis._models.base import Law
+from jaxis._models.base import Law, Model
 from jaxis._models.combinations import Independent
 from jaxis._models.stack import JOIN_FROM, join, kind
 from jaxis._numerics.arguments import is_traced
@@ -43,7 +43,7 @@ def gather_terms(law: Law) -> Law:
     return _balanced([*plain, _gathered(_balanced(weighted))] if weighted else plain)
 
 
-def _is_weighted(law: Law) -> bool:
+def _is_weighted(law: Model) -> bool:
     """Whether every term of a vector law already has a weight for each coordinate."""
     if isinstance(law, Affine | Sum):
         return all(map(_is_weighted, law._children()))
