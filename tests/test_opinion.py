@@ -154,3 +154,24 @@ def test_a_users_own_model_can_be_learned():
 def test_random_walk(seed):
     _, model, event, truth = random_walks.generate(seed)
     assert_close(jx.estimate(model, event, seed, rel_error=0.01), truth, rel_error=0.01)
+
+
+@pytest.mark.slow
+def test_a_function_may_be_undefined_where_only_exploring_paths_go():
+    event = jx.Passage(lambda s, n: jnp.log(s / n) - np.log(10), looks=[1, 2])
+    truth = stats.norm.sf(3) + integrate.quad(lambda z: stats.norm.pdf(z) * stats.norm.sf(6 - z), -7, 3)[0]
+    for model in (jx.Normal(7.0, 1.0), jx.Process(0.0, jx.Normal(7.0, 1.0))):
+        assert_close(jx.estimate(model, event, 0, rel_error=0.006), truth)
+
+
+@pytest.mark.slow
+def test_a_careless_sampler_is_noticed_inside_a_process():
+    class Careless(jx.Law):
+        def cgf(self, theta):
+            return theta**2 / 2
+
+        def sample(self, key, theta):
+            return 0.97 * theta + jax.random.normal(key)
+
+    with pytest.warns(jx.JaxisWarning, match="sampler disagrees"):
+        jx.estimate(jx.Process(0.0, Careless()), jx.Ruin(10, horizon=5), 0, rel_error=0.05)

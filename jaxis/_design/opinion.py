@@ -158,6 +158,7 @@ def second_opinion(
 ) -> Opinion:
     """On `plan`, from `count` paths of `witness`. Learned tilts are their own witness, with more paths exploring."""
     runner = problem.stride_runner(witness)
+    runner.refuses_undefined = False  # that is for the run's own paths to say
     ends, log_weights = _weigh(problem, geometry, plan.proposal, runner, key, count)
     numbers = np.flatnonzero(ends.position.status == HIT)
     log_weights = np.where(ends.position.time[numbers] > (plan.last or np.inf), np.inf, log_weights)

@@ -49,7 +49,7 @@ def has_nan(tree: Tree) -> Array:
     """For each lane."""
     leaves = [flat(leaf) for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
     rows = [row for leaf in leaves for row in (leaf if len(leaf) <= _UNROLLED else [jnp.sum(jnp.abs(leaf), axis=0)])]
-    return functools.reduce(jnp.logical_or, map(jnp.isnan, rows))
+    return functools.reduce(jnp.logical_or, map(jnp.isnan, rows), jnp.zeros((), bool))
 
 
 def inverse_cdf(chances: Array, u: Array) -> Array:

@@ -206,7 +206,9 @@ def _rough_excess(
         explorer = Explorer(problem, key)
         last = explorer.first_last()
         tilts = explorer.untrained(last, key).exploring(0.8)  # the rest are untilted, for an event that is not rare
-        return kind.rough(problem.runner(Plan(tilts, last)).batch(key, 0, _FEW), target)
+        runner = problem.stride_runner(Plan(tilts, last))
+        runner.refuses_undefined = False
+        return kind.rough(runner.batch(key, 0, _FEW), target)
 
     return excess
 

@@ -3,10 +3,17 @@
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
+
 from jaxis._design.audit import caveat, log_weight_bound, place, sampler_mismatch, uncovered
+from jaxis._design.geometry import Geometry
+from jaxis._design.landscape import Landscape
 from jaxis._design.opinion import Opinion
 from jaxis._design.study import Study
+from jaxis._events import Tail
 from jaxis._io.text import from_log
+from jaxis._models.base import Model
 from jaxis._models.custom import custom_parts
 from jaxis._numerics.stream import derive
 from jaxis._simulation.clock import Overdue
@@ -14,6 +21,7 @@ from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.summary import Summary
 from jaxis._simulation.width import NARROW, narrowing_error
 
+_TESTED_STEPS = 10
 _NOT_REACHED = (
     "It may be impossible, or the paths may have had nothing to climb; check the event, and give it a margin that "
     "grows towards it."
@@ -50,6 +58,20 @@ def _from_geometry(study: Study, plan: Plan, summary: Summary) -> tuple[list[str
     else:
         hint = "No mean that the model can have lies in the event, so it may be impossible; check its threshold."
     return sentences, hint, log_weight_bound(geometry, proposal)
+
+
+def _from_samplers(study: Study) -> list[str | None]:
+    """A user's sampler is tested at the tilt that the event needs, or else at one of a standard deviation."""
+    parts, key = custom_parts(study.problem.model), derive(study.key, "audit")
+    if study.problem.has_tilts:
+        return [sampler_mismatch(study.geometry, key)] if parts else []
+
+    def upper_tail(part: Model) -> Geometry:
+        landscape = Landscape(part)
+        level = np.sum(landscape.mean) + np.linalg.norm(landscape.axes.sum(0))
+        return Geometry(Problem(part, Tail(jnp.sum, level, _TESTED_STEPS)))
+
+    return [sampler_mismatch(upper_tail(part), key) for part in parts]
 
 
 def _beyond_the_law(problem: Problem, summary: Summary) -> str | None:
@@ -89,11 +111,7 @@ def examine(study: Study, plan: Plan, summary: Summary, stop: str = "") -> Findi
             sentences, hint, bound = _from_geometry(study, plan, summary)
         opinion = study.opinion(plan, summary.log_mean, always=problem.asked_last is not None)
         sentences += [opinion.objection(summary), _beyond_the_law(problem, summary), _rounding(study, plan, summary)]
-        sentences += (
-            [sampler_mismatch(study.geometry, derive(study.key, "audit"))]
-            if problem.has_tilts and custom_parts(problem.model)
-            else []
-        )
+        sentences += _from_samplers(study)
         log_late, by_sample = _log_late(study, plan, summary, opinion)
     except Overdue:
         sentences.append(

@@ -44,6 +44,7 @@ class Moved(NamedTuple):
     observed: Tree  # what the event sees
     memory: Tree
     record: Tree  # of the turn, for whoever watches the run
+    spoilt: Array = False  # whether the step had no meaning, though the state may not show it
 
 
 class StepDriver(Pytree):

@@ -114,9 +114,11 @@ class LearnedDriver(StepDriver):
         stayed = memory.belief * (1 - leave) * (1 / memory.sums[0])
         belief = (stayed + memory.sums[1] / memory.sums[0] * prior) * jnp.exp(terms - top)
         sums = dot(jnp.concatenate([jnp.ones_like(leave), leave], axis=1).T, belief)
-        change = jnp.where(source.spoilt, np.nan, jnp.stack(settled([learned, top + log(sums[0])])))
+        change = jnp.stack(settled([learned, top + log(sums[0])]))
         memory = Memory(memory.explores, rung, belief, sums, memory.log_ratios + change.astype(ambient()))
-        return Moved(state, observed, memory, Lesson(inputs, source.draws, jnp.max(jnp.abs(change), axis=0)))
+        return Moved(
+            state, observed, memory, Lesson(inputs, source.draws, jnp.max(jnp.abs(change), axis=0)), source.spoilt
+        )
 
     def log_ratios(self, memory: Memory) -> Array:
         return memory.log_ratios

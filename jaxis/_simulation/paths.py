@@ -53,7 +53,7 @@ def as_paths(batch: kernel.Batch, model: Model, stepwise: bool, capped: bool) ->
     elif stepwise:
         start = start[0]
     xp = np if isinstance(at.status, np.ndarray) else jax.numpy
-    broken = at.status == UNDEFINED
+    broken = at.status >= UNDEFINED
     paths = Paths(
         (at.status == HIT) | broken, at.time, at.sum, at.state, xp.where(broken, np.nan, batch.log_weight), start,
         (at.status == EXPIRED) & capped,

@@ -187,5 +187,5 @@ class Problem:
         if proposal._weighs_ends():
             return self.fixed_cost(steps, len(proposal) if isinstance(proposal, FiniteMixture) else _OTHER_ATOMS)
         leap = getattr(proposal, "leap", 1)
-        turns = steps + 1 if leap == 1 else self.turns(leap, max(int(steps), 1))
+        turns = steps + 1 if leap == 1 else max(self.turns(leap, math.ceil(min(steps, LARGEST_TIME))), 1)
         return proposal._turn_cost() * turns / self._speedup

@@ -15,6 +15,7 @@ from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._simulation.margins import time_dtype, trace_margin
 
 RUNNING, HIT, GAVE_UP, EXPIRED, UNDEFINED = range(5)
+BROKEN = 5  # the step itself had no meaning, where UNDEFINED says that of the event
 
 
 class Rule(Pytree):

@@ -23,7 +23,7 @@ from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR
 from jaxis._simulation import kernel, layout
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.layout import Layout, bytes_per_lane, fit_layout, on_host
-from jaxis._simulation.rule import RUNNING, Rule
+from jaxis._simulation.rule import RUNNING, UNDEFINED, Rule
 from jaxis._simulation.running import Runner, join
 from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summarise_blocks
 
@@ -218,6 +218,11 @@ class QueueRunner(Runner):
             status = in_blocks(_judge, self.capacity // 4, self.rule, at.sum, at.time, axis=-1)
         batch = batch._replace(position=at._replace(status=status))
         return self._checked(self._finish(key, batch, self.clock.watch("a batch of long paths")))
+
+    def _checked(self, batch: kernel.Batch) -> kernel.Batch:
+        for k in np.flatnonzero(batch.position.status == UNDEFINED)[:1]:
+            self._refuse(batch.position.sum[..., k], int(batch.position.time[k]), batch.log_weight[k])
+        return batch
 
     def _refuse(self, seen: np.ndarray, n: int, log_weight: float) -> NoReturn:
         point = f"n={n}, S_n={np.array2string(seen, precision=8)}"

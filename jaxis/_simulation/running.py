@@ -14,7 +14,7 @@ from jaxis._numerics.settings import Threads, chosen_devices
 from jaxis._simulation import layout
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.kernel import Batch
-from jaxis._simulation.rule import UNDEFINED, Rule
+from jaxis._simulation.rule import Rule
 from jaxis._simulation.summary import Summary
 
 _Result = TypeVar("_Result")
@@ -80,15 +80,6 @@ class Runner:
             finally:
                 abandoned.set()
                 threads.shutdown(cancel_futures=True)
-
-    def _checked(self, batch: Batch) -> Batch:
-        for k in np.flatnonzero(batch.position.status == UNDEFINED)[:1]:
-            seen = jax.tree.map(lambda leaf, k=k: leaf[..., k], batch.position.sum)
-            self._refuse(seen, int(batch.position.time[k]), float(batch.log_weight[k]))
-        return batch
-
-    def _refuse(self, seen: Tree, n: int, log_weight: float) -> NoReturn:
-        raise NotImplementedError
 
     def _refuse_event(self, point: str) -> NoReturn:
         raise JaxisError(

@@ -13,6 +13,7 @@ import numpy as np
 from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._numerics.arguments import LARGEST_TIME
+from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
@@ -21,7 +22,7 @@ from jaxis._simulation import layout, strides
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.layout import bytes_per_lane, fit_layout
-from jaxis._simulation.rule import EXPIRED, RUNNING, Rule
+from jaxis._simulation.rule import EXPIRED, GAVE_UP, HIT, RUNNING, UNDEFINED, Rule
 from jaxis._simulation.running import Runner, join, show
 from jaxis._simulation.summary import Summary, summarise_blocks
 
@@ -33,6 +34,8 @@ _ACCELERATOR_LANES = 2**15
 _WALKERS_PER_TURN = 4  # the size of a turn on the tape: the position, the policy's inputs and the draws
 _BYTES_PER_NANOSECOND = 64  # a turn's temporaries grow as its work does, with the rungs and the slots
 _WAVES = 4  # paths for each lane in a slice, since lanes idle while the longest paths end
+_NEGLIGIBLE = math.log(1e-4)  # the probability of undefined paths that is passed over, against that of the event
+_UNHEARD_OF = math.log(1e-12)  # and in itself, while no path has hit
 _LARGEST_RANGE = 2**18  # paths whose ends one worker holds at a time
 
 
@@ -68,7 +71,7 @@ class StrideRunner(Runner):
         length = _TAPE if turns > 2 else 2
         self._turns = length if accelerator else int(np.clip(turns, 1, _TAPE))
         self.settings = {"length": length, "accelerator": accelerator}
-        self.driver = driver
+        self.driver, self.refuses_undefined = driver, True
         most = _most_lanes(accelerator, max(turns, _TAPE * _TAPE) * work)
         with using(self.dtype):
             idle = _idle(driver, observed, most)
@@ -171,8 +174,21 @@ class StrideRunner(Runner):
         ]
         return other
 
-    def _refuse(self, seen: Tree, n: int, log_weight: float) -> NoReturn:
-        if not math.isnan(log_weight):
+    def _checked(self, batch: Batch) -> Batch:
+        """Exploring paths go where the model hardly ever does, and a function may be undefined there. Such paths count
+        as misses if they are too unlikely to matter, and are refused otherwise."""
+        at, undefined = batch.position, batch.position.status >= UNDEFINED
+        if not undefined.any():
+            return batch
+        log_hits = log_sum_exp(batch.log_weight[at.status == HIT])
+        log_allowed = log_hits + _NEGLIGIBLE if log_hits > -np.inf else math.log(len(undefined)) + _UNHEARD_OF
+        if self.refuses_undefined and not log_sum_exp(batch.log_weight[undefined]) < log_allowed:
+            k = np.flatnonzero(undefined)[np.argmax(batch.log_weight[undefined])]
+            self._refuse(jax.tree.map(lambda leaf: leaf[..., k], at.sum), int(at.time[k]), at.status[k])
+        return batch._replace(position=at._replace(status=np.where(undefined, np.int32(GAVE_UP), at.status)))
+
+    def _refuse(self, seen: Tree, n: int, status: int) -> NoReturn:
+        if status == UNDEFINED:
             self._refuse_event(f"n={n}, where it saw {show(seen)}")
         raise JaxisError(
             f"The model gave NaN or an impossible parameter on a simulated path, in step {n} from the state "

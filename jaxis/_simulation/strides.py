@@ -20,7 +20,7 @@ from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._proposals.base import StepDriver
 from jaxis._simulation.kernel import BEFORE_THE_FIRST_STEP, Batch, Position
-from jaxis._simulation.rule import EXPIRED, RUNNING, UNDEFINED, Rule
+from jaxis._simulation.rule import BROKEN, EXPIRED, RUNNING, Rule
 
 
 class Walkers(NamedTuple):
@@ -63,13 +63,13 @@ def _turn(driver: StepDriver, rule: Rule, key: Array, numbers: Tree, walkers: Wa
     looked = time == look
     status = jnp.where(looked, rule.judge(moved.observed, look), jnp.where(time >= rule.last, EXPIRED, RUNNING))
     margin = jnp.where(looked, rule.evaluate(moved.observed, look)[0], -np.inf)
-    # A step that has no meaning is reported with the state that it left, and a weight of NaN.
-    broken = has_nan((moved.state, moved.observed, log_ratios))
+    # A step that has no meaning is reported with the state that it left, and the last weight that had one.
+    unweighed = has_nan(log_ratios)
+    broken = unweighed | has_nan((moved.state, moved.observed)) | moved.spoilt
     state, seen = choose(running & ~broken, (moved.state, moved.observed), (at.state, at.sum))
-    status = jnp.where(broken, UNDEFINED, status).astype(np.int32)
+    status = jnp.where(broken, BROKEN, status).astype(np.int32)
     position = Position(state, seen, *choose(running, (time, status), (at.time, at.status)))
-    spoil = lambda leaf: jnp.where(broken, np.nan, leaf) if leaf.dtype == log_ratios.dtype else leaf
-    memory = choose(running, jax.tree.map(spoil, moved.memory), walkers.memory)
+    memory = choose(running & ~unweighed, moved.memory, walkers.memory)
     start = choose(running & (time == 0), (state, seen), walkers.start) if driver.draws_start else walkers.start
     turn = Turn(running, at.time, moved.record, position, margin, log_ratios)
     return Walkers(position, walkers.turn + 1, start, memory), turn
