@@ -55,15 +55,15 @@ def runner_for(model, event, proposal, dtype=WIDE):
     return Problem(model, event).runner(Plan(proposal, None, dtype))
 
 
-def assert_same_paths(host, device, count=6001):
+def assert_same_paths(host, device, count=6001, rounding=1e-9):
     expected, found = host.batch(KEY, 77, count), device.batch(KEY, 77, count)
     np.testing.assert_array_equal(found.position.time, expected.position.time)
     np.testing.assert_array_equal(found.position.status, expected.position.status)
-    np.testing.assert_allclose(found.position.sum, expected.position.sum, rtol=1e-9, atol=1e-9)
-    np.testing.assert_allclose(found.log_weight, expected.log_weight, atol=1e-9)
+    np.testing.assert_allclose(found.position.sum, expected.position.sum, rtol=1e-9, atol=rounding)
+    np.testing.assert_allclose(found.log_weight, expected.log_weight, atol=rounding)
     sums = [Tally().add(one.summaries(KEY, 77, count)).summary for one in (host, device)]
     assert sums[0].hits > 100
-    np.testing.assert_allclose(sums[1], sums[0], rtol=1e-8, atol=1e-9)
+    np.testing.assert_allclose(sums[1], sums[0], rtol=1e-8, atol=rounding)
 
 
 @pytest.mark.parametrize("name", slow_except(CASES, ["many atoms"]))
@@ -73,7 +73,8 @@ def test_an_accelerator_runs_the_same_paths(name):
     with as_accelerator():
         device = runner_for(*case)
         assert device.lanes != host.lanes
-        assert_same_paths(host, device)
+        # A policy and the ratio of each of its 40 steps are computed in float32, whatever the width of the paths.
+        assert_same_paths(host, device, rounding=40 * 2.0**-22 if name == "learned" else 1e-9)
 
 
 @pytest.mark.slow

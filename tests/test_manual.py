@@ -20,7 +20,7 @@ from jaxis._batch import cli
 from jaxis._batch.arguments import parser
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 NAMES = [found.name for found in pkgutil.walk_packages(jx.__path__, "jaxis.") if found.name != "jaxis.__main__"]
 MODULES = [importlib.import_module(name) for name in NAMES]
 LAYERS = (

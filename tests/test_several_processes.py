@@ -36,7 +36,7 @@ locking._RENEWAL_SECONDS, locking._EXPIRY_SECONDS = 0.1, 5
 sys.exit(cli.main())
 """
 FRAGILE_JOB = """import pathlib, jax, jaxis as jx
-from jaxis._simulation.runner import Runner
+from jaxis._simulation.runner import QueueRunner as Runner
 summaries = Runner.summaries
 
 def exhausted(*args):
