@@ -1,6 +1,6 @@
-"""jaxis against its rivals, side by side on all cores. Needs the extra `benchmark`, and takes ten minutes.
+"""jaxis against its rivals, side by side on all cores. Needs the extra `benchmark`, and takes a quarter of an hour.
 
-Run: python scripts/benchmark.py [throughput] [efficiency] [subset] [cold] [memory]
+Run: python scripts/benchmark.py [throughput] [efficiency] [sweep] [own_law] [splitting] [subset] [cold] [memory]
 """
 
 import functools
@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import exact
 import jax
@@ -104,6 +105,56 @@ def efficiency():
         print(f"  {name:18} auto {seconds:5.2f}  direct {runs[1].seconds / runs[1].paths / truth / 1e-6:.1e}")
 
 
+def seconds_a_path(model, event, proposal, paths):
+    """The slope between two runs, which leaves out the search and the checks."""
+    runs = [jx.estimate(model, event, 0, proposal=proposal, paths=count).seconds for count in (paths, paths, 3 * paths)]
+    return (runs[2] - runs[1]) / (2 * paths)
+
+
+def sweep(points=20):
+    print(f"\nA point of a warm sweep of {points}, at 1%")
+    for problem, name, values, paths in [
+        (jx.examples.sequential_test, "z", np.linspace(4, 6, points), 10**7),
+        (jx.examples.regime_switching, "c", np.linspace(50, 80, points), 2 * 10**6),
+    ]:
+        proposal = jx.estimate(*problem(), 0).proposal
+        began = time.perf_counter()
+        jx.batch.sweep(problem, {name: values}, 0)
+        point = (time.perf_counter() - began) / points
+        as_long = point / seconds_a_path(*problem(), proposal, paths)
+        print(f"  {problem.__name__:18} {point:.2f} s, as long as {as_long:,.0f} paths")
+
+
+class OwnNormal(jx.Law):
+    def cgf(self, theta):
+        return theta**2 / 2
+
+    def sample(self, key, theta):
+        return theta + jax.random.normal(key)
+
+
+def own_law():
+    event, proposal = jx.Crossing(lambda mu: mu, 50.0, 1, 100), jx.proposals.FiniteMixture([0.5], [0])
+    own, built_in = (seconds_a_path(law, event, proposal, 3 * 10**6) for law in (OwnNormal(), jx.Normal(0.0, 1.0)))
+    print(f"\nA law of your own runs at {built_in / own:.2f} times the speed of the built-in one")
+
+
+def splitting(runs=200, effort=3000, levels=14):
+    truth, problem = exact.first_passage(*exact.cusum(20), 200), jx.examples.cusum()
+    one = lambda seed: rivals.numba_splitting(np.random.default_rng(seed), effort, 20.0, 200, levels)
+    one(0)
+    began = time.perf_counter()
+    with ThreadPoolExecutor(rivals.CORES) as pool:
+        estimates = np.array(list(pool.map(one, range(runs)))) / truth
+    theirs = estimates.var() * (time.perf_counter() - began) / runs
+    assert abs(estimates.mean() - 1) < 5 * estimates.std() / runs**0.5
+    tilts = jx.proposals.learned(*problem, 0, rel_error=0.003)
+    variance = jx.estimate(*problem, 0, proposal=tilts, paths=50_000).relative_variance
+    ours, whole = variance * seconds_a_path(*problem, tilts, 50_000), jx.estimate(*problem, 1).seconds
+    print(f"\nCUSUM, relative variance × µs: splitting {theirs * 1e6:.0f}, learned {ours * 1e6:.1f}")
+    print(f"  to 1%, with training: {whole:.1f} s against {theirs / 1e-4:.1f} s")
+
+
 def subset(runs=8):
     print(f"\nOpenTURNS subset sampling, {runs} runs of 2,000 paths a level; it needs a fixed count of inputs")
     for name, dimension, margin in [
@@ -146,11 +197,19 @@ def memory():
         )
         seconds, peak = fresh_process(code)[1]
         print(f"  {paths:.0e} paths, n1 = {n1:<6} {peak:.0f} MiB  {seconds:.1f} s")
+    print("The same on a CUSUM, with learned tilts")
+    for paths, horizon in [(10**5, 100), (10**6, 100), (10**4, 2000)]:
+        code = (
+            f"import sys; sys.path.append({os.path.dirname(__file__)!r}); from long_run import peak_mib\n"
+            f"print(jx.estimate(*jx.examples.cusum(horizon={horizon}), 0, paths={paths}).seconds, peak_mib())"
+        )
+        seconds, peak = fresh_process(code)[1]
+        print(f"  {paths:.0e} paths, horizon {horizon:<5} {peak:.0f} MiB  {seconds:.1f} s")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jx.JaxisWarning)  # direct Monte Carlo has no hits
     print(f"{jax.local_device_count()} x {jax.devices()[0].device_kind}, {rivals.CORES} cores, JAX {jax.__version__}")
-    parts = {part.__name__: part for part in (throughput, efficiency, subset, cold, memory)}
+    parts = {part.__name__: part for part in (throughput, efficiency, sweep, own_law, splitting, subset, cold, memory)}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

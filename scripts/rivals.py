@@ -181,3 +181,23 @@ def table_2_margin(z):
 def table_1_margin(z):
     """The last coordinate breaks ties, on which subset sampling would stall."""
     return np.abs(chain_from_normals(z[:, :101]).sum(1) - 110) - 59.5 + 0.4 * np.tanh(z[:, 101])
+
+
+@kernel
+def numba_splitting(rng, effort, limit, last, levels):
+    """One run of fixed-effort splitting for the CUSUM of normal scores of mean -1/2, with evenly spaced levels."""
+    heights, times, size, estimate = np.zeros(effort), np.zeros(effort, np.int64), 1, 1.0
+    for level in range(1, levels + 1):
+        new_heights, new_times, passed, aim = np.empty(effort), np.empty(effort, np.int64), 0, limit * level / levels
+        for k in range(effort):
+            x, n = heights[k % size], times[k % size]
+            while x < aim and n < last:
+                x, n = max(x + rng.standard_normal() - 0.5, 0.0), n + 1
+            if x >= aim:
+                new_heights[passed], new_times[passed] = x, n
+                passed += 1
+        if not passed:
+            return 0.0
+        order = rng.permutation(passed)
+        heights, times, size, estimate = new_heights[order], new_times[order], passed, estimate * passed / effort
+    return estimate

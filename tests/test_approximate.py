@@ -31,6 +31,7 @@ TAILS = {
 
 
 @pytest.mark.parametrize("name", TAILS)
+@pytest.mark.slow
 def test_saddlepoint_is_within_three_percent(name):
     model, event, truth = TAILS[name]
     assert jx.approximate(model, event).probability == pytest.approx(truth, rel=0.03, abs=0)

@@ -74,6 +74,7 @@ class Shifted(jx.Law):
         return theta + jax.random.normal(key)
 
 
+@pytest.mark.slow
 def test_an_edit_anywhere_makes_another_problem(tmp_path, monkeypatch):
     jx.batch.run(Shifted(), TAIL, 0, checkpoint=tmp_path)
     before = snapshot(tmp_path)
@@ -139,6 +140,7 @@ def test_sharded_sweep_merges_point_by_point(run):
     assert status == 1 and "missing: 0/2" in err and "e-07" in out
 
 
+@pytest.mark.slow
 def test_examples_and_report(run, tmp_path):
     assert "regime-switching  (c=70.0, n0=10, n1=100)" in run("examples")[1]
     assert "95% interval" in run("run job.py --set b=1 --plot one.png")[1]

@@ -19,6 +19,7 @@ from jaxis._numerics.stream import Stream
 from jaxis._proposals.learned import layout
 
 LANES = 60_000
+FLOAT32 = 1e-7  # the rounding of a weight, which is all of its error where a tilt changes nothing
 RNG = np.random.default_rng(0)
 WEIGHTS, CHANCES, SAMPLE = RNG.uniform(-1, 3, 70), RNG.uniform(0, 0.2, 70), RNG.gamma(2, size=500)
 TABLES = RNG.normal(size=(40, 3))
@@ -80,7 +81,8 @@ def worst_score(value, weights, mean, variance):
     """Of E w = 1 and of the first two moments."""
     z = (value - mean) / variance**0.5
     return max(
-        abs(terms.mean()) / terms.std() * LANES**0.5 for terms in (weights - 1, weights * z, weights * z * z - 1)
+        abs(terms.mean()) / (terms.std() / LANES**0.5 + FLOAT32)
+        for terms in (weights - 1, weights * z, weights * z * z - 1)
     )
 
 
@@ -107,6 +109,7 @@ def test_a_ratio_that_is_a_tenth_off_is_noticed():
 
 @settings(derandomize=True, max_examples=12, deadline=None)
 @given(st.lists(st.floats(0.02, 1), min_size=4, max_size=4), st.integers(0, 99), st.floats(0.1, 0.8))
+@pytest.mark.slow
 def test_any_table_under_any_tilt(masses, seed, size):
     values, chances = np.array([0, 1, 5, 9]), np.array(masses) / sum(masses)
     mean = chances @ values

@@ -9,6 +9,7 @@ import jaxis as jx
 CHAIN, SWITCHING = jx.examples.two_sided_markov()[0], jx.examples.regime_switching()[0]
 
 
+@pytest.mark.slow
 def test_example_1_as_printed():
     thetas = [jx.tilt_for(CHAIN, mu) for mu in (1.5, 2.7)]
     np.testing.assert_allclose(thetas, [-0.507741, 0.815971], atol=1e-6)
@@ -19,6 +20,7 @@ def test_example_1_as_printed():
 @pytest.mark.parametrize(
     ("model", "mu"), [(SWITCHING, [0.9, -0.4, 0.2]), (jx.NormalMoments(0.0, 1.0), [1.0, 4.0])], ids=["chain", "law"]
 )
+@pytest.mark.slow
 def test_derivatives_of_the_rate(model, mu):
     with jax.enable_x64():
         mu, theta = np.array(mu), jx.tilt_for(model, mu)

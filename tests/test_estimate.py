@@ -41,16 +41,19 @@ def test_table_1(n):
 
 
 @pytest.mark.parametrize(("row", "truth"), [((20, 5, 50), 2.93490e-2), ((70, 10, 100), 1.35944e-7)])
+@pytest.mark.slow
 def test_table_2(row, truth):
     assert_close(jx.estimate(*jx.examples.regime_switching(*row), 0, rel_error=0.003), truth)
 
 
 @pytest.mark.parametrize("name", slow_except(problems.PROBLEMS, AWKWARD))
+@pytest.mark.slow
 def test_awkward_problem(name):
     model, event, log_truth = problems.PROBLEMS[name]()
     assert_close(jx.estimate(model, event, 0, rel_error=0.006), log_truth=log_truth)
 
 
+@pytest.mark.slow
 def test_bundled_sequential_test():
     result = jx.estimate(*jx.examples.sequential_test(), 0, rel_error=0.004)
     assert_close(result, exact.normal_looks(5 * np.sqrt(np.arange(1, 11)), two_sided=True))

@@ -23,6 +23,7 @@ def warned(match, *arguments, **options):
 
 
 @pytest.mark.parametrize("n", [10, 20, 40, 60, 80, 100])
+@pytest.mark.slow
 def test_the_single_tilt_of_table_1_is_warned_of_and_the_mixture_is_not(n):
     model, event = jx.examples.two_sided_markov(n)
     single, mixture = proposals.finite(model, [1.5]), proposals.dominating(model, event)
@@ -31,6 +32,7 @@ def test_the_single_tilt_of_table_1_is_warned_of_and_the_mixture_is_not(n):
         assert jx.estimate(model, event, key, proposal=mixture, paths=10_000).warnings == ()
 
 
+@pytest.mark.slow
 def test_an_uncovered_barrier_is_named():
     model, event = jx.Normal([-1.0, -1.05], 1.0), jx.Passage(lambda s, n: jnp.max(s) - 8)
     result = warned("does not cover", model, event, 0, proposal=proposals.finite(model, [[1.0, -1.05]]), paths=20_000)
@@ -54,6 +56,7 @@ def test_no_hits_gives_a_bound():
     assert result.interval()[1] == pytest.approx(3e-4, rel=0.01)
 
 
+@pytest.mark.slow
 def test_an_impossible_event_ends():
     assert warned("impossible", jx.Bernoulli(0.5), jx.Tail(lambda mu: mu, 1.5, 10), 0).stop_reason == "no_hits"
 
@@ -73,6 +76,7 @@ def test_an_overshooting_tilt():
     warned("error bar", NORMAL, TAIL, 0, proposal=proposals.finite(NORMAL, [1.8]), paths=10_000)
 
 
+@pytest.mark.slow
 def test_truncation_is_bounded_and_reported():
     lost = (3 / 7) ** 10 - exact.iid_passage([-1, 1], [0.7, 0.3], 64, lambda s, n: s >= 10)
     result = warned("stopped after 64 steps", jx.Discrete([-1, 1], [0.7, 0.3]), jx.Ruin(10), 0, max_steps=64)
@@ -87,6 +91,7 @@ def test_ties_reach_the_threshold_in_float32_too():
     assert_close(jx.estimate(*jx.examples.two_sided_markov(10), 0, dtype="float32", rel_error=0.005), exact.table_1(10))
 
 
+@pytest.mark.slow
 def test_a_sampler_that_disagrees_with_its_cgf():
     class Careless(jx.Law):
         def cgf(self, theta):
@@ -98,6 +103,7 @@ def test_a_sampler_that_disagrees_with_its_cgf():
     warned("sampler disagrees", Careless(), TAIL, 0)
 
 
+@pytest.mark.slow
 def test_known_failure_of_the_moment_conditions():
     warned(
         "moment conditions",
@@ -109,6 +115,7 @@ def test_known_failure_of_the_moment_conditions():
     )
 
 
+@pytest.mark.slow
 def test_nan_on_a_path_shows_the_point():
     with pytest.raises(jx.JaxisError, match=r"g returned NaN .* S_n=-"):
         jx.estimate(NORMAL, jx.Crossing(jnp.log, 3.0, 1, 20), 0)

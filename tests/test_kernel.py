@@ -92,6 +92,7 @@ def test_a_compiler_option_that_xla_lacks_does_not_cost_the_others(monkeypatch):
     assert "xla_disable_hlo_passes" in options and "xla_retired_option" not in options
 
 
+@pytest.mark.slow
 def test_other_numbers_compile_nothing():
     def problem(stay, std, c, n1):
         chain = stay * np.eye(2) + (1 - stay) * np.eye(2)[::-1]

@@ -369,6 +369,7 @@ def test_stable_laws_beyond_the_reach_of_scipy():
     assert tail_error(quantiles(stats.levy_stable(0.5, 1.0, scale=2), z), z, stats.levy(scale=2)) < 1e-4
 
 
+@pytest.mark.slow
 def test_scipy_is_not_imported_until_it_is_met():
     code = "import sys, jaxis as jx; jx.StudentT(3) + jx.Pareto(2); assert 'scipy.stats' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True, timeout=120)

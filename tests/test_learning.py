@@ -16,7 +16,6 @@ from jaxis._learning.exploring import Explorer
 from jaxis._learning.ladder import Directions, build_ladder, rung_count
 from jaxis._learning.lateness import log_late
 from jaxis._learning.training import tempered
-from jaxis._simulation import stride_runner
 from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import EXPIRED, HIT
@@ -93,7 +92,7 @@ def test_they_stay_unbiased_for_other_numbers(tilts):
 
 
 def test_training_depends_on_the_key_alone(tilts, monkeypatch, capsys):
-    monkeypatch.setattr(stride_runner, "cores", lambda: 1)
+    monkeypatch.setattr("jaxis._simulation.layout.cores", lambda: 1)
     again = jx.proposals.learned(MODEL, EVENT, 0, rel_error=0.005, progress=True)
     jax.tree.map(np.testing.assert_array_equal, tilts, again)
     assert "training" in capsys.readouterr().err
@@ -120,6 +119,7 @@ def test_shards_and_checkpoints_add_up_to_the_unbroken_run(tilts, tmp_path):
 
 
 @pytest.mark.parametrize("versions", ["same", "later"])
+@pytest.mark.slow
 def test_a_checkpoint_notices_an_edited_process(tilts, tmp_path, monkeypatch, versions):
     build = lambda floor, drift: jx.Process(
         0.0, lambda x, n: jx.Normal(drift, 1.0), lambda x, e, n: jnp.maximum(x + e, floor)

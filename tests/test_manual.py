@@ -41,6 +41,7 @@ def scratch(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_page(page):
     text, namespace = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
@@ -62,12 +63,14 @@ def test_page(page):
 @pytest.mark.parametrize(
     "module", [m for m in MODULES if ">>>" in Path(m.__file__).read_text("utf-8")], ids=lambda m: m.__name__
 )
+@pytest.mark.slow
 def test_docstrings(module):
     failed, tried = doctest.testmod(module, extraglobs={"jx": jx, "jax": jax, "jnp": jax.numpy, "np": np})
     assert tried and not failed
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebook(path):
     cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
     namespace = {}

@@ -34,6 +34,7 @@ PAIRS = [(kind, name) for kind, names in SUITS.items() for name in names]
 
 
 @pytest.mark.parametrize(("kind", "name"), slow_except(PAIRS, [(kind, names[0]) for kind, names in SUITS.items()]))
+@pytest.mark.slow
 def test_proposal_gives_the_exact_value(kind, name):
     model, event, truth = PROBLEMS[name]
     proposal = getattr(proposals, kind)(model, event)
@@ -94,6 +95,7 @@ def test_huge_grid_is_refused_before_it_is_built():
 
 
 @pytest.mark.parametrize("kind", ["dominating", "continuous", "conjugate", "dynamic"])
+@pytest.mark.slow
 def test_saved_proposal_gives_the_same_answer(kind, tmp_path):
     model, event, _ = PROBLEMS["tail"]
     proposal = getattr(proposals, kind)(model, event)

@@ -30,6 +30,7 @@ PLAIN = st.recursive(
 @example("x=" + "-" * 50_000 + "1")
 @example("0x" + "f" * 400 + "%")
 @example("1/" + "9" * 5000)
+@pytest.mark.slow
 def test_typed_values(text):
     for read in (
         lambda: values.number("--x", text),

@@ -43,6 +43,7 @@ def test_example_1():
     assert_measures(regeneration.eigenmeasure_mass(CHAIN, AT_ZERO, theta, 0), left.sum() / left[0])
 
 
+@pytest.mark.slow
 def test_continuous_state_chain():
     theta = 0.08  # then ψ = 2θ² and r(x) is proportional to exp(θx)
     scale = (
@@ -55,6 +56,7 @@ def test_continuous_state_chain():
 
 
 @pytest.mark.parametrize(("model", "minorization", "theta"), [(CHAIN, AT_ZERO, -0.3), (AR, SMALL_SET, 0.15)])
+@pytest.mark.slow
 def test_modified_martingale_keeps_its_mean(model, minorization, theta):
     values = regeneration.martingale(model, minorization, theta, jx.Ruin(3.0), 0, steps=12, paths=200_000)
     changes = values[:, 1:] - values[:, :1]

@@ -178,6 +178,7 @@ def test_a_guarded_index_is_sound(reach):
     assert hits(NORMAL, jx.Passage(reach), np.full(4, 2.5), [2, 3, 5, 10**6]) == [False, True, True, True]
 
 
+@pytest.mark.slow
 def test_an_index_from_the_state_is_checked_on_the_path():
     with using(np.float64):
         rule = Rule(jx.Passage(lambda s, n: n >= BOUNDS[s.astype(int) - 10]), jx.Poisson(1.0))

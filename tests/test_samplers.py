@@ -61,6 +61,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_tilted_sum_has_its_exact_law(name):
     law, theta, n, reference = CASES[name]
     assert p_value(draw(law, theta, n), reference) > 1e-4
@@ -81,6 +82,7 @@ def test_tilted_sum_has_its_exact_law(name):
         "bernoulli sum",
     ],
 )
+@pytest.mark.slow
 def test_the_same_in_float32(name):
     law, theta, n, reference = CASES[name]
     assert p_value(draw(law, theta, n, "float32"), reference) > 1e-4
@@ -115,6 +117,7 @@ def test_normal_moments():
     assert p_value(second - first**2 / 8, stats.chi2(7, scale=2)) > 1e-4
 
 
+@pytest.mark.slow
 def test_independent_coordinates():
     sums = draw(jx.Independent([jx.Exponential(2.0), jx.Exponential(4.0), jx.Poisson(2.0)]), [1.0, 1.0, 0.0], 3)
     references = stats.gamma(3), stats.gamma(3, scale=1 / 3), stats.poisson(6)

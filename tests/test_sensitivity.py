@@ -34,16 +34,19 @@ def test_transition_probability():
     assert_gradient(found.gradient, found.std_error, truth)
 
 
+@pytest.mark.slow
 def test_parameter_that_moves_the_support_of_a_continuous_law():
     found = jx.sensitivity(lambda c: jx.Exponential(1.0) + c, 0.5, jx.Tail(lambda mu: mu, 3.5, 10), 0)
     assert_gradient(found.gradient, found.std_error, 10 * stats.gamma.pdf(30, 10) / stats.gamma.sf(30, 10))
 
 
+@pytest.mark.slow
 def test_parameter_that_moves_a_lattice_is_refused():
     with pytest.raises(jx.JaxisError, match="step function"):
         jx.sensitivity(lambda c: jx.Poisson(1.0) - c, 1.5, jx.Tail(lambda mu: mu, 1.0, 20), 0)
 
 
+@pytest.mark.slow
 def test_parameters_that_are_not_free_are_refused():
     with pytest.raises(jx.JaxisError, match="free parameters"):
         jx.sensitivity(lambda p: jx.Discrete([0, 1], p), jnp.array([0.5, 0.5]), jx.Tail(lambda mu: mu, 0.9, 20), 0)

@@ -21,6 +21,7 @@ def strict():
         yield
 
 
+@pytest.mark.slow
 def test_pure_functions_under_strict_promotion():
     key = jax.random.key(0)
     with strict():

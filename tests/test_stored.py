@@ -60,6 +60,7 @@ def test_a_stored_shard_merges_with_one_that_was_extended(tmp_path):
     assert_close(merged, exact.table_1(20))
 
 
+@pytest.mark.slow
 def test_a_stored_sweep_gives_its_stored_results_and_extends(tmp_path):
     directory = shutil.copytree(STORED / "sweep-1", tmp_path / "sweep")
     sweep = lambda paths: jx.batch.sweep(

@@ -18,6 +18,7 @@ def test_pococks_critical_value():
     assert abs(found.threshold - 2.555) < SIGMAS * found.std_error + 0.0005  # published to three decimals
 
 
+@pytest.mark.slow
 def test_poisson_maxsprt_critical_value():
     """Watching a Poisson process all the time is watching its arrivals: S_n is the expected count at the nth."""
     ratio = lambda s, n: jnp.where(n > s, s - n + xlogy(n, n / s), 0.0)
@@ -36,6 +37,7 @@ def test_capital_for_a_ruin_probability():
 @pytest.mark.parametrize(
     ("scale", "sign"), [(1e-6, 1), (1e5, -1), pytest.param(1e5, 1, marks=pytest.mark.slow), (1.0, -1)]
 )
+@pytest.mark.slow
 def test_threshold_in_any_units_and_either_direction(scale, sign):
     event_at = lambda b: jx.Tail(lambda mu: sign * mu, sign * b, 4)
     found = jx.calibrate(jx.Normal(0.0, scale), event_at, 1e-6, 0)
@@ -43,6 +45,7 @@ def test_threshold_in_any_units_and_either_direction(scale, sign):
     assert abs(found.threshold - sign * scale * stats.norm.isf(1e-6) / 2) < SIGMAS * found.std_error
 
 
+@pytest.mark.slow
 def test_lattice_gives_the_conservative_side_and_its_level():
     found = jx.calibrate(jx.Bernoulli(0.3), lambda k: jx.Tail(lambda mu: 100 * mu, k, 100), 1e-6, 0, rel_error=0.005)
     least = stats.binom.isf(1e-6, 100, 0.3) + 1
@@ -50,6 +53,7 @@ def test_lattice_gives_the_conservative_side_and_its_level():
     assert_close(found.estimate, stats.binom.sf(least - 1, 100, 0.3))
 
 
+@pytest.mark.slow
 def test_unreachable_probability_is_refused():
     with pytest.raises(jx.JaxisError, match="extreme outcome"):
         jx.calibrate(jx.Bernoulli(0.5), lambda b: jx.Tail(lambda mu: mu, b, 5), 1e-4, 0)
@@ -57,12 +61,14 @@ def test_unreachable_probability_is_refused():
         jx.calibrate(NORMAL, jx.Ruin, 5, 0)
 
 
+@pytest.mark.slow
 def test_curve_of_ruin_in_the_order_given():
     levels = np.random.default_rng(0).permutation(np.linspace(1, 20, 12))
     for level, point in zip(levels, jx.curve(CLAIMS, jx.Ruin, levels, 0, rel_error=0.005), strict=True):
         assert_close(point, 0.6 * np.exp(-2 * level))
 
 
+@pytest.mark.slow
 def test_curve_of_a_two_sided_tail():
     thresholds = np.linspace(0.1, 2, 9)
     points = jx.curve(NORMAL, lambda b: jx.Tail(jnp.abs, b, 25), thresholds, 0, rel_error=0.006)
@@ -70,11 +76,13 @@ def test_curve_of_a_two_sided_tail():
         assert_close(point, 2 * stats.norm.sf(5 * b))
 
 
+@pytest.mark.slow
 def test_curve_refuses_events_that_are_not_nested():
     with pytest.raises(jx.JaxisError, match="not nested"):
         jx.curve(NORMAL, lambda b: jx.Tail(lambda mu: -jnp.abs(mu - b), -0.1, 25), [0.5, 1.0], 0)
 
 
+@pytest.mark.slow
 def test_threshold_far_from_zero():
     found = jx.calibrate(jx.Normal(1e6, 1.0), lambda b: jx.Tail(lambda mu: mu, b, 4), 1e-6, 0, start=1e6)
     assert found.std_error < 0.002 and abs(found.threshold - 1e6 - stats.norm.isf(1e-6) / 2) < SIGMAS * found.std_error

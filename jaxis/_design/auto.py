@@ -1,4 +1,10 @@
-"""The automatic proposal: cover what the search found, then let pilots improve it for as long as that pays."""
+"""The design of fixed tilts: cover what the search found, then let pilots improve it for as long as that pays.
+
+The aim is the least work, which is the relative variance of a path times its cost. A pilot that was run under one
+mixture can be reweighted to forecast the work of any other, and to fit one. So each round of `refine` runs a pilot
+under all the candidates together, keeps the one with the least work, and makes new candidates from it: the same atoms
+refitted, more atoms, and fewer. A candidate is thus always judged on paths that it was not fitted to.
+"""
 
 import time
 
@@ -11,7 +17,6 @@ from jaxis._design.forecasting import forecast
 from jaxis._design.geometry import Geometry
 from jaxis._design.mixtures import blend, mixture_of
 from jaxis._design.pilot import PILOT, Pilot, run_pilot
-from jaxis._design.search import directions, radii
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
@@ -20,125 +25,136 @@ from jaxis._proposals.gaussian import is_gaussian
 from jaxis._simulation.demand import Demand, Forecast
 
 _ROUNDS = 9
-_FIT_COST = 6  # nanoseconds for an atom, a path and a turn
-
-
-def ladder(geometry: Geometry) -> FiniteMixture:
-    """No tilt for half of the paths, and tilts of all sizes for the rest: for an event that the search cannot place."""
-    landscape, times, rng = geometry.landscape, geometry.terrain.times, np.random.default_rng(0)
-    if not landscape.rank:
-        return direct(geometry.model)
-    rays = directions(landscape, rng, with_axes=True)
-    rays = rays[rng.permutation(len(rays))[: atom_capacity(geometry.model) // 16]]
-    rates = (0.5 / min(geometry.horizon.last or times.last, 2**20), 300 / times.first)
-    thetas = (radii(landscape, rays, rates, rng.random(len(rays)), 7)[:, 1:, None] * rays[:, None]) @ landscape.basis.T
-    thetas = thetas.reshape(-1, landscape.dimension)
-    thetas = np.vstack([thetas[landscape.moments(thetas)[2] < np.inf], np.zeros(landscape.dimension)])
-    return blend((0.5, direct(geometry.model)), (0.5, mixture_of(geometry, thetas, np.zeros(len(thetas)))))
+_PILOT_SHARES = (0.8, 0.12, 0.08)  # of the candidates, the defensive mixture, and the points with large weights
+_FLAT_DEPTH = 3.0  # nats below the cheapest point, within which defensive atoms have about equal weights
+_FIT_TURNS = 12
+_NEWCOMER = 1.03  # the factor by which a new candidate must be better, since its forecast is noisy
+_LEAST_GAIN = 0.1  # of a round, for another to follow
+_REPAYS = 3.0  # how many times its own cost the run must be, for a round to be worth it
+_HITS_FOR_AN_ATOM = 100  # and each dimension, in a pilot that is to fit it
+_HITS_FOR_A_NEW_ATOM = 10  # the same, merely to place it
+_LARGEST_PILOT = 8 * PILOT
+_USUAL_ATOMS, _MOST_ATOMS = 64, 1024  # the second only for a variance above the next
+_LARGE_VARIANCE, _SMALL_VARIANCE = 20.0, 0.1  # below the second, more atoms could gain nothing
+_FEW_ATOMS = 8  # too few to thin, to polish, or to stand for a manifold
+_RATIO_SHARE = 0.6  # of a path's cost that goes to the ratio, from which fewer atoms are tried
+_POLISH_PATHS, _POLISH_TURNS, _POLISH_GAIN = 10 * PILOT, 20, 0.05
+# Nanoseconds: to keep a pilot's path, to fit an atom to a path for a turn, and for a turn in itself.
+_KEEPING_COST, _FIT_COST, _TURN_COST = 60, 6, 3e6
 
 
 def first_cover(geometry: Geometry) -> tuple[FiniteMixture, FiniteMixture]:
-    """Atoms with the weights exp(-cost), and the same with flatter weights, for exploring."""
+    """Atoms with the weights exp(-cost), and a defensive mixture of the same atoms with flatter weights."""
     found = geometry.survey
     if not found.points.size:
-        return ladder(geometry), ladder(geometry)
-    limit = atom_capacity(geometry.model) // 3 + (found.held_out.size == 0) * 2 * geometry.landscape.rank
+        return direct(geometry.model), direct(geometry.model)
+    limit = atom_capacity(geometry.model) // 3 + (0 if found.held_out.size else 2 * geometry.landscape.rank)
     chosen = cover(found.points, found.floor, limit)
     thetas, depths = found.points.theta[chosen], found.levels[chosen] - found.floor
-    return mixture_of(geometry, thetas, -depths), mixture_of(geometry, thetas, -np.log1p(depths**2 / 9))
+    return mixture_of(geometry, thetas, -depths), mixture_of(geometry, thetas, -np.log1p((depths / _FLAT_DEPTH) ** 2))
 
 
-def explore(
+def pilot_mixture(
     geometry: Geometry, parts: list[FiniteMixture], defensive: FiniteMixture, typical: float | None
 ) -> FiniteMixture:
     """What to run a pilot under: the candidates, and a share for whatever they might miss."""
-    shares = [(0.8 / len(parts), part) for part in parts] + [(0.12, defensive)]
+    own_share, defensive_share, suspect_share = _PILOT_SHARES
+    shares = [(own_share / len(parts), part) for part in parts] + [(defensive_share, defensive)]
     if typical is not None and (points := suspects(geometry, parts[-1], geometry.survey.points, typical)).size:
-        shares.append((0.08, mixture_of(geometry, points.theta, np.zeros(points.size))))
+        shares.append((suspect_share, mixture_of(geometry, points.theta, np.zeros(points.size))))
     return blend(*shares)
 
 
-def refit(geometry: Geometry, mixture: FiniteMixture, pilot: Pilot, turns: int) -> FiniteMixture:
+def refit(geometry: Geometry, mixture: FiniteMixture, pilot: Pilot, turns: int = _FIT_TURNS) -> FiniteMixture:
     fitted = fit(geometry, mixture, pilot.hits, turns)
     return patch(geometry, fitted, forecast(geometry, fitted, pilot, len(fitted)).typical)
 
 
 def _effort(expected: Forecast, paths: int, atoms: int, hits: float, turns: int) -> float:
     """The nanoseconds of a pilot and a fit."""
-    return paths * (expected.cost + 60) + (_FIT_COST * atoms * hits + 3e6) * turns
+    return paths * (expected.cost + _KEEPING_COST) + (_FIT_COST * atoms * hits + _TURN_COST) * turns
+
+
+def _judge(geometry: Geometry, candidates: list[FiniteMixture], pilot: Pilot) -> tuple[FiniteMixture, Forecast, float]:
+    """The candidate with the least work, its forecast, and the share of the first one's work that it saves."""
+    forecasts = [forecast(geometry, candidate, pilot, len(candidate)) for candidate in candidates]
+    winner = int(np.argmin([forecasts[0].work, *(_NEWCOMER * item.work for item in forecasts[1:])]))
+    return candidates[winner], forecasts[winner], 1 - forecasts[winner].work / forecasts[0].work
+
+
+def _candidates(
+    geometry: Geometry, best: FiniteMixture, expected: Forecast, pilot: Pilot, atoms: int, rng: np.random.Generator
+) -> list[FiniteMixture]:
+    """`best` itself; refitted; grown to at most `atoms`; and thinned, if its ratio is most of a path's cost."""
+    rank, hits, refitted = geometry.landscape.rank, int(pilot.hit.sum()), refit(geometry, best, pilot)
+    candidates = [best, refitted]
+    added = min(atoms - len(best), hits // (_HITS_FOR_A_NEW_ATOM * rank)) if rank else 0
+    fits_in_table = atoms <= 4 * atom_capacity(geometry.model)
+    if added > 0 and fits_in_table and hits > 2 * _HITS_FOR_AN_ATOM and expected.relative_variance > _SMALL_VARIANCE:
+        candidates.append(refit(geometry, grow(geometry, refitted, pilot.hits, added), pilot))
+    if geometry.path_cost(0, len(best)) > _RATIO_SHARE * expected.cost and len(best) >= _FEW_ATOMS:
+        candidates.append(refit(geometry, thin(geometry, refitted, len(best) // 3, rng), pilot))
+    return candidates
 
 
 def polish(
     geometry: Geometry, best: FiniteMixture, expected: Forecast, defensive: FiniteMixture, key: Array, demand: Demand
 ) -> FiniteMixture:
     """One long fit to a large pilot. It gains a few percent, so only a long run repays it."""
-    paths, turns = 10 * PILOT, 20
-    repaid = 0.05 * demand.nanoseconds(expected) > _effort(expected, paths, len(best), paths, turns)
-    if not repaid or not expected.reliable or len(best) < 8 or time.monotonic() > demand.deadline:
+    effort = _effort(expected, _POLISH_PATHS, len(best), _POLISH_PATHS, _POLISH_TURNS)
+    repaid = _POLISH_GAIN * demand.nanoseconds(expected) > effort
+    if not repaid or not expected.reliable or len(best) < _FEW_ATOMS or time.monotonic() > demand.deadline:
         return best
-    pilot = run_pilot(geometry, explore(geometry, [best], defensive, expected.typical), derive(key, "polish"), paths)
-    candidates = [best, refit(geometry, best, pilot, turns)]
-    judge = run_pilot(
-        geometry, explore(geometry, candidates, defensive, expected.typical), derive(key, "judge"), 4 * PILOT
-    )
+    under = lambda parts: pilot_mixture(geometry, parts, defensive, expected.typical)
+    pilot = run_pilot(geometry, under([best]), derive(key, "polish"), _POLISH_PATHS)
+    candidates = [best, refit(geometry, best, pilot, _POLISH_TURNS)]
+    judge = run_pilot(geometry, under(candidates), derive(key, "judge"), 4 * PILOT)
     return min(candidates, key=lambda candidate: forecast(geometry, candidate, judge, len(candidate)).work)
 
 
 def refine(
-    geometry: Geometry,
-    start: FiniteMixture,
-    defensive: FiniteMixture,
-    key: Array,
-    demand: Demand,
+    geometry: Geometry, start: FiniteMixture, defensive: FiniteMixture, key: Array, demand: Demand,
     rounds: int = _ROUNDS,
-) -> tuple[FiniteMixture, Forecast | None]:
-    """Every candidate is judged on a pilot that it was not fitted to."""
-    candidates, paths, typical, rng = [start], PILOT, None, np.random.default_rng(key)
+) -> tuple[FiniteMixture, Forecast | None]:  # fmt: skip
+    """The best mixture found from `start`, and its forecast; None if no pilot reached the event."""
+    candidates, paths, rng = [start], PILOT, np.random.default_rng(key)
     best, expected = start, None
     for turn in range(rounds):
-        pilot = run_pilot(
-            geometry, explore(geometry, candidates, defensive, typical), derive(key, "pilot", turn), paths
-        )
+        mixture = pilot_mixture(geometry, candidates, defensive, None if expected is None else expected.typical)
+        pilot = run_pilot(geometry, mixture, derive(key, "pilot", turn), paths)
         if not pilot.hit.any():
-            if paths > PILOT or time.monotonic() > demand.deadline:
-                break
-            defensive = blend((0.5, defensive), (0.5, ladder(geometry)))
-            candidates, paths = (
-                [defensive],
-                PILOT * (2 if pilot.ends.time.mean() > 1e3 and not geometry.rule.leaps else 16),
-            )
-            best = blend((0.5, direct(geometry.model)), (0.5, defensive)) if expected is None else best
-            continue
-        forecasts = [forecast(geometry, candidate, pilot, len(candidate)) for candidate in candidates]
-        winner = int(np.argmin([item.work * (1.03 if k else 1) for k, item in enumerate(forecasts)]))
-        gain = 1 - forecasts[winner].work / forecasts[0].work
-        best, expected = candidates[winner], forecasts[winner]
-        typical, reliable = expected.typical, expected.reliable
-        atoms, turns = min(4 * len(best) + 4, 1024 if expected.relative_variance > 20 else 64), 12
-        larger = int(min(max(100 * atoms * geometry.landscape.rank / pilot.hit.mean(), 2 * PILOT), 8 * PILOT))
-        effort = _effort(expected, larger, atoms, pilot.hit.sum(), turns)
-        stalled = turn > 0 and gain < 0.1 and (reliable or paths == 8 * PILOT)
-        if stalled or (reliable and demand.nanoseconds(expected) < 3 * effort) or time.monotonic() > demand.deadline:
             break
-        candidates = [best, refit(geometry, best, pilot, turns)]
-        if geometry.landscape.rank and atoms > len(best) and pilot.hit.sum() > 200 and expected.relative_variance > 0.1:
-            added = min(atoms - len(best), int(pilot.hit.sum()) // (10 * geometry.landscape.rank))
-            if added and atoms <= 4 * atom_capacity(geometry.model) and demand.nanoseconds(expected) > 3 * effort:
-                candidates.append(refit(geometry, grow(geometry, candidates[-1], pilot.hits, added), pilot, turns))
-        if geometry.path_cost(0, len(best)) > 0.6 * expected.cost and len(best) >= 8:
-            candidates.append(refit(geometry, thin(geometry, candidates[1], len(best) // 3, rng), pilot, turns))
-        paths = larger // PILOT * PILOT if reliable else min(2 * paths, 8 * PILOT)
+        best, expected, gain = _judge(geometry, candidates, pilot)
+
+        atoms = min(4 * len(best) + 4, _MOST_ATOMS if expected.relative_variance > _LARGE_VARIANCE else _USUAL_ATOMS)
+        wanted = _HITS_FOR_AN_ATOM * atoms * geometry.landscape.rank / pilot.hit.mean()
+        next_paths = int(np.clip(wanted, 2 * PILOT, _LARGEST_PILOT))
+        repaid = demand.nanoseconds(expected) > _REPAYS * _effort(
+            expected, next_paths, atoms, pilot.hit.sum(), _FIT_TURNS
+        )
+        stalled = turn > 0 and gain < _LEAST_GAIN and (expected.reliable or paths == _LARGEST_PILOT)
+        if stalled or (expected.reliable and not repaid) or time.monotonic() > demand.deadline:
+            break
+
+        candidates = _candidates(geometry, best, expected, pilot, atoms if repaid else len(best), rng)
+        paths = next_paths // PILOT * PILOT if expected.reliable else min(2 * paths, _LARGEST_PILOT)
     if expected is None:
         return best, None
     return polish(geometry, patch(geometry, best, expected.typical), expected, defensive, key, demand), expected
 
 
 def design(geometry: Geometry, key: Array, demand: Demand) -> tuple[Proposal, Forecast | None]:
-    """Fixed tilts, and their forecast if a pilot reached the event."""
+    """Fixed tilts, and their forecast if a pilot reached the event.
+
+    Where normal steps have a manifold of ways in, a normal law of θ competes with the finite mixture.
+    """
     found = geometry.survey
     start, defensive = first_cover(geometry)
     may_be_conjugate = (
-        is_gaussian(geometry.model) and geometry.landscape.rank > 2 and len(start) > 8 and found.points.size > 0
+        is_gaussian(geometry.model)
+        and geometry.landscape.rank > 2
+        and len(start) > _FEW_ATOMS
+        and found.points.size > 0
     )
     if not may_be_conjugate:
         return refine(geometry, start, defensive, key, demand)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.nn import log_softmax, logsumexp
 
-from jaxis._design.auto import explore, first_cover
+from jaxis._design.auto import first_cover, pilot_mixture
 from jaxis._design.cover import greedy, patch
 from jaxis._design.fit import fit, thin
 from jaxis._design.forecasting import forecast
@@ -129,7 +129,7 @@ def _keep_floor(geometry: Geometry, tuned: FiniteMixture, start: FiniteMixture, 
 
 
 def _pilot(geometry: Geometry, parts: list[FiniteMixture], key: Array, paths: int) -> Pilot:
-    pilot = run_pilot(geometry, explore(geometry, parts, first_cover(geometry)[1], None), key, paths)
+    pilot = run_pilot(geometry, pilot_mixture(geometry, parts, first_cover(geometry)[1], None), key, paths)
     if not pilot.hit.any():
         raise JaxisError("No pilot path hit the event, so there is nothing to tune on; check the event with estimate.")
     return pilot

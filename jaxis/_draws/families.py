@@ -251,8 +251,9 @@ class PoissonDraw(Draw):
         log_even = jnp.asarray(-math.log(len(self.log_mean)), self.log_mean.dtype)
         return Gaps.of(self.log_mean, log_floor + log_even, log_even)
 
-    @staticmethod
-    def _exponent(natural: Array, tilts: Array, gaps: Gaps, log_mean: Array) -> Array:
+    def _exponent(self, natural: Array, tilts: Array, gaps: Gaps, log_mean: Array) -> Array:
+        if self.basis is None:  # a push up moves √m evenly, as a count's cost does, so that counts stay moderate
+            natural = jnp.where(natural > 0, 2 * log(1 + jnp.maximum(natural, 0) / 2), natural)
         # A count of a thousand times the mean, or of a thousand, is beyond any event that a float can weigh.
         return jnp.minimum(natural + gaps.lifted(tilts), math.log(1e3) - jnp.minimum(log_mean, 0))
 

@@ -17,7 +17,7 @@ from jax.scipy.special import ndtri
 
 from jaxis._draws.lanes import flat
 from jaxis._draws.recipes import LONGEST_LOOP, LawRecipe
-from jaxis._draws.source import Source, valid
+from jaxis._draws.source import MOST_FREE, Source, valid
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.scores import smaller_tail
@@ -64,7 +64,8 @@ class QuantileRecipe(LawRecipe):
     def _by_extreme(self, source: Source, count: Array, size: int) -> Array:
         holds_it = (count > 0)[None]
         if size > 1:
-            holds_it = source.choice(jnp.full((size, 1), -math.log(size)), count > 0, self.basis)[1]
+            basis = self.basis if size > MOST_FREE else None
+            holds_it = source.choice(jnp.full((size, 1), -math.log(size)), count > 0, basis)[1]
         top, least = _most_extreme(source.normal((), count > 0), jnp.maximum(count * size, 1))
         other = lambda z: self._at(_score(least + (1 - least) * 2 * smaller_tail(z), z))
         rest = source.normal_sum(count - holds_it.astype(count.dtype), other, self.basis)

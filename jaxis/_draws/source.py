@@ -25,6 +25,7 @@ from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
 
 MOST_FREE = 64  # coordinates or outcomes with a tilt each; more would make the policy wide and its fit noisy
+_MOST_FREE_TERMS = 12  # the same for the terms of a sum, whose weights say how to tilt them together
 _BLOCKS = 8  # the runs of coordinates that share a tilt, where nothing is known of their parts in the sum
 
 
@@ -35,7 +36,7 @@ def basis_for(loadings: Array | None, scale: Array) -> Array | None:
     size of each against its statistic. An exponential tilt of such a sum tilts each term by its weight.
     """
     size = np.size(scale)
-    if size <= MOST_FREE:
+    if size <= (MOST_FREE if loadings is None else _MOST_FREE_TERMS):
         return None
     if loadings is None:
         blocks = np.arange(size) * _BLOCKS // size == np.arange(_BLOCKS)[:, None]

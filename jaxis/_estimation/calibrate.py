@@ -38,6 +38,8 @@ from jaxis._simulation.rule import HIT
 from jaxis._simulation.summary import Summary
 
 _FEW = 2032  # paths that place a threshold roughly, or show a plateau
+_FINEST = 1e-9  # the first step from a threshold, as a share of it, where the bracket has closed on a jump
+_ROUGH_SHARE = 0.8  # of those paths explore. The rest are untilted, for an event that is not rare.
 _MOST_DESIGNS = 20
 _STAYS_NEAR = 2.0  # nats from the target, within which a design serves
 
@@ -200,13 +202,16 @@ def _read_target(probability: float | None, run_length: float | None) -> tuple[_
 def _rough_excess(
     problem_at: Callable[[float], Problem], kind: _Kind, target: float, key: Array
 ) -> Callable[[float], float]:
+    plans: dict[object, Plan] = {}
+
     @functools.cache
     def excess(threshold: float) -> float:
         problem = problem_at(threshold)
-        explorer = Explorer(problem, key)
-        last = explorer.first_last()
-        tilts = explorer.untrained(last, key).exploring(0.8)  # the rest are untilted, for an event that is not rare
-        runner = problem.stride_runner(Plan(tilts, last))
+        if (times := (problem.event.n0, problem.event.n1, problem.event.looks)) not in plans:
+            explorer = Explorer(problem, key)
+            last = explorer.first_last()
+            plans[times] = Plan(explorer.untrained(last, key).exploring(_ROUGH_SHARE), last)
+        runner = problem.stride_runner(plans[times])
         runner.refuses_undefined = False
         return kind.rough(runner.batch(key, 0, _FEW), target)
 
@@ -254,7 +259,7 @@ def calibrate(
         designed_at, excess = threshold, lambda t, gauge=gauge: gauge.read(t).excess  # type: ignore[misc]
         if abs(excess(threshold)) < thresholds.NEAR / 2:
             break
-        threshold, step = _solve(excess, threshold, max(abs(step), 1e-9 * abs(threshold)))
+        threshold, step = _solve(excess, threshold, max(abs(step), _FINEST * abs(threshold)))
         if abs(excess(designed_at)) < _STAYS_NEAR or not abs(excess(threshold) - excess(designed_at)) > _STAYS_NEAR:
             break
     assert gauge is not None
@@ -262,7 +267,7 @@ def calibrate(
         raise JaxisError(f"No path hit the event at the threshold {threshold:g}; check it with estimate.")
 
     effort = math.ceil(min(1.1 * (gauge.read(threshold, 2).error / precision) ** 2 * 2, 1e8))
-    step = thresholds.slope_step(gauge, threshold, step / 4)
+    step = thresholds.slope_step(gauge, threshold, math.copysign(max(abs(step) / 4, _FINEST * abs(threshold)), step))
     threshold = thresholds.newton(gauge, threshold, step, effort, 0.2 * precision)
     lattice, resolved = thresholds.jumps(gauge, threshold, step), False
     if lattice:

@@ -42,6 +42,8 @@ _STENCIL = np.array([1, -8, 8, -1]) / 12
 _CUBIC = np.array([-1, 2, -2, 1]) / 12  # h (D(2h) - D(h)) / 3: the error of D(h), whose square is about the stencil's
 _MOST_CUBIC = 0.03  # of the change in log p
 _CHANGE = (0.25, 0.8)  # nats by which two steps should move log p, or the log of its variance twice as far
+_NUDGE = 1e-10  # of a parameter: enough to move a lattice, and too little to change which values are drawn
+_ROUNDING = 1e-6  # of a parameter: what a sum of probabilities may be off by, and so no room to move
 _ROOM = 6  # steps that must stay within the parameter's range, so that a pole at its edge is far enough
 _LONGEST = 1e3  # the step for a parameter that seems to do nothing, over its size or 1
 _MOST_COST = 3e10  # nanoseconds spent on one parameter whose gradient is near 0
@@ -83,8 +85,12 @@ class _Direction:
         self, runner_at: Callable[[float], Runner], size: float, key: Array, base: Batch, log_p: float
     ) -> None:
         self._runner_at, self._key, self._base, self._log_p = functools.lru_cache(8)(runner_at), key, base, log_p
+        try:
+            nudged = runner_at(_NUDGE * (size or 1)).batch(key, 0, FIRST_ROUND)
+        except JaxisError:  # at the edge of its range, which the search for a step reports
+            nudged = base
+        _refuse_moving_atoms(base, nudged)
         self.step, self.moments = self._find_step(size), Moments(len(_OFFSETS))
-        _refuse_moving_atoms(base, runner_at(self.step / 1e3).batch(key, 0, FIRST_ROUND))
 
     def _values(self, batch: Batch) -> np.ndarray:
         logs = np.where(batch.position.status == HIT, batch.log_weight - self._log_p, -np.inf)
@@ -113,7 +119,7 @@ class _Direction:
             short, long = (step, long) if change < _CHANGE[0] else (short, step)
             aimed = step * float(np.clip(np.mean(_CHANGE) / max(change, 1e-300), 1 / 30, 30))
             step = aimed if 1.2 * short < aimed < long / 1.2 else math.sqrt(short * long)
-        if not short:
+        if not short or (failure and short < _ROUNDING * size and self._change(short) < _CHANGE[0] / 100):
             raise JaxisError(
                 f"A parameter cannot be moved both ways: {failure or 'the least move changes log p too much.'} Choose "
                 "free parameters, for example by normalising rows inside model_at, and keep them off the edge of "

@@ -142,7 +142,7 @@ def newton(gauge: Gauge, threshold: float, step: float, effort: int, tolerance: 
     slope = slope_at(gauge, threshold, step, max(effort // 4, 2))
     for size in (1, 1, effort, effort, effort):
         excess = gauge.read(threshold, size).excess
-        if not math.isfinite(excess) or slope * step > 0.5 or (size == effort and abs(excess) < tolerance):
+        if not (math.isfinite(excess) and slope * step < 0.5) or (size == effort and abs(excess) < tolerance):
             break
         threshold += float(np.clip(excess / slope / step, -4, 4)) * step
     return threshold

@@ -131,6 +131,6 @@ def batch_size(problem: Problem, tilts: LearnedTilts, last: int | None, steps: f
     `steps` is the mean length of a path, if it is known.
     """
     turns = problem.turns(tilts.leap, last)
-    wanted = _PATHS * max(1, len(tilts.ladder.prior) // 80) * (4 if turns <= _FEW_TURNS else 1)
+    wanted = _PATHS * max(len(tilts.ladder.prior) // 80, 4 if turns <= _FEW_TURNS else 1)
     cost = problem.path_cost(tilts, steps) if steps else turns * tilts._turn_cost()
     return int(np.clip(_BUDGET / cost, _FEWEST_PATHS if turns < _ENDLESS else _FEWEST_PATHS // 2, wanted)) // 2 * 2

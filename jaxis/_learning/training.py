@@ -40,6 +40,7 @@ _MOST_CLIMBS = 60  # rounds that learn from a level short of the event
 _PATIENCE = 3  # rounds without progress
 _PROGRESS = 0.9  # the factor on the variance that counts as progress
 _SOUND = 100  # effective paths behind a pilot's variance
+_SLIPPED, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the probability
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
 _RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
 _LATEST = 2**16  # the last step goes no further by itself
@@ -219,6 +220,14 @@ class _Trainer:
         self.compiled_at = self.compiled_at or self.problem.clock.elapsed
 
 
+def _has_slipped(best: tuple[LearnedTilts, Forecast], last: tuple[LearnedTilts, Forecast]) -> bool:
+    """Whether the last fit made things far worse, without its pilot finding probability that the best had missed."""
+    (tilts, good), (final, bad) = best, last
+    return (
+        bool(tilts.last == final.last) and bad.work > _SLIPPED * good.work and bad.log_mean < good.log_mean + _SAME_MEAN
+    )
+
+
 def train(
     explorer: Explorer, key: Array, demand: Demand, *, start: LearnedTilts | None = None, optimizer: Any = None,
     schedule: Sequence[int] = (), after: int = 0, progress: bool | None = None,
@@ -226,9 +235,10 @@ def train(
     """Trains from `start`, or from nothing, for as long as a run of `demand` repays it, or by a `schedule`
     of the optimiser's updates in each round.
 
-    Only hits later than the step `after` count. The tilts that are returned are those that the last pilot judged.
+    Only hits later than the step `after` count. The tilts that are returned are ones that a pilot judged.
     """
     trainer, expected, learned = _Trainer(explorer, key, demand, start, optimizer, after), None, 0
+    best: tuple[LearnedTilts, Forecast] | None = None
     with progress_bar(progress, desc="training", unit=" rounds") as bar:
         for number in range(_MOST_CLIMBS + len(schedule) + 2 * _ROUNDS[1]):
             pilot, hit = trainer.pilot(number)
@@ -241,6 +251,8 @@ def train(
                 learned += 1
                 trainer.history.append(expected.relative_variance)
                 bar.set_postfix_str(f"relative variance {expected.relative_variance:.3g}", refresh=False)
+                if expected.reliable and (best is None or best[0].last != judged.last or expected.work < best[1].work):
+                    best = judged, expected
             bar.update()
             if trainer.is_out_of_time(learned):
                 break
@@ -252,6 +264,8 @@ def train(
             elif learned > len(schedule) if schedule else trainer.is_done(expected, learned, expected.cost * len(hit)):
                 break
             trainer.learn(pilot, target, weights, power, schedule[max(learned, 1) - 1] if schedule else None)
+    if best is not None and expected is not None and _has_slipped(best, (judged, expected)):
+        judged, expected = best
     return Trained(
         judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, trainer.history
     )

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxis._draws.recipes import AffineRecipe, LawRecipe, LinearRecipe, SumRecipe
+from jaxis._draws.source import MOST_FREE
 from jaxis._errors import JaxisError
 from jaxis._models.base import Law, Model
 from jaxis._models.builtin import BuiltinLaw
@@ -176,4 +177,5 @@ class Linear(BuiltinLaw):
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         rows = jnp.atleast_2d(self.matrix)
         inner = rows[:_MOST_LOADINGS] if loadings is None else dot(loadings, rows)
-        return LinearRecipe(self.law._recipe(inner), self.matrix)
+        partial = loadings is None and len(rows) > _MOST_LOADINGS and rows.shape[1] <= MOST_FREE
+        return LinearRecipe(self.law._recipe(None if partial else inner), self.matrix)

@@ -127,22 +127,21 @@ class LearnedDriver(StepDriver):
         return jnp.log(jnp.stack([1 - self.tilts.share, self.tilts.share]))
 
 
+@jax.jit
+def _trial_turn(recipe: Recipe, observed: Tree, count: Array) -> tuple[list[Draw], list[Array]]:
+    """The draws of a turn, and the inputs that come from the state. Only their shapes are ever asked for."""
+    recipe, numbers, time = for_all_lanes(recipe), np.zeros(2, np.uint32), jnp.zeros(2, np.int32)
+    source, state = untilted(Stream(numbers, (numbers, numbers), 0)), recipe.blank(2)
+    seen = jax.tree.map(lambda leaf: jnp.stack([leaf, leaf], -1), observed)
+    recipe.move(source, state, seen, time, count)
+    return source.draws, [columns(seen, 2), recipe.describe(state, 2), *recipe.foresee(seen, time, lambda _: time)]
+
+
 def layout(recipe: Recipe, observed: Tree, leap: int) -> tuple[tuple[int, ...], int, int]:
     """The kinds of the slots of a turn, the number of the policy's inputs, and that of the coordinates drawn."""
-    found: list[Any] = []
-
-    def turn(recipe: Recipe) -> None:
-        recipe, lanes = for_all_lanes(recipe), np.zeros(2, np.uint32)
-        source, state = untilted(Stream(lanes, (lanes, lanes), 0)), recipe.blank(2)
-        seen = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, 2), leaf.dtype), observed)
-        recipe.move(source, state, seen, jnp.zeros(2, np.int32), jnp.ones(2, ambient() if leap > 1 else bool))
-        found.append(tuple(kind for draw in source.draws for kind in draw.kinds()))
-        foreseen = recipe.foresee(seen, jnp.zeros(2, np.int32), lambda _: jnp.zeros(2))
-        found.append(sum(map(len, [columns(seen, 2), recipe.describe(state, 2), *foreseen])) + MARGIN_INPUTS)
-        found.append(sum(draw.size for draw in source.draws))
-
-    jax.eval_shape(turn, recipe)
-    return found[0], found[1], found[2]
+    draws, inputs = _trial_turn.eval_shape(recipe, observed, np.ones(2, ambient() if leap > 1 else bool))
+    kinds = tuple(kind for draw in draws for kind in draw.kinds())
+    return kinds, sum(map(len, inputs)) + MARGIN_INPUTS, sum(draw.size for draw in draws)
 
 
 class LearnedTilts(Proposal):

@@ -37,6 +37,7 @@ _WAVES = 4  # paths for each lane in a slice, since lanes idle while the longest
 _NEGLIGIBLE = math.log(1e-4)  # the probability of undefined paths that is passed over, against that of the event
 _UNHEARD_OF = math.log(1e-12)  # and in itself, while no path has hit
 _LARGEST_RANGE = 2**18  # paths whose ends one worker holds at a time
+_begin = jax.jit(strides.begin)
 
 
 class Watcher(Protocol):
@@ -56,7 +57,7 @@ def stride_kernel(platform: str) -> Any:
 
 def _idle(driver: StepDriver, observed: Tree, lanes: int) -> strides.Walkers:
     numbers = np.zeros(lanes, np.uint32)
-    shapes = jax.eval_shape(lambda driver: strides.begin(driver, observed, numbers[:2], (numbers, numbers)), driver)
+    shapes = _begin.eval_shape(driver, observed, numbers[:2], (numbers, numbers))
     walkers = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
     return walkers._replace(position=walkers.position._replace(status=np.full(lanes, EXPIRED, np.int32)))
 
