@@ -70,7 +70,8 @@ def loan_book(
     own_share = np.sqrt(1 - within("loading", loading) ** 2)
 
     def losses(x: Tree, n: Array) -> Law:
-        return sizes @ Bernoulli(jnp.full(len(sizes), ndtr((cut + loading * x["factor"]) / own_share)))
+        defaults = Bernoulli(jnp.full(len(sizes), ndtr((cut + loading * x["factor"]) / own_share)))
+        return defaults @ sizes
 
     model = Process({"factor": Normal(0.0, 1.0), "loss": 0.0}, losses, lambda x, e, n: x | {"loss": e})
     return model, Passage(lambda x, n: x["loss"] - loss, n1=1)

@@ -59,15 +59,14 @@ def test_whole_numbers_stay_whole_only_while_update_keeps_them_so():
     assert stats.kstest(paths.state["x"] / 3**0.5, "norm").pvalue > 1e-4 < stats.kstest(paths.start["z"], "norm").pvalue
 
 
-LONG = ["cusum_for_ten_thousand_steps", "largest_of_thirty_sensors"]
+LONG = ["cusum_for_ten_thousand_steps", "largest_of_thirty_sensors"]  # minutes each: run scripts/processes.py
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", processes.PROCESSES)
+@pytest.mark.parametrize("name", [name for name in processes.PROCESSES if name not in LONG])
 def test_process_with_an_exact_answer(name):
     model, event, truth = processes.PROCESSES[name]()
-    precision = 0.03 if name in LONG else 0.01
-    assert_close(jx.estimate(model, event, 0, rel_error=precision), truth, rel_error=precision)
+    assert_close(jx.estimate(model, event, 0, rel_error=0.01), truth, rel_error=0.01)
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ from jaxis._simulation.clock import Overdue
 
 NEAR = 1.5  # nats between the ends of a bracket, over which the excess is about linear
 _WIDENINGS = 26  # each by a factor of three
+_ABOUT_HALF = 0.47  # exact halves are float32 numbers, which tie with a lattice to float32's rounding
 _STALLED = 8  # narrowings that leave the gap as it was, after which it is a jump
 _RESOLUTION = 1e-13  # of a threshold
 _SLOPE_FALL = (0.1, 0.4)  # nats over which the slope is measured
@@ -66,7 +67,7 @@ def _between(a: float, at_a: float, b: float, at_b: float) -> float:
     """By interpolation where that is safe, and by halves, of the logarithm if need be, where it is not."""
     if a * b > 0 and max(a / b, b / a) > 5:
         return math.copysign(math.sqrt(a * b), a)
-    share = min(max(at_a / (at_a - at_b), 0.2), 0.8) if math.isfinite(at_a - at_b) else 0.5
+    share = min(max(at_a / (at_a - at_b), 0.2), 0.8) if math.isfinite(at_a - at_b) else _ABOUT_HALF
     return a + (b - a) * share
 
 
@@ -125,7 +126,7 @@ def slope_step(gauge: Gauge, threshold: float, step: float) -> float:
     """A step towards rarer events over which the excess falls by about a fifth, unless it falls in jumps."""
     for _ in range(12):
         fall = gauge.read(threshold - step / 2).excess - gauge.read(threshold + step / 2).excess
-        if _SLOPE_FALL[0] < fall < _SLOPE_FALL[1] or jumps(gauge, threshold, step):
+        if _SLOPE_FALL[0] < fall < _SLOPE_FALL[1] or math.isnan(fall) or jumps(gauge, threshold, step):
             break
         step *= min(max(0.2 / max(fall, 1e-3), 0.2), 5)
     return step
