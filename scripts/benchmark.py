@@ -18,6 +18,7 @@ import rivals
 from scipy import stats
 
 import jaxis as jx
+from jaxis._design.geometry import forget_surveys
 
 PROBLEMS = {
     "Table 2, last row": (*jx.examples.regime_switching(), 1.35944e-7),
@@ -99,6 +100,7 @@ def efficiency():
     print("\nWarm seconds to 0.1%, against direct Monte Carlo on the same kernel (from its cost a path)")
     for name, (model, event, truth) in PROBLEMS.items():
         jx.estimate(model, event, 1, rel_error=0.001)
+        forget_surveys()
         seconds = jx.estimate(model, event, 2, rel_error=0.001).seconds
         options = {"proposal": jx.proposals.direct(model), "max_steps": 1000 if event.n1 is None else None}
         runs = [jx.estimate(model, event, 0, max_seconds=1, **options) for _ in range(2)]
@@ -165,7 +167,9 @@ def subset(runs=8):
         began = time.perf_counter()
         estimates, claimed = np.array([rivals.subset_sampling(dimension, margin, seed) for seed in range(runs)]).T
         seconds, error = (time.perf_counter() - began) / runs, np.sqrt(np.mean((estimates / truth - 1) ** 2))
-        ours = [jx.estimate(model, event, key, rel_error=0.001) for key in range(2)][1]
+        for key in range(2):
+            forget_surveys()
+            ours = jx.estimate(model, event, key, rel_error=0.001)
         ratio = seconds * error**2 / (ours.seconds * ours.rel_error**2)
         print(f"  {name:18} {seconds:.1f} s, error {error:.0%} (claims {claimed.mean():.0%}); ratio {ratio:.0e}")
 

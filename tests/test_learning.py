@@ -40,9 +40,16 @@ def test_tempering_keeps_an_effective_sample():
 def test_the_ladder_pushes_every_slot_both_ways():
     kinds = (SHIFT,) * 12 + (SPREAD,) * 12 + (LOGIT,) * 3 + (LIFT,)
     none = np.zeros((0, len(kinds)))
-    ladder = build_ladder(kinds, Directions(np.eye(len(kinds))[:1], none), 100, np.random.default_rng(0))
+    ladder = build_ladder(
+        kinds,
+        count := rung_count(kinds, False),
+        Directions(np.eye(len(kinds))[:1], none, none),
+        none,
+        100,
+        np.random.default_rng(0),
+    )
     alone = ladder.tilts[np.count_nonzero(ladder.tilts[:, :-1], axis=1) == 1]
-    assert len(ladder.prior) == rung_count(kinds) and ladder.prior.sum() == pytest.approx(1)
+    assert len(ladder.prior) == count and ladder.prior.sum() == pytest.approx(1)
     assert (alone[:, :12].max(0) > 1).all() and (alone[:, :12].min(0) < -1).all() and (alone[:, 24:27].max(0) > 2).all()
 
 
@@ -157,3 +164,14 @@ def test_tuning_adapts_tilts_to_another_model(tilts, optimizer):
     result = jx.estimate(model, event, 0, proposal=tuned, rel_error=0.006)
     assert_close(result, exact.first_passage(*exact.cusum(10, -0.9), 60))
     assert result.relative_variance < history[0] / 3
+
+
+def test_the_ladder_follows_a_hint_that_no_pair_of_pushes_would():
+    kinds, theta = (SHIFT,) * 6, np.array([[3.0, -3, 3, -3, 3, -3]])
+    directions = Directions(np.eye(6)[:1], np.eye(6)[1:], np.eye(6))
+    ladders = (
+        build_ladder(kinds, rung_count(kinds, True), directions, hints, 1, np.random.default_rng(0))
+        for hints in (theta, theta[:0])
+    )
+    followed, unaided = (np.linalg.norm(ladder.tilts - theta, axis=1).min() for ladder in ladders)
+    assert followed < 2.3 < unaided

@@ -175,3 +175,10 @@ def test_a_careless_sampler_is_noticed_inside_a_process():
 
     with pytest.warns(jx.JaxisWarning, match="sampler disagrees"):
         jx.estimate(jx.Process(0.0, Careless()), jx.Ruin(10, horizon=5), 0, rel_error=0.05)
+
+
+@pytest.mark.slow
+def test_a_way_in_that_needs_two_draws_at_once():
+    model = jx.Process(np.zeros(4), jx.Normal(np.zeros(4), 1.0))
+    event = jx.Passage(lambda x, n: jnp.maximum(x[0] - 6, jnp.minimum(x[1] - 4, -x[3] - 4)), n1=1)
+    assert_close(jx.estimate(model, event, 0, rel_error=0.005), stats.norm.sf(6) + stats.norm.sf(4) ** 2)

@@ -82,6 +82,7 @@ def choose_plan(
     with _compiling_ahead(study):
         proposal, expected = design(study.geometry, key, demand)
     fixed = Plan(proposal, study.geometry.horizon.last)
+    study.explorer.thetas = study.geometry.hints(None if expected is None else expected.log_mean)
     if expected is None:
         trained = learn()
         return (fixed, None) if trained.expected is None else (trained.plan, trained.expected)

@@ -9,6 +9,7 @@ event climbs the margin instead. Gradients are wide finite differences, which se
 import numpy as np
 
 from jaxis._design.terrain import Points, Terrain
+from jaxis._numerics.blocks import normalised
 
 _GRADIENT, _RANDOM, _TIME = range(3)  # the kinds of move
 _FIRST_STEPS = (1.0, 0.3, 0.5)  # relative sizes, by kind
@@ -19,12 +20,6 @@ _PATIENCE_ON_A_LINE = 2  # in one dimension at a fixed time, only the slide can 
 _TRAIL_GAP = 0.25  # in cost, between points that are worth keeping apart
 _OVERSHOOT = 0.02  # of a secant step, so that it errs towards the event
 _LONGEST_SECANT = 1e3  # in units of the last step; beyond it the margin is too flat to extrapolate
-
-
-def _unit(rows: np.ndarray) -> np.ndarray:
-    """Scaled twice, so that huge rows do not overflow. A row of zeros stays."""
-    rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
 def _is_better(new: Points, old: Points) -> np.ndarray:
@@ -77,14 +72,14 @@ def _headings(
 ) -> np.ndarray:
     """Unit vectors in u: the gradient of the margin where the move needs it and it is not 0, and else random."""
     landscape = terrain.landscape
-    headings = _unit(rng.normal(size=(points.size, landscape.rank)))
+    headings = normalised(rng.normal(size=(points.size, landscape.rank)))
     rotates, climbs = (kind == _GRADIENT) & (landscape.rank > 1), (kind != _RANDOM) & ~(points.margin >= 0)
     rows = np.flatnonzero(rotates | climbs)
     # The width of the difference is a random share of the point's distance from the mean, in standard deviations.
     offset = np.linalg.norm((points.mean[rows] - landscape.mean) @ landscape.basis, axis=1) * np.sqrt(points.time[rows])
     width = np.maximum(offset, 1) * size[rows] * 10 ** rng.uniform(-2.5, 0, len(rows))
     ahead, behind = terrain.neighbours(points.at(rows), width)
-    gradient = _unit((ahead - behind).T)
+    gradient = normalised((ahead - behind).T)
     headings[rows] = np.where(gradient.any(axis=1, keepdims=True), gradient, headings[rows])
     return headings
 
@@ -107,7 +102,7 @@ def _turn(terrain: Terrain, points: Points, kind: np.ndarray, step: np.ndarray, 
     # Inside: a ray from 0, rotated towards the heading, on which t = 1 has about the present cost n|u|²/2.
     swing = np.where((kind == _TIME) | (landscape.rank == 1), 0, size)[:, None]
     kept = np.where((kind == _GRADIENT)[:, None], 1 - swing, 1)
-    ray = _unit(kept * _unit(u) + swing * heading) * (length * np.sqrt(points.time / time))[:, None]
+    ray = normalised(kept * normalised(u) + swing * heading) * (length * np.sqrt(points.time / time))[:, None]
     # Outside: a line from the point itself, along the heading.
     climb = heading * np.maximum(length, time**-0.5)[:, None]
 

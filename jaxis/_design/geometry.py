@@ -1,7 +1,12 @@
 """A problem as straight paths see it: one source of proposals, and of evidence against them."""
 
 import functools
+import hashlib
+import threading
+from collections import OrderedDict
+from typing import Any
 
+import jax
 import numpy as np
 
 from jaxis._design.horizon import Horizon, choose_horizon
@@ -19,10 +24,27 @@ from jaxis._simulation.running import Runner
 
 _LATEST = 2**20  # the last step is put back no further
 _TRIAL_PATHS = 4080
+_HINTED = 10.0  # nats by which a straight path may be dearer than the event, and still be worth exploring
+_REMEMBERED = 16  # surveys
+_surveys: OrderedDict[Any, Survey] = OrderedDict()
+_lock = threading.Lock()
+
+
+def forget_surveys() -> None:
+    with _lock:
+        _surveys.clear()
+
+
+def _identity(*trees: Any) -> tuple[Any, bytes]:
+    leaves, structure = jax.tree.flatten(trees)
+    digest = hashlib.sha256()
+    for array in map(np.asarray, leaves):
+        digest.update(repr((array.shape, array.dtype)).encode() + array.tobytes())
+    return structure, digest.digest()
 
 
 class Geometry:
-    """Searches the event on first need. The search depends on no key."""
+    """Searches the event on first need. The search depends on no key, so a repeated problem reuses it."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.model, self.event, self.rule = problem, problem.model, problem.event, problem.rule
@@ -37,11 +59,29 @@ class Geometry:
 
     @functools.cached_property
     def survey(self) -> Survey:
+        identity = _identity(self.model, self.rule, self.event.n1 or 0)
+        with _lock:
+            found = _surveys.pop(identity, None)
         self.landscape.check_time = self.problem.clock.watch("the search of the event")
         try:
-            return survey(self.terrain)
+            found = survey(self.terrain) if found is None else found
         finally:
             self.landscape.check_time = lambda: None
+        with _lock:
+            _surveys[identity] = found
+            if len(_surveys) > _REMEMBERED:
+                _surveys.popitem(last=False)
+        return found
+
+    def hints(self, log_probability: float | None) -> np.ndarray:
+        """Tilts, cheapest first, with which exploring paths can follow the ways in that the search found.
+
+        The floor is no guide to which ways matter, since a straight path may make a fraction of a rare jump. And a
+        push on a draw is linear in neither θ nor μ, but between the two: so a hint is midway from θ to Σ⁻¹(μ - μ₀).
+        """
+        landscape, minima = self.landscape, self.survey.minima
+        ways = minima.at(minima.cost < max(self.survey.floor, -(log_probability or 0)) + _HINTED)
+        return (ways.theta + (ways.mean - landscape.mean) @ landscape.basis @ landscape.basis.T) / 2
 
     @functools.cached_property
     def horizon(self) -> Horizon:

@@ -10,6 +10,7 @@ from jaxis._design.opinion import Opinion, second_opinion
 from jaxis._events import Ruin
 from jaxis._learning.exploring import Explorer, batch_size
 from jaxis._numerics.arguments import LARGEST_TIME
+from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
@@ -64,8 +65,8 @@ class Study:
 
         - Independent normal steps with one look. The event and the weight depend on S_n alone, S_n is normal under
           every tilt, and every value of it is the mean of some tilt. So each way in is the end of a straight path.
-        - The ruin of independent steps at the level u, if the mixture has an atom θ > 0 of weight α. Every path that
-          hits by step N has a weight of at most exp(N max(ψ(θ), 0) - θ u) / α. If that is within a small factor of
+        - The ruin of independent steps at the level u, under atoms θ of weights α. Every path that hits by step N has
+          a weight of at most 1 / Σ α exp(θ u - N max(ψ(θ), 0)), over the θ > 0. If that is within a small factor of
           the probability, then no set that is seldom sampled can hold much of it.
         """
         problem, proposal = self.problem, plan.proposal
@@ -77,8 +78,8 @@ class Study:
             return False
         thetas = np.asarray(proposal.thetas).reshape(-1, 1)
         growth = (plan.last or problem.event.n1 or 0) * np.maximum(self.geometry.landscape.moments(thetas)[0], 0)
-        bounds = growth - thetas[:, 0] * problem.event.level - proposal._normalised()
-        return bool(np.min(bounds, where=thetas[:, 0] > 0, initial=np.inf) < log_mean + _BOUNDED)
+        terms = proposal._normalised() + thetas[:, 0] * problem.event.level - growth
+        return bool(-log_sum_exp(np.where(thetas[:, 0] > 0, terms, -np.inf)) < log_mean + _BOUNDED)
 
     def opinion(self, plan: Plan, log_mean: float, *, always: bool = False) -> Opinion:
         """The second opinion on a plan whose own paths put the log of the probability at `log_mean`.

@@ -44,10 +44,10 @@ def _regress(scores: np.ndarray, changes: np.ndarray) -> tuple[np.ndarray, np.nd
     changes = np.nan_to_num(changes, posinf=0, neginf=0)
     changes = np.clip(changes, *np.quantile(changes, [_CLIPPED, 1 - _CLIPPED], axis=0))
     changes = changes - changes.mean(0)
-    changes /= np.abs(changes).max(0) + 1e-300
+    changes /= (units := np.abs(changes).max(0) + 1e-300)
     scores = scores - scores.mean(0)
     slopes = np.linalg.solve(scores.T @ scores + _RIDGE * len(scores) * np.eye(scores.shape[1]), scores.T @ changes)
-    return slopes.T, np.sum((scores @ slopes) ** 2, axis=0) / (np.sum(changes**2, axis=0) + 1e-300)
+    return (slopes * units).T, np.sum((scores @ slopes) ** 2, axis=0) / (np.sum(changes**2, axis=0) + 1e-300)
 
 
 @np.errstate(all="ignore")
@@ -59,33 +59,39 @@ def find_directions(kinds: tuple[int, ...], tape: Turn) -> Directions:
     """
     pushes = np.isin(kinds, PUSHES)
     if not pushes.any():
-        return Directions(np.zeros((0, len(kinds))), np.zeros((0, len(kinds))))
+        return Directions(*np.zeros((3, 0, len(kinds))))
     scores, inputs, after = _scores(tape), tape.record.inputs.transpose(0, 2, 1), _matrix(tape.position.sum)
     stepped = tape.moved & (tape.time >= 0)
     changes = (after - inputs[..., : after.shape[-1]])[stepped][:, :_MOST_COORDINATES]
     margins = np.where(np.isfinite(tape.margin), tape.margin, inputs[..., -MARGIN_INPUTS])
     final = margins[tape.moved.sum(0) - 1, np.arange(margins.shape[1])]
 
-    def useful(rows: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    def fitted(rows: np.ndarray, changes: np.ndarray) -> np.ndarray:
         slopes, explained = _regress(rows, changes)
-        slopes = slopes[explained > 2 * (rows.shape[1] + 5) / len(rows)]  # twice what noise would explain
-        tilts = np.zeros((len(slopes), len(kinds)))
-        tilts[:, pushes] = slopes / np.sqrt(np.mean((scores[tape.moved] @ slopes.T) ** 2, axis=0))[:, None]
-        return tilts
+        slopes[~(explained > 2 * (rows.shape[1] + 5) / len(rows))] = 0  # twice what noise would explain
+        return slopes @ np.eye(len(kinds))[pushes]
 
-    coordinates = useful(scores[stepped], changes)
-    towards = useful(scores.sum(0), np.searchsorted(np.sort(final), final)[:, None].astype(float))
+    def unit(slopes: np.ndarray) -> np.ndarray:
+        slopes = slopes[slopes.any(1)]
+        slopes = slopes / np.abs(slopes).max(1, keepdims=True)
+        return slopes / np.sqrt(np.mean((scores[tape.moved] @ slopes[:, pushes].T) ** 2, axis=0))[:, None]
+
+    coordinates = unit(slopes := fitted(scores[stepped], changes))
+    towards = unit(fitted(scores.sum(0), np.searchsorted(np.sort(final), final)[:, None].astype(float)))
     together = coordinates.sum(0, keepdims=True) / math.sqrt(max(len(coordinates), 1))
     candidates = [coordinates, towards] if len(coordinates) == 1 else [towards, together]
     main = distinct(np.vstack([*candidates, np.eye(len(kinds))[pushes][:1]]), towards[:0])[:2]
-    return Directions(main, distinct(coordinates, main))
+    return Directions(main, distinct(coordinates, main), slopes)
 
 
 class Explorer:
-    """Makes untrained proposals for one problem, all of whose paths explore."""
+    """Makes untrained proposals for one problem, all of whose paths explore.
+
+    `thetas` are fixed tilts that a search has found, one to a row, which later ladders also follow.
+    """
 
     def __init__(self, problem: Problem, key: Array, leap: int | None = None) -> None:
-        self.problem, self._key = problem, key
+        self.problem, self._key, self.thetas = problem, key, np.zeros((0, 0))
         self.leap = leap or leap_for(problem.event, problem.recipe())
         with using(WIDE):
             self.blank = LearnedTilts.blank(problem.model, problem.recipe(), self.leap, self._sizes)
@@ -94,7 +100,7 @@ class Explorer:
         pushes = kinds.count(SHIFT) + kinds.count(LOGIT)
         few_turns = self.problem.turns(self.leap, self.problem.asked_last) <= _FEW_TURNS
         components = 4 if not few_turns or pushes <= 2 else 8 if pushes <= 8 else 16
-        return components, 32 if pushes <= 24 else 64, rung_count(kinds)
+        return components, 32 if pushes <= 24 else 64, rung_count(kinds, few_turns)
 
     def first_last(self) -> int | None:
         """A first guess at the step at which to stop paths, where the event's own horizon is none or very far."""
@@ -113,9 +119,9 @@ class Explorer:
 
     def refitted(self, tilts: LearnedTilts, last: int | None, key: Array) -> LearnedTilts:
         """`tilts` with a fresh ladder, for paths that stop at `last`."""
-        turns, kinds = self.problem.turns(self.leap, last), tilts.kinds
+        turns, kinds, rungs = self.problem.turns(self.leap, last), tilts.kinds, len(tilts.ladder.prior)
         return tilts._replace(
-            ladder=build_ladder(kinds, self.directions, turns, np.random.default_rng(key)),
+            ladder=build_ladder(kinds, rungs, self.directions, self.thetas, turns, np.random.default_rng(key)),
             horizon=np.int32(last or self.problem.event.n1 or FIRST_HORIZON),
             last=np.int32(last or 0),
             log_floor=np.float64(-math.log(turns * math.sqrt(max(kinds.count(LIFT), 1)))),

@@ -31,6 +31,7 @@ UPDATES = 32  # in one compiled call
 _TRIAL = 8  # batches on which idle components are found and restarted
 _IDLE = 2e-3  # a component is idle if a path uses it less often than this
 _ASLEEP = -30.0  # the logit of a component that has not been started
+_ROUNDING = 1e-12  # an input that varies by a smaller share of itself is a constant
 _SMALL_QUANTILE = 0.1  # of an input's sizes, below which its logarithmic feature is linear
 
 
@@ -67,7 +68,8 @@ def fit_scaling(sample: Sample, rng: np.random.Generator) -> Scaling:
     inputs = np.clip(np.nan_to_num(sample.turns.lesson.inputs[rows]), -1e300, 1e300)
     low, centre, high = np.quantile(inputs, [0.05, 0.5, 0.95], axis=0)
     widest = np.abs(inputs - centre).max(0)
-    spread = np.where(high > low, (high - low) / 3, np.where(widest > 0, widest / 2, np.abs(centre) + (centre == 0)))
+    noise, constant = _ROUNDING * np.abs(centre), np.abs(centre) + (centre == 0)
+    spread = np.where(high - low > noise, (high - low) / 3, np.where(widest > noise, widest / 2, constant))
     ordered, zeros = np.sort(np.abs(inputs), axis=0), np.sum(inputs == 0, axis=0)
     rank = np.minimum(zeros + (_SMALL_QUANTILE * (len(inputs) - zeros)).astype(int), len(inputs) - 1)
     size = ordered[rank, np.arange(len(rank))]

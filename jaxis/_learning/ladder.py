@@ -5,6 +5,7 @@ themselves. So the rungs push in several directions at all sizes, and lift every
 A push of size s costs about s² / 2 nats a turn, so a strong one is left sooner.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,10 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis._draws.families import LIFT, LOGIT, SHIFT, SPREAD
+from jaxis._numerics.blocks import normalised
 from jaxis._proposals.learned import Ladder
 
 _SIZES = 9  # of the pushes along a main direction, from one that adds up over a whole path to one that is felt at once
 _CORE = 24  # rungs: no tilt, three lifts, two wider spreads, and a main direction both ways
+_CORNERS = 40  # more rungs where a path has too few turns to push one slot after another
+_HINT_SIZES = 2
 _MOST_RUNGS = 256
 _NATS_ON_A_RUNG = 30.0  # the mean cost of a stay, about that of a probability of 1e-13
 _UNTILTED_SHARE = 0.25  # of the prior
@@ -30,32 +34,48 @@ class Directions(NamedTuple):
 
     main: np.ndarray  # those that get a push of every size
     others: np.ndarray  # those that move one coordinate of the state
+    slopes: np.ndarray  # of each coordinate's change, in its own units, so that the tilt θ is about θ'slopes
 
 
-def rung_count(kinds: tuple[int, ...]) -> int:
-    """Enough to push each slot by itself at two sizes, and a few more."""
+def rung_count(kinds: tuple[int, ...], few_turns: bool) -> int:
+    """Enough to push each slot by itself at two sizes, and some more for several at once."""
     shifts, logits = kinds.count(SHIFT), kinds.count(LOGIT)
     extra = 0 if shifts + logits <= 1 else 4 * shifts + 2 * logits + 8
+    extra += _CORNERS * (few_turns and 3 <= shifts + logits <= 8)
     return min(8 * math.ceil((_CORE + extra) / 8), _MOST_RUNGS)
 
 
 def distinct(rows: np.ndarray, known: np.ndarray) -> np.ndarray:
     """The rows that point neither along one of `known` nor along an earlier row."""
-    kept = list(known)
-    for row in rows:
-        cosines = [abs(row @ other) / np.linalg.norm(row) / np.linalg.norm(other) for other in kept if row.any()]
-        if row.any() and max(cosines, default=0) < _ALIKE:
+    seen, kept = list(normalised(known)), []
+    for row, unit in zip(rows, normalised(rows), strict=True):
+        if row.any() and max((abs(unit @ other) for other in seen), default=0) < _ALIKE:
+            seen.append(unit)
             kept.append(row)
-    return np.reshape(kept[len(known) :], (-1, rows.shape[1]))
+    return np.reshape(kept, (-1, rows.shape[1]))
+
+
+def _corners(coordinates: np.ndarray, slots: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Unit pushes of two coordinates, or failing those two slots, for an event that needs two things at once.
+
+    Every pair comes with all four signs before any comes again.
+    """
+    rows = normalised(coordinates if len(coordinates) > 1 else slots)
+    choices = [*itertools.product(itertools.combinations(range(len(rows)), 2), itertools.product((1, -1), repeat=2))]
+    while choices:
+        for k in rng.permutation(len(choices)):
+            pair, signs = choices[k]
+            angle = rng.uniform(0.45, math.pi / 2 - 0.45)  # neither part is much less than half the other
+            yield np.multiply(signs, [math.cos(angle), math.sin(angle)]) @ rows[list(pair)]
 
 
 def _side_pushes(
-    kinds: np.ndarray, directions: Directions, ends: tuple[float, float], rng: np.random.Generator
+    kinds: np.ndarray, directions: Directions, hints: np.ndarray, ends: tuple[float, float], rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, float]]:
-    """Pushes and their sizes, without end: each direction and slot at two random sizes, then random blends."""
+    """Pushes and their sizes, without end: each direction and slot at two random sizes, the hints, then blends."""
     edges = np.geomspace(1.5 * ends[0], 0.7 * ends[1], 3)
     size_in = lambda low, high: float(np.exp(rng.uniform(np.log(low), np.log(high))))
-    axes, every = np.eye(len(kinds)), np.vstack(directions)
+    axes, every = np.eye(len(kinds)), np.vstack([directions.main, directions.others])
     singles = distinct(axes[kinds == SHIFT], every)
     for band in rng.permutation(2):
         for direction in rng.permutation(np.vstack([directions.others, singles])):
@@ -65,15 +85,29 @@ def _side_pushes(
             size = size_in(*((0.7, 2.0), (2.0, 7.0))[band]) * max(ends[0], 1)
             yield size * axis, min(size, 2) / 2
     pushed = axes[(kinds == SHIFT) | (kinds == LOGIT)]
+    for hint in np.tile(distinct(hints, every), (_HINT_SIZES, 1)):
+        push = hint * size_in(0.7, 1.15)  # a hint is right to first order only
+        yield from ((sign * push, float(np.linalg.norm(push))) for sign in (1, -1))
+    corners = _corners(distinct(directions.slopes, pushed[:0]), pushed, rng)
     while True:
+        for corner in itertools.islice(corners, 4):
+            size = size_in(1.15 * edges[1], 0.8 * ends[1])
+            yield size * corner, size
         rows = every if len(every) > 1 and rng.random() < 0.7 else pushed
         blend, size = rng.normal(size=len(rows)), size_in(edges[0], edges[-1])
         yield size * blend @ rows / max(np.linalg.norm(blend), 1e-9), size
 
 
-def build_ladder(kinds: tuple[int, ...], directions: Directions, turns: int, rng: np.random.Generator) -> Ladder:
-    """For paths of up to `turns` turns. Its core is the same every time, and `rng` draws the rest."""
-    slots, count = np.array(kinds, int), rung_count(kinds)
+def build_ladder(
+    kinds: tuple[int, ...], count: int, directions: Directions, thetas: np.ndarray, turns: int, rng: np.random.Generator
+) -> Ladder:
+    """`count` rungs for paths of up to `turns` turns. The core is the same every time, and `rng` draws the rest.
+
+    Some follow `thetas`, fixed tilts of the walk that are known to lead into the event.
+    """
+    slots = np.array(kinds, int)
+    fits = thetas.shape[1] == len(directions.slopes)
+    hints = thetas @ directions.slopes if fits else np.zeros((0, len(kinds)))
     lifted, spreads = (slots == LIFT).astype(float), (slots == SPREAD).astype(float)
     ends = min(2 / math.sqrt(turns), 1.5), 5 + 7 / turns
     seldom = min(3 / turns, 0.5)
@@ -86,8 +120,8 @@ def build_ladder(kinds: tuple[int, ...], directions: Directions, turns: int, rng
     for direction in directions.main[: 1 + (count >= 3 * _CORE)]:
         for size in np.geomspace(*ends, _SIZES):
             rungs += [(sign * size * direction + lifted, 1.0, leaving(size)) for sign in (1, -1)]
-    others = Directions(directions.main[:1], np.vstack([directions.main[1:], directions.others]))
-    pushes = _side_pushes(slots, others, ends, rng)
+    others = directions._replace(main=directions.main[:1], others=np.vstack([directions.main[1:], directions.others]))
+    pushes = _side_pushes(slots, others, hints, ends, rng)
     while len(rungs) < count:
         push, size = next(pushes)
         rungs.append((push + lifted * rng.choice(_LIFTS[:2], p=[0.75, 0.25]), 0.7, leaving(size)))

@@ -36,3 +36,9 @@ def log_sum_exp(values: np.ndarray, axis: int | None = None) -> Any:
     top = np.where(np.isfinite(top), top, 0)
     with np.errstate(divide="ignore"):
         return np.log(np.sum(np.exp(values - top), axis=axis)) + np.squeeze(top, axis)
+
+
+def normalised(rows: np.ndarray) -> np.ndarray:
+    """Rows of unit length, scaled twice so that huge rows do not overflow. A row of zeros stays."""
+    rows = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True, initial=0), 1e-300)
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
