@@ -152,9 +152,13 @@ def newton(gauge: Gauge, threshold: float, step: float, effort: int, tolerance: 
 def conservative_side(gauge: Gauge, threshold: float, step: float, effort: int) -> tuple[float, bool]:
     """The likeliest attainable threshold that is not too likely, and whether its jump exceeds the noise."""
     touch = _TOUCH * step
+    before, after = (gauge.read(side, effort) for side in plateau_end(gauge, threshold, touch))
+    finer_than_noise = before.excess - after.excess < before.error
 
     def too_likely(threshold: float) -> bool:
         """More paths settle a level that is within the noise of the target; one that stays there counts as too high."""
+        if finer_than_noise:
+            return gauge.read(threshold, effort).excess > 0
         for size in (1, effort, 4 * effort, 16 * effort):
             excess, error = gauge.read(threshold, size)
             if excess == -math.inf or abs(excess) > (3 if size > 1 else 6) * error:
@@ -177,4 +181,4 @@ def conservative_side(gauge: Gauge, threshold: float, step: float, effort: int) 
     shorter = [0.0, *(float(f"{end:.{digits}g}") for digits in range(1, 16))]  # without the digits that bisection left
     near = 1e-6 * max(abs(end - looser), abs(step))
     end = next((short for short in shorter if abs(short - end) <= near and _same(gauge, short, end)), end)
-    return end, gauge.read(looser, effort).excess - here.excess > here.error
+    return end, not finer_than_noise and gauge.read(looser, effort).excess - here.excess > here.error
