@@ -11,7 +11,7 @@ from scipy import stats
 from support import SIGMAS
 
 import jaxis as jx
-from jaxis._draws.families import LIFT, SPREAD
+from jaxis._draws.families import LIFT, LOGIT, SPREAD
 from jaxis._draws.lanes import for_all_lanes
 from jaxis._draws.source import Source, log_ratios
 from jaxis._numerics.precision import using
@@ -69,7 +69,9 @@ def weighted_draws(law, terms, seed, size=0.4):
     with using(np.float64):
         recipe = law._prepare()
         kinds = np.array(layout(recipe, law._observed(), terms)[0])
-        tilt = np.random.default_rng(seed).choice([-1, 1], len(kinds)) * size / len(kinds) ** 0.5
+        signs = np.random.default_rng(seed).choice([-1, 1], len(kinds))
+        alternating = signs[0] * (-1) ** np.arange(len(kinds))  # like logits would cancel, and tilt nothing
+        tilt = np.where(kinds == LOGIT, alternating, signs) * size / len(kinds) ** 0.5
         tilt = np.where(kinds == LIFT, size, np.where(kinds == SPREAD, tilt / 4, tilt)).astype(np.float32)
         count = np.ones(LANES, bool) if terms == 1 else np.full(LANES, float(terms))
         value, shared, own = map(np.asarray, _draw(recipe, tilt, count))

@@ -10,6 +10,7 @@ from scipy import special, stats
 from support import assert_close
 
 import jaxis as jx
+from jaxis._models.discrete import without_repeats
 from jaxis._numerics.precision import cast
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import gather
@@ -147,3 +148,10 @@ def test_the_tail_of_a_hundred_unlike_tables():
     tables = [jx.Discrete(range(n + 1), stats.binom.pmf(range(n + 1), n, 0.1)) for n in [1, 2, 3, 4, 5] * 20]
     result = jx.estimate(sum(tables), jx.Tail(lambda mu: mu, 70, 1), key=0, rel_error=0.005)
     assert_close(result, stats.binom.sf(69, 300, 0.1))
+
+
+def test_merging_the_repeats_of_a_sample_keeps_its_cgf():
+    model = jx.Discrete(np.random.default_rng(0).poisson(3, 5000)) + jx.Normal(0.0, 1.0)
+    merged = without_repeats(model)
+    assert max(map(np.size, jax.tree.leaves(merged))) < 20
+    assert float(jx.cgf(merged, 0.7)) == pytest.approx(float(jx.cgf(model, 0.7)), rel=1e-5)

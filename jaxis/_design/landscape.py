@@ -12,6 +12,7 @@ import numpy as np
 from jaxis._duality import flat_cgf
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model
+from jaxis._models.discrete import without_repeats
 from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.compiling import small_jit
 from jaxis._numerics.precision import cast, on_host
@@ -42,6 +43,7 @@ class Landscape:
         self.model, self.dimension = model, math.prod(model.shape)
         DIMENSIONS.check("The model", self.dimension)
         self.check_time: Callable[[], None] = lambda: None  # raises to abandon a search
+        model = without_repeats(model)
         self._block = model._tilts_per_call(256)
         with on_host():
             self._placed = jax.device_put(cast(model))

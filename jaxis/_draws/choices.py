@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 
 from jaxis._draws.families import ChoiceDraw, log_chance
 from jaxis._draws.lanes import inverse_cdf, is_shared, row
@@ -18,6 +19,7 @@ from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import count_at_most
 
 _BINS = 16  # of a long table by value, and as many again by probability
+_LEAST_TAIL = 1e-6  # that has a bin by probability to itself
 _MOST_APART = 8  # laws of a family that have tilts of their own
 
 
@@ -73,9 +75,10 @@ def table_recipe(values: Array, chances: Array, loadings: Array | None) -> LawRe
         keys = jnp.sum(values * (1 / (jnp.std(values, axis=0) + 1e-30) if loadings is None else loadings[0]), axis=1)
     order = jnp.argsort(keys)
     keys, values, chances = keys[order], values[order], chances[order]
-    # Bins of equal width set outliers apart, and bins of equal chance resolve the bulk.
-    by_value = (keys - keys[0]) / jnp.maximum(keys[-1] - keys[0], jnp.finfo(keys.dtype).tiny)
-    shares = jnp.stack([by_value, jnp.cumsum(chances) - chances])
+    # Bins of equal width set outliers apart, and bins even in the normal score resolve the rest, with its tails.
+    scores = ndtri(jnp.clip(jnp.cumsum(chances) - chances / 2, _LEAST_TAIL, 1 - _LEAST_TAIL))
+    scales = jnp.stack([keys, scores.astype(keys.dtype)])
+    shares = (scales - scales[:, :1]) / jnp.maximum(scales[:, -1:] - scales[:, :1], jnp.finfo(keys.dtype).tiny)
     bins = lax.cummax(jnp.sum(jnp.clip(shares * _BINS, 0, _BINS - 1).astype(np.int32), axis=0, dtype=np.int32))
     masses = jax.ops.segment_sum(chances, bins, 2 * _BINS - 1, indices_are_sorted=True)
     within = chances / jnp.where(masses > 0, masses, 1)[bins]

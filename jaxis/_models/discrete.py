@@ -18,6 +18,7 @@ from jaxis._numerics.sizes import TABLE
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table
 
+_LONG = 1000  # values, from which their number decides the cost of ψ
 _DRAWS_PER_BINOMIAL = 8  # about how many single draws cost as much as one binomial
 
 
@@ -128,3 +129,17 @@ class Discrete(BuiltinLaw):
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         return table_recipe(jnp.asarray(self.values), jnp.asarray(self.probs), loadings)
+
+
+def without_repeats(model: Any) -> Any:
+    """`model` with the equal values of each long sample merged. It has the same ψ, which then costs far less."""
+    is_long = lambda node: isinstance(node, Discrete) and node.values.ndim == 1 and len(node.values) > _LONG
+
+    def merged(node: Any) -> Any:
+        if not is_long(node):
+            return node
+        values, index = np.unique(node.values, return_inverse=True)
+        return node._replace(values=values, probs=np.bincount(index, node.probs))
+
+    has_any = any(map(is_long, jax.tree.leaves(model, is_leaf=is_long)))
+    return jax.tree.map(merged, model, is_leaf=is_long) if has_any else model
