@@ -115,6 +115,8 @@ class LearnedDriver(StepDriver):
         belief = (stayed + memory.sums[1] / memory.sums[0] * prior) * jnp.exp(terms - top)
         sums = dot(jnp.concatenate([jnp.ones_like(leave), leave], axis=1).T, belief)
         change = jnp.stack(settled([learned, top + log(sums[0])]))
+        if len(rungs) == 1:  # as for `direct`, whose weights are exactly 1 and not 1 to rounding
+            change = jnp.where(jnp.all(tilts == 0) & jnp.all(rungs == 0) & jnp.isfinite(change), 0, change)
         memory = Memory(memory.explores, rung, belief, sums, memory.log_ratios + change.astype(ambient()))
         return Moved(
             state, observed, memory, Lesson(inputs, source.draws, jnp.max(jnp.abs(change), axis=0)), source.spoilt
