@@ -30,7 +30,7 @@ def main():
     short = 0
     for loss, printed in PRINTED.items():
         event = jx.Passage(lambda x, n, loss=loss: x["loss"] - loss, n1=1)
-        result = jx.estimate(portfolio(), event, 0, rel_error=0.02)
+        result = jx.estimate(portfolio(), event, 0, rel_error=0.02, paths=20_000)
         reduction = (1 / result.probability - 1) / result.relative_variance
         short += reduction < printed
         print(f"loss {loss:,}: {result!r}, variance reduced {reduction:.0f} times, against {printed}", flush=True)
