@@ -6,6 +6,8 @@ import math
 import jax
 import pytest
 
+import jaxis as jx
+
 SIGMAS = 4  # a sound estimate is further than this from the truth once in 16,000 runs
 
 
@@ -43,3 +45,13 @@ def compilations():
         yield seen
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+class Careless(jx.Law):
+    """A normal law whose sampler is tilted 3% less than its cgf says."""
+
+    def cgf(self, theta):
+        return theta**2 / 2
+
+    def sample(self, key, theta):
+        return 0.97 * theta + jax.random.normal(key)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_close, score
+from support import Careless, assert_close, score
 
 import jaxis as jx
 from jaxis import proposals
@@ -93,13 +93,6 @@ def test_ties_reach_the_threshold_in_float32_too():
 
 @pytest.mark.slow
 def test_a_sampler_that_disagrees_with_its_cgf():
-    class Careless(jx.Law):
-        def cgf(self, theta):
-            return theta**2 / 2
-
-        def sample(self, key, theta):
-            return 0.97 * theta + jax.random.normal(key)
-
     warned("sampler disagrees", Careless(), TAIL, 0)
 
 

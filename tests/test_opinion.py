@@ -10,7 +10,7 @@ import pytest
 import random_walks
 from problems import Laplace
 from scipy import integrate, stats
-from support import assert_close
+from support import Careless, assert_close
 
 import jaxis as jx
 from jaxis._design.opinion import Opinion
@@ -166,13 +166,6 @@ def test_a_function_may_be_undefined_where_only_exploring_paths_go():
 
 @pytest.mark.slow
 def test_a_careless_sampler_is_noticed_inside_a_process():
-    class Careless(jx.Law):
-        def cgf(self, theta):
-            return theta**2 / 2
-
-        def sample(self, key, theta):
-            return 0.97 * theta + jax.random.normal(key)
-
     with pytest.warns(jx.JaxisWarning, match="sampler disagrees"):
         jx.estimate(jx.Process(0.0, Careless()), jx.Ruin(10, horizon=5), 0, rel_error=0.05)
 

@@ -93,20 +93,22 @@ def _outcomes(ends: Batch) -> np.ndarray:
     return 8 * ends.position.time.astype(np.int64) + ends.position.status
 
 
-class _ProbabilityGauge:
-    """Designed at one threshold. `problem_at` gives the problem at any."""
+class _Gauge:
+    """Designed at one threshold, whose problem is the `guide`. `problem_at` gives the problem at any."""
 
+    def __init__(
+        self, problem_at: Callable[[float], Problem], threshold: float, target: float, key: Array, limits: Limits
+    ) -> None:
+        self.problem_at, self.guide = problem_at, problem_at(threshold)
+        self.target, self.key, self.limits = target, key, limits
+
+
+class _ProbabilityGauge(_Gauge):
     def __init__(
         self, problem_at: Callable[[float], Problem], threshold: float, target: float, key: Array, limits: Limits,
         earlier: "_ProbabilityGauge | None",
     ) -> None:  # fmt: skip
-        self.problem_at, self.guide, self.target, self.key, self.limits = (
-            problem_at,
-            problem_at(threshold),
-            target,
-            key,
-            limits,
-        )
+        super().__init__(problem_at, threshold, target, key, limits)
         start = None if earlier is None else earlier.plan.proposal
         self.plan: Plan = choose_plan(Study(self.guide, key), Demand((limits.rel_error or 0.01) / 2), start=start)[0]
         self._summary, self.outcomes = functools.cache(self._simulate), functools.cache(self._outcomes)
@@ -137,18 +139,12 @@ class _ProbabilityGauge:
         return result, Reading(result.log_probability - self.target, result.rel_error)
 
 
-class _RunLengthGauge:
+class _RunLengthGauge(_Gauge):
     def __init__(
         self, problem_at: Callable[[float], Problem], threshold: float, target: float, key: Array, limits: Limits,
         earlier: "_RunLengthGauge | None",
     ) -> None:  # fmt: skip
-        self.problem_at, self.guide, self.target, self.key, self.limits = (
-            problem_at,
-            problem_at(threshold),
-            target,
-            key,
-            limits,
-        )
+        super().__init__(problem_at, threshold, target, key, limits)
         self.design: lengths.Design = lengths.find_design(
             self.guide, key, limits, None if earlier is None else earlier.design
         )[0]

@@ -19,12 +19,12 @@ from jaxis._proposals.learned import Ladder
 _SIZES = 9  # of the pushes along a main direction, from one that adds up over a whole path to one that is felt at once
 _CORE = 24  # rungs: no tilt, three lifts, two wider spreads, and a main direction both ways
 _CORNERS = 40  # more rungs where a path has too few turns to push one slot after another
-_HINT_SIZES = 2
-_MOST_RUNGS = 256
+_HINT_SIZES = 2  # tries of each hint, whose size is only roughly right
+_MOST_RUNGS = 256  # every turn is weighed under every rung
 _NATS_ON_A_RUNG = 30.0  # the mean cost of a stay, about that of a probability of 1e-13
 _UNTILTED_SHARE = 0.25  # of the prior
-_LIFTS = (1.0, 1.5, 2.0)
-_SPREADS = (0.6, 1.3)
+_LIFTS = (1.0, 1.5, 2.0)  # from once a path to as often as any other outcome
+_SPREADS = (0.6, 1.3)  # logs of the factor on a standard deviation: about 2 and 4 times
 _STRONGEST_LOGIT = 9.0  # a stronger push could not make an outcome any more certain
 _ALIKE = 0.9  # the cosine above which two directions count as one
 
