@@ -44,7 +44,7 @@ def run(
             key, proposal=proposal, paths=paths, rel_error=rel_error, max_seconds=max_seconds, checkpoint=checkpoint,
             shard=shard, distributed=distributed, progress=progress, dtype=dtype, max_steps=max_steps,
         )  # fmt: skip
-        result = _running.run(model, event, options, {})
+        result = _running.run(model, event, options, {})[0]
     _warn(result.warnings)
     return result
 
@@ -61,7 +61,7 @@ def sweep(
     """Runs `problem(**fixed, **values)` for every combination of the values in `over`, with the `options` of `run`.
 
     A point that fails has an `error` and gives a warning, and the others still run. An interrupt returns the points
-    so far. Every point has the same key, so it equals a run on its own.
+    so far. Every point has the same key. Its design starts from that of the point before, and is checked anew.
 
     >>> points = jx.batch.sweep(jx.examples.ruin, {"capital": [10, 100]}, key=0)
     >>> [f"{point.estimate.probability:.0e}" for point in points]

@@ -15,7 +15,7 @@ from jaxis._batch.checkpoint import State, read_directory, read_state, write_sta
 from jaxis._batch.fingerprint import fingerprint, same_problem
 from jaxis._batch.locking import locked
 from jaxis._batch.team import Team
-from jaxis._design.study import Study
+from jaxis._design.study import Neighbour, Study
 from jaxis._errors import JaxisError
 from jaxis._estimation.estimate import complete, make_plan
 from jaxis._estimation.limits import Limits
@@ -193,10 +193,12 @@ def _check_agreement(state: State, study: Study, options: Options) -> None:
         raise JaxisError(f"Process {options.team.rank} has another problem or other options; run one command in all.")
 
 
-def run(model: Model, event: Passage, options: Options, labels: dict[str, Any]) -> Estimate:
+def run(
+    model: Model, event: Passage, options: Options, labels: dict[str, Any], neighbour: Neighbour | None = None
+) -> tuple[Estimate, Study]:
     clock, team = Clock(options.limits.max_seconds), options.team
     problem = Problem(model, event, dtype=options.dtype, max_steps=options.max_steps, clock=clock)
-    study = Study(problem, key_words(options.key))
+    study = Study(problem, key_words(options.key), neighbour)
     with options.holding_checkpoint():
         state = State.of(team.lead(lambda: _open(study, options, labels).plain()))
         if team.size > 1:
@@ -214,4 +216,4 @@ def run(model: Model, event: Passage, options: Options, labels: dict[str, Any]) 
             team.lead(worker.save)
     if any(team.gather(worker.signalled)) and result.stop_reason != "interrupted":
         raise KeyboardInterrupt  # it came too late to stop this run, but must still stop the program
-    return result
+    return result, study

@@ -14,7 +14,9 @@ from jaxis._batch.jobs import Job, explain
 from jaxis._batch.records import Point, json_safe, label
 from jaxis._batch.running import Options, device_name, run
 from jaxis._batch.team import JobFailure
+from jaxis._design.study import Neighbour
 from jaxis._errors import JaxisError
+from jaxis._simulation.clock import Overdue
 
 
 def _folder(swept: dict[str, Any]) -> str:
@@ -35,12 +37,17 @@ def _combinations(axes: Any, fixed: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 
 def sweep(job: Job, axes: Any, fixed: Mapping[str, Any], options: Options) -> Iterator[Point]:
-    """With no axes, one point. An interrupted point is the last. A team calls it within `together`."""
+    """With no axes, one point. An interrupted point is the last. A team calls it within `together`.
+
+    A point hands on to the next only what follows from its problem and its stored proposal, so a sweep that is
+    resumed or sharded has the designs of an unbroken one.
+    """
     combinations, defaults = _combinations(axes, fixed), job.defaults([*fixed, *axes])
     if len(set(options.team.gather(len(combinations)))) > 1:
         raise JaxisError("The processes have sweeps of different lengths; run one command in all.")
     shard = "{}/{}".format(*options.shard) if options.shard[1] > 1 else None
     context = {"job": job.name, "key": options.key, "shard": shard, "device": device_name(options.team)}
+    neighbour = Neighbour()
     with options.holding_checkpoint() if axes else contextlib.nullcontext():
         for position, swept in enumerate(combinations):
             parameters, own = {**defaults, **fixed, **swept}, options
@@ -49,7 +56,11 @@ def sweep(job: Job, axes: Any, fixed: Mapping[str, Any], options: Options) -> It
                 own = options._replace(checkpoint=options.checkpoint / _folder(labels["swept"]))
             try:
                 with options.team.together(job.source, point=True):
-                    point = Point(parameters, run(*job.build({**fixed, **swept}), own, labels), None, context, swept)
+                    result, study = run(*job.build({**fixed, **swept}), own, labels, neighbour)
+                    point = Point(parameters, result, None, context, swept)
+                    if position + 1 < len(combinations) and result.stop_reason != "interrupted":
+                        with contextlib.suppress(Overdue):
+                            neighbour = study.as_neighbour(result.proposal)
             except JobFailure:
                 raise
             except Exception as error:  # of any kind, such as a device out of memory: the other points are still wanted

@@ -9,18 +9,22 @@ import contextlib
 import math
 from collections.abc import Iterator
 from concurrent.futures import wait
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxis._design.audit import caveat, uncovered
 from jaxis._design.auto import design
+from jaxis._design.fan import fan_tilts
 from jaxis._design.opinion import Opinion
 from jaxis._design.study import Study
 from jaxis._events import Ruin
 from jaxis._learning.training import train
 from jaxis._models.custom import custom_parts
+from jaxis._numerics.pytree import Array
 from jaxis._numerics.settings import Threads
 from jaxis._numerics.sizes import DIMENSIONS
 from jaxis._numerics.stream import derive
-from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import direct
 from jaxis._proposals.gaussian import is_gaussian
 from jaxis._proposals.learned import LearnedTilts
@@ -31,6 +35,7 @@ from jaxis._simulation.problem import Plan
 _STRICTNESS = 4.0  # a design is held to a quarter of what a finished run may leave out
 _TRAINING_COST = 3e9  # nanoseconds, with compilation
 _LEARNED_VARIANCE = 5.0  # of a path: more than training usually leaves
+_USUAL_LOG_MEAN = math.log(1e-6)
 _UNPROVEN = 10.0  # the factor on a variance that rests on too few paths, or that the audit disputes
 
 
@@ -39,17 +44,24 @@ def _compiling_ahead(study: Study) -> Iterator[None]:
     """Other threads compile the kernels while this one searches the event. A fault there is met again later."""
     problem = study.problem
     DIMENSIONS.check("The model", math.prod(problem.model.shape))
-    may_be_exempt = problem.is_iid and (
-        isinstance(problem.event, Ruin) or (is_gaussian(problem.model) and problem.rule.once)
-    )
-    with Threads(2) as thread:
-        if cores() > 1 and not custom_parts(problem.model):
-            compiling = thread.submit(lambda: problem.runner(Plan(direct(problem.model), None)).compile())
-            if not may_be_exempt:
-                thread.submit(lambda: study.explorer.directions)
-            study.geometry.survey  # noqa: B018
-            wait([compiling])
+    if cores() == 1 or custom_parts(problem.model) or study.neighbour.outline is not None:
         yield
+        return
+    with Threads(2) as thread:
+        compiling = thread.submit(lambda: problem.runner(Plan(direct(problem.model), None)).compile())
+        if _may_need_the_ladder(study):
+            thread.submit(lambda: study.explorer.directions)
+        study.geometry.survey  # noqa: B018
+        wait([compiling])
+        yield
+
+
+def _may_need_the_ladder(study: Study) -> bool:
+    """A guess, made before the probability is known."""
+    problem = study.problem
+    if problem.is_iid and (isinstance(problem.event, Ruin) or (is_gaussian(problem.model) and problem.rule.once)):
+        return False
+    return problem.event.n1 is None or fan_tilts(study.geometry, _USUAL_LOG_MEAN, np.random.default_rng(0)) is None
 
 
 def _work(demand: Demand, expected: Forecast, opinions: list[Opinion], log_mean: float) -> float:
@@ -66,32 +78,57 @@ def _is_cut_short(study: Study, demand: Demand, expected: Forecast, opinion: Opi
     return fades and opinion.log_late > expected.log_mean + math.log(demand.outlook(expected).rel_error / _STRICTNESS)
 
 
-def choose_plan(
-    study: Study, demand: Demand, progress: bool | None = None, start: Proposal | None = None
-) -> tuple[Plan, Forecast | None]:
-    """The plan in float64, and its forecast if any pilot reached the event.
+class _Fixed(NamedTuple):
+    """Fixed tilts, and what the checks made of them."""
 
-    If `start`, the proposal of a neighbouring problem, is learned, then training goes on from it.
-    """
-    problem, key = study.problem, derive(study.key, "design")
-    warm = start if isinstance(start, LearnedTilts) and start.leap == study.explorer.leap else None
-    learn = lambda: train(study.explorer, derive(key, "train"), demand, start=warm, progress=progress)
-    if not problem.has_tilts or warm is not None:
+    plan: Plan
+    expected: Forecast | None  # None if no pilot reached the event
+    opinion: Opinion = Opinion()
+    cut_short: bool = False
+    disputed: bool = True  # by the second opinion
+    audited: bool = True
+
+    @property
+    def is_sound(self) -> bool:
+        return self.expected is not None and self.expected.reliable and self.audited and not self.disputed
+
+
+def _fixed_tilts(study: Study, demand: Demand, key: Array) -> _Fixed:
+    geometry = study.geometry
+    proposal, expected = design(geometry, key, demand)
+    plan = Plan(proposal, geometry.horizon.last)
+    study.follow(geometry.hints(None if expected is None else expected.log_mean))
+    if expected is None:
+        return _Fixed(plan, None)
+    run, opinion = demand.outlook(expected), study.opinion(plan, expected.log_mean)
+    cut_short = _is_cut_short(study, demand, expected, opinion)
+    disputed = cut_short or opinion.paths_needed(run, _STRICTNESS) > run.paths
+    audited = disputed or not (uncovered(geometry, proposal, run, key) or caveat(geometry, proposal))
+    return _Fixed(plan, expected, opinion, cut_short, disputed, audited)
+
+
+def _warm_start(study: Study) -> LearnedTilts | None:
+    """The neighbour's learned tilts, if they can drive this problem."""
+    tilts = study.neighbour.tilts
+    return tilts if tilts is not None and tilts.is_shaped_like(study.explorer.blank) else None
+
+
+def choose_plan(study: Study, demand: Demand, progress: bool | None = None) -> tuple[Plan, Forecast | None]:
+    """The plan in float64, and its forecast if any pilot reached the event."""
+    key = derive(study.key, "design")
+    learn = lambda: train(study.explorer, derive(key, "train"), demand, start=_warm_start(study), progress=progress)
+    if not study.problem.has_tilts:
         trained = learn()
         return trained.plan, trained.expected
     with _compiling_ahead(study):
-        proposal, expected = design(study.geometry, key, demand)
-    fixed = Plan(proposal, study.geometry.horizon.last)
-    study.explorer.thetas = study.geometry.hints(None if expected is None else expected.log_mean)
+        checked = _fixed_tilts(study, demand, key)
+    if not checked.is_sound and study.geometry.search_afresh():
+        checked = _fixed_tilts(study, demand, key)
+    fixed, expected, opinion, cut_short, _, audited = checked
     if expected is None:
         trained = learn()
         return (fixed, None) if trained.expected is None else (trained.plan, trained.expected)
-
-    run, opinion = demand.outlook(expected), study.opinion(fixed, expected.log_mean)
-    cut_short = _is_cut_short(study, demand, expected, opinion)
-    disputed = cut_short or opinion.paths_needed(run, _STRICTNESS) > run.paths
-    audited = disputed or not (uncovered(study.geometry, proposal, run, key) or caveat(study.geometry, proposal))
-    if not disputed and audited and expected.reliable and not _training_may_pay(study, demand, expected, fixed):
+    if checked.is_sound and not _training_may_pay(study, demand, expected, fixed):
         return fixed, expected
     trained = learn()
     if trained.expected is None:

@@ -28,7 +28,7 @@ _MOST_SUSPECTS = 32  # so that each gets a few hundred paths of a pilot
 _PATCH_MARGIN = 1.5  # nats beyond the need, so that a patch covers its neighbours too
 _PATCH_WEIGHTS = np.log([2e-4, 0.02])  # the least costs almost nothing, and covers far more than one point
 _PATCH_SHARE = 0.1  # of the paths, for all patches together
-_APART = 2  # a divergence between tilts, which is two standard deviations of S_n
+APART = 2  # a divergence between tilts, which is two standard deviations of S_n
 
 
 def greedy(points: Points, have: np.ndarray, need: np.ndarray, offer: np.ndarray, limit: int) -> np.ndarray:
@@ -78,21 +78,9 @@ def patch(geometry: Geometry, mixture: FiniteMixture, typical: float, limit: int
     return mixture_of(geometry, np.vstack([flat(mixture), thetas]), np.append(mixture._normalised(), log_weights))
 
 
-def spaced(points: Points, limit: int) -> np.ndarray:
-    """In order, points of which none is within about two standard deviations of an earlier one."""
-    chosen: list[int] = []
-    remaining = np.ones(points.size, bool)
-    while len(chosen) < limit and remaining.any():
-        k = int(np.argmax(remaining))
-        chosen.append(k)
-        remaining &= points.cost - points.exponents(points.theta[k : k + 1], points.psi[k : k + 1])[0] > _APART
-        remaining[k] = False
-    return np.array(chosen, int)
-
-
 def suspects(geometry: Geometry, proposal: Proposal, points: Points, typical: float) -> Points:
     """The distinct points at which the weight may be large enough to matter, worst first."""
     excess, part = exposure(geometry, proposal, points, typical)
     order = np.argsort(-part)
     points = points.at(order[((excess > _HEAVY) & (part > _SUSPECT_PART))[order]])
-    return points.at(spaced(points, _MOST_SUSPECTS))
+    return points.at(points.spaced(APART, _MOST_SUSPECTS))

@@ -1,14 +1,10 @@
 """A problem as straight paths see it: one source of proposals, and of evidence against them."""
 
 import functools
-import hashlib
-import threading
-from collections import OrderedDict
-from typing import Any
 
-import jax
 import numpy as np
 
+from jaxis._design.carrying import Outline, carried, outline_of
 from jaxis._design.horizon import Horizon, choose_horizon
 from jaxis._design.landscape import Landscape
 from jaxis._design.search import Survey, survey
@@ -25,28 +21,13 @@ from jaxis._simulation.running import Runner
 _LATEST = 2**20  # the last step is put back no further
 _TRIAL_PATHS = 4080
 _HINTED = 10.0  # nats by which a straight path may be dearer than the event, and still be worth exploring
-_REMEMBERED = 16  # surveys
-_surveys: OrderedDict[Any, Survey] = OrderedDict()
-_lock = threading.Lock()
-
-
-def forget_surveys() -> None:
-    with _lock:
-        _surveys.clear()
-
-
-def _identity(*trees: Any) -> tuple[Any, bytes]:
-    leaves, structure = jax.tree.flatten(trees)
-    digest = hashlib.sha256()
-    for array in map(np.asarray, leaves):
-        digest.update(repr((array.shape, array.dtype)).encode() + array.tobytes())
-    return structure, digest.digest()
 
 
 class Geometry:
-    """Searches the event on first need. The search depends on no key, so a repeated problem reuses it."""
+    """Searches the event on first need, unless the outline of a `neighbour` can be carried over to it."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, neighbour: Outline | None = None) -> None:
+        self._neighbour = neighbour
         self.problem, self.model, self.event, self.rule = problem, problem.model, problem.event, problem.rule
         self.is_iid, self.path_cost = problem.is_iid, problem.fixed_cost
         self.landscape = Landscape(self.model)
@@ -58,20 +39,30 @@ class Geometry:
         return cls(Problem(require_tilts(model, name), event))
 
     @functools.cached_property
+    def _carried(self) -> Survey | None:
+        return None if self._neighbour is None else carried(self.terrain, self._neighbour)
+
+    @functools.cached_property
     def survey(self) -> Survey:
-        identity = _identity(self.model, self.rule, self.event.n1 or 0)
-        with _lock:
-            found = _surveys.pop(identity, None)
+        return self._carried or self._search()
+
+    def _search(self) -> Survey:
         self.landscape.check_time = self.problem.clock.watch("the search of the event")
         try:
-            found = survey(self.terrain) if found is None else found
+            return survey(self.terrain)
         finally:
             self.landscape.check_time = lambda: None
-        with _lock:
-            _surveys[identity] = found
-            if len(_surveys) > _REMEMBERED:
-                _surveys.popitem(last=False)
-        return found
+
+    def search_afresh(self) -> bool:
+        """Replaces a survey that was carried over by a search of this event itself. False if it already is one."""
+        if was_carried := self.survey is self._carried:
+            self.survey = self._search()
+        return was_carried
+
+    @functools.cached_property
+    def outline(self) -> Outline | None:
+        """For the next neighbour. It depends on no key, so a sweep that is resumed hands on the same."""
+        return self._neighbour if self._carried else outline_of(self.terrain, self.survey)
 
     def hints(self, log_probability: float | None) -> np.ndarray:
         """Tilts, cheapest first, with which exploring paths can follow the ways in that the search found.

@@ -13,8 +13,8 @@ from jaxis._duality import flat_cgf
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model
 from jaxis._models.discrete import without_repeats
-from jaxis._numerics.blocks import in_blocks
-from jaxis._numerics.compiling import small_jit
+from jaxis._numerics.blocks import by_blocks
+from jaxis._numerics.compiling import held
 from jaxis._numerics.precision import cast, on_host
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.sizes import DIMENSIONS
@@ -25,7 +25,6 @@ _QUADRATIC = 0.03  # a bound on h (∇ψ(h) - ∇ψ(-h)) = 2h²σ², within whic
 _DEAR_BLOCK = 64  # a model that takes fewer tilts a call is dear enough to repay looking for repeats
 
 
-@small_jit
 def _moments(model: Model, thetas: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.value_and_grad(flat_cgf(model)))(thetas)
 
@@ -45,8 +44,7 @@ class Landscape:
         self.check_time: Callable[[], None] = lambda: None  # raises to abandon a search
         model = without_repeats(model)
         self._block = model._tilts_per_call(256)
-        with on_host():
-            self._placed = jax.device_put(cast(model))
+        self._moments = held(_moments, cast(model, np.float64), quick=True)
         self.mean, self.basis, self.axes = self._whiten()
         self.rank: int = self.basis.shape[1]
 
@@ -57,7 +55,7 @@ class Landscape:
         if self._block < _DEAR_BLOCK:
             thetas, index = np.unique(thetas, axis=0, return_inverse=True)
         with on_host():
-            psi, mean = in_blocks(_moments, self._block, self._placed, thetas)
+            psi, mean = by_blocks(self._moments, self._block, thetas)
         self.check_time()
         return psi[index], mean[index]
 

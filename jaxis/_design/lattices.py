@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxis._design.cover import patch, spaced
+from jaxis._design.cover import APART, patch
 from jaxis._design.dominating import require_points
 from jaxis._design.geometry import Geometry
 from jaxis._design.mixtures import flat, mixture_of
@@ -94,7 +94,7 @@ def grid(geometry: Geometry, spacing: Any) -> FiniteMixture:
     means = _lattice(name, points.mean, depth + spacing, spacing)
     time = _arrival(geometry, means)
     bounds = np.zeros(len(means))  # on the rate, which spare most of the solves
-    for k in spaced(points, 256):
+    for k in points.spaced(APART, 256):
         bounds = np.maximum(bounds, means @ points.theta[k] - points.psi[k])
     hopeful = bounds * np.minimum(time, 2.0**31) < geometry.survey.floor + _DEPTH + 3
     time = np.where(hopeful, time, np.inf)

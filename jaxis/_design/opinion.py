@@ -8,14 +8,17 @@ Take the paths in order of falling w, until their probability is half of the run
 measured the event only if it can expect a few paths in that set, which takes about 5 / Q(H) paths.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxis._design.audit import place
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import ends_of
+from jaxis._design.pilot import PILOT, ends_of
 from jaxis._design.ratios import log_ratio
 from jaxis._io.text import from_log
 from jaxis._learning.lateness import log_late, log_stopped
@@ -24,6 +27,7 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array
 from jaxis._proposals.base import Proposal
+from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.demand import Outlook
 from jaxis._simulation.kernel import Batch, Position
@@ -50,14 +54,14 @@ class Opinion(NamedTuple):
     hits: Position = Position((), (), np.zeros(0), np.zeros(0))
     log_late: float = -math.inf  # the estimated chance of a hit after the last step
     log_stopped: float = -math.inf  # and of being undecided then
-    witness: tuple[StrideRunner, Array] | None = None  # the runner and the key that drew them
+    story: Callable[[int], str] | None = None  # how the path of a number goes; None if no paths were drawn
 
     def times(self, log_factors: np.ndarray) -> "Opinion":
         """The opinion on the mean of a function, whose size on each of the `hits` is exp(log_factors)."""
         rows = np.flatnonzero(log_factors > -np.inf)
         rows = rows[np.argsort(-(self.log_weights + log_factors)[rows], kind="stable")]
         logs = (self.log_masses + log_factors)[rows], (self.log_weights + log_factors)[rows]
-        return Opinion(*logs, self.numbers[rows], witness=self.witness)
+        return Opinion(*logs, self.numbers[rows], story=self.story)
 
     def _unmeasured(self, run: Summary | Outlook, strictness: float) -> int:
         """How many of the heaviest paths make up the probability that `run` may leave out; 0 if they all do not."""
@@ -75,12 +79,12 @@ class Opinion(NamedTuple):
 
     def objection(self, run: Summary | Outlook) -> str | None:
         """A warning that says how the event happens, if the run is too short to have seen it happen so."""
-        if run.paths >= (needed := self.paths_needed(run)) or self.witness is None:
+        if run.paths >= (needed := self.paths_needed(run)) or self.story is None:
             return None
         unseen = np.logaddexp.accumulate(self.log_masses - self.log_weights) < math.log(_FEW_PATHS / run.paths)
         count = max(self._unmeasured(run, 1.0), int(np.sum(unseen & (self.log_weights > run.typical + _HEAVY))))
         mass = from_log(float(log_sum_exp(self.log_masses[:count])), 2)
-        story = _story(*self.witness, int(self.numbers[np.argmax(self.log_masses[:count])]))
+        story = self.story(int(self.numbers[np.argmax(self.log_masses[:count])]))
         return (
             f"The proposal does not cover a way into the event that exploring paths found, with a probability of "
             f"roughly {mass}, so the estimate and its error bar may both be too small. {story} It would take about "
@@ -102,18 +106,18 @@ class _Tracer:
 
 
 def _story(runner: StrideRunner, key: Array, number: int) -> str:
-    def place(at: Any) -> str:
+    def where(at: Any) -> str:
         in_chain = isinstance(at.state, np.ndarray) and at.state.dtype.kind == "i" and at.state.ndim == 0
         return show(at.sum, 3) + (f" in state {at.state}" if in_chain else "")
 
     runner.batch(key, number, 1, [tracer := _Tracer()])
     turns = tracer.turns
     stops = [turns[k] for k in sorted({len(turns) * share // 3 - 1 for share in (1, 2, 3)} - {-1})]
-    story = "Such a path is at " + ", then at ".join(f"{place(at)} at n = {time}" for time, _, at in stops)
+    story = "Such a path is at " + ", then at ".join(f"{where(at)} at n = {time}" for time, _, at in stops)
     rarest = max(range(len(turns)), key=lambda k: turns[k][1])
     if len(turns) > 1 and rarest and turns[rarest][1] > _NOTABLE:
         (_, _, before), (time, _, after) = turns[rarest - 1 : rarest + 1]
-        story += f"; its rarest move, at n = {time}, is from {place(before)} to {place(after)}"
+        story += f"; its rarest move, at n = {time}, is from {where(before)} to {where(after)}"
     return story + "."
 
 
@@ -153,6 +157,14 @@ def _weigh(
     return ends, -log_ratio(geometry, proposal, ends_of(hits._replace(start=hits.start[0])))
 
 
+def _ranked(ends: Batch, log_weights: np.ndarray) -> Opinion:
+    """`log_weights` are the proposal's, for the paths that hit."""
+    order = np.argsort(-log_weights, kind="stable")
+    numbers = np.flatnonzero(ends.position.status == HIT)[order]
+    hits = jax.tree.map(lambda leaf: leaf[..., numbers], ends.position)
+    return Opinion(ends.log_weight[numbers] - math.log(len(ends.log_weight)), log_weights[order], numbers, hits)
+
+
 def second_opinion(
     problem: Problem, geometry: Geometry | None, plan: Plan, witness: Plan, key: Array, count: int
 ) -> Opinion:
@@ -160,10 +172,20 @@ def second_opinion(
     runner = problem.stride_runner(witness)
     runner.refuses_undefined = False  # that is for the run's own paths to say
     ends, log_weights = _weigh(problem, geometry, plan.proposal, runner, key, count)
-    numbers = np.flatnonzero(ends.position.status == HIT)
-    log_weights = np.where(ends.position.time[numbers] > (plan.last or np.inf), np.inf, log_weights)
-    order = np.argsort(-log_weights, kind="stable")
-    late = -math.inf if witness.last is None else log_late(ends, problem.event.n0, witness.last)
-    log_masses = ends.log_weight[numbers[order]] - math.log(count)
-    hits = jax.tree.map(lambda leaf: leaf[..., numbers[order]], ends.position)
-    return Opinion(log_masses, log_weights[order], numbers[order], hits, late, log_stopped(ends), (runner, key))
+    too_late = ends.position.time[ends.position.status == HIT] > (plan.last or np.inf)
+    return _ranked(ends, np.where(too_late, np.inf, log_weights))._replace(
+        log_late=-math.inf if witness.last is None else log_late(ends, problem.event.n0, witness.last),
+        log_stopped=log_stopped(ends),
+        story=functools.partial(_story, runner, key),
+    )
+
+
+def opinion_of_fan(geometry: Geometry, proposal: Proposal, fan: FiniteMixture, key: Array) -> Opinion:
+    """On fixed tilts that run to the event's own horizon, from paths under the `fan`."""
+    ends = geometry.runner(fan).batch(key, 0, PILOT)
+    at = ends.position
+
+    def story(number: int) -> str:
+        return f"Such a path ends at {place(geometry, at.sum[..., number] / at.time[number], at.time[number])}."
+
+    return _ranked(ends, -log_ratio(geometry, proposal, ends_of(ends).at(at.status == HIT)))._replace(story=story)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxis._design.descent import descend
 from jaxis._design.landscape import Landscape
 from jaxis._design.terrain import Points, Terrain, join
-from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.blocks import log_sum_exp, normalised
 
 _CHEAPEST, _DEAREST = 0.02, 1e7  # the costs searched: from no rarity at all, to far below the least float
 _COSTS_IF_NOTHING_FOUND = (0.5, 300.0)  # where events that people ask about lie
@@ -51,8 +51,7 @@ class Survey(NamedTuple):
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:
-    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-    return (rows / np.where(lengths > 0, lengths, 1))[lengths[:, 0] > 0]
+    return normalised(rows[rows.any(axis=1)])
 
 
 def directions(landscape: Landscape, rng: np.random.Generator, with_axes: bool) -> np.ndarray:
@@ -115,7 +114,7 @@ def _sample(points: Points, count: int, rng: np.random.Generator, logits: np.nda
     return points.at(np.argsort(-(logits + rng.gumbel(size=points.size)))[:count])
 
 
-def _one_for_each_scale(terrain: Terrain, entries: Points, last: int) -> Points:
+def one_for_each_scale(terrain: Terrain, entries: Points, last: int) -> Points:
     """The cheapest entry in each half octave of time, or each octave of a long span; constrained and not."""
     if terrain.times.count == 1:
         return entries.at(slice(0))
@@ -137,7 +136,7 @@ def _round(
     entries, peaks, sources = _scatter(terrain, rays, costs, last, rng)
 
     free = _cheapest_of_each(entries, sources)
-    pinned = _one_for_each_scale(terrain, entries, last)
+    pinned = one_for_each_scale(terrain, entries, last)
     room = max(16, min(2 * len(rays), _SEARCHES - free.size - pinned.size))
     starts = join([pinned, free, _sample(peaks, room, rng, _promise(peaks, free))])
     is_pinned = np.arange(starts.size) < pinned.size
@@ -157,7 +156,7 @@ def _reachable(terrain: Terrain, points: Points) -> Points:
     return points._replace(constrained=terrain.margin(points.mean, points.time, True) >= 0)
 
 
-def _least_cost(points: Points) -> float:
+def least_cost(points: Points) -> float:
     return float(np.min(points.cost, where=points.constrained | ~points.constrained.any(), initial=np.inf))
 
 
@@ -169,7 +168,7 @@ def _novelty(new: Points, old: Points, floor: float) -> float:
     return float(np.sum(known < _SELDOM) / max(new.size, 1))
 
 
-def _in_order(points: Points) -> Points:
+def in_order(points: Points) -> Points:
     return points.at(np.argsort(points.cost, kind="stable"))
 
 
@@ -196,7 +195,7 @@ def survey(terrain: Terrain) -> Survey:
     for count in range(1, _ROUNDS + 1 if terrain.landscape.rank else 0):
         ends, others = _round(terrain, costs, last, rng, with_axes=count <= 2)
         everything = join([points, ends, others])
-        floor = _least_cost(everything)
+        floor = least_cost(everything)
         novelty = _novelty(ends, points, floor)
         if novelty > 0 and (count == _ROUNDS or (count == 3 and novelty > _HOPELESS)):
             held_out = ends
@@ -206,4 +205,4 @@ def survey(terrain: Terrain) -> Survey:
         if count > 1 and novelty == 0:
             break
         costs, last = _next_span(terrain, points, floor)
-    return Survey(_in_order(points), _in_order(minima), _least_cost(points), held_out)
+    return Survey(in_order(points), in_order(minima), least_cost(points), held_out)

@@ -2,16 +2,19 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxis._design.carrying import Outline
+from jaxis._design.fan import fan
 from jaxis._design.geometry import Geometry
-from jaxis._design.opinion import Opinion, second_opinion
+from jaxis._design.opinion import Opinion, opinion_of_fan, second_opinion
 from jaxis._events import Ruin
 from jaxis._learning.exploring import Explorer, batch_size
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import log_sum_exp
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, identity
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture
@@ -23,18 +26,35 @@ _WITNESS_SHARE = 0.75  # of the paths that explore, when learned tilts are their
 _BOUNDED = math.log(4)  # how far above the probability the largest weight may be, for it to hide nothing
 
 
+class Neighbour(NamedTuple):
+    """What a problem hands on to the next one, in a sweep or on the way to a threshold."""
+
+    outline: Outline | None = None
+    tilts: LearnedTilts | None = None
+
+
 class Study:
-    def __init__(self, problem: Problem, key: Array) -> None:
-        self.problem, self.key = problem, key
-        self._opinions: list[tuple[Plan, Opinion]] = []
+    def __init__(self, problem: Problem, key: Array, neighbour: Neighbour | None = None) -> None:
+        self.problem, self.key, self.neighbour = problem, key, neighbour or Neighbour()
+        self._hints = np.zeros((0, 0))
+        self._opinions: dict[object, Opinion] = {}
+        self._light_opinions: dict[object, Opinion | None] = {}
+
+    def as_neighbour(self, proposal: Proposal) -> Neighbour:
+        outline = self.geometry.outline if self.has_geometry(proposal) else None
+        return Neighbour(outline, proposal if isinstance(proposal, LearnedTilts) else None)
 
     @functools.cached_property
     def geometry(self) -> Geometry:
-        return Geometry(self.problem)
+        return Geometry(self.problem, self.neighbour.outline)
 
     @functools.cached_property
     def explorer(self) -> Explorer:
-        return Explorer(self.problem, derive(self.key, "explorer"))
+        return Explorer(self.problem, derive(self.key, "explorer"), thetas=lambda: self._hints)
+
+    def follow(self, thetas: np.ndarray) -> None:
+        """From now on some exploring paths follow these fixed tilts, one to a row."""
+        self._hints = thetas
 
     def explorer_for(self, tilts: LearnedTilts) -> Explorer:
         """One whose turns are those of `tilts`."""
@@ -81,18 +101,29 @@ class Study:
         terms = proposal._normalised() + thetas[:, 0] * problem.event.level - growth
         return bool(-log_sum_exp(np.where(thetas[:, 0] > 0, terms, -np.inf)) < log_mean + _BOUNDED)
 
-    def opinion(self, plan: Plan, log_mean: float, *, always: bool = False) -> Opinion:
+    def opinion(self, plan: Plan, log_mean: float, *, thorough: bool = False) -> Opinion:
         """The second opinion on a plan whose own paths put the log of the probability at `log_mean`.
 
-        It is empty where fixed tilts suffice, unless it is wanted `always`.
+        Unless it must be `thorough`, it comes from a fan of fixed tilts where one serves, and is empty where they
+        suffice.
         """
-        for known, opinion in self._opinions:
-            if known.proposal is plan.proposal and known.last == plan.last and (opinion.witness or not always):
-                return opinion
-        exempt = not always and self.fixed_tilts_suffice(plan, log_mean)
-        opinion = Opinion() if exempt else self.opinion_from(self._witness(plan), plan)
-        self._opinions.append((plan, opinion))
-        return opinion
+        name = identity(plan.proposal), plan.last
+        if not thorough and name not in self._light_opinions:
+            self._light_opinions[name] = self._light_opinion(plan, log_mean)
+        if not thorough and (light := self._light_opinions[name]) is not None:
+            return light
+        if name not in self._opinions:
+            self._opinions[name] = self.opinion_from(self._witness(plan), plan)
+        return self._opinions[name]
+
+    def _light_opinion(self, plan: Plan, log_mean: float) -> Opinion | None:
+        if not (self.has_geometry(plan.proposal) and plan.proposal._weighs_ends()):
+            return None
+        if plan.last is None and self.geometry.horizon.last is None:
+            key = derive(self.key, "fan")
+            if (tilts := fan(self.geometry, log_mean, np.random.default_rng(key))) is not None:
+                return opinion_of_fan(self.geometry, plan.proposal, tilts, key)
+        return Opinion() if self.fixed_tilts_suffice(plan, log_mean) else None
 
     def _witness(self, plan: Plan) -> Plan:
         proposal, key = plan.proposal, derive(self.key, "ladder")

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxis._design.landscape import Landscape
 from jaxis._events import Passage
-from jaxis._numerics.blocks import in_blocks
-from jaxis._numerics.precision import cast, on_host, using
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.blocks import by_blocks
+from jaxis._numerics.compiling import held
+from jaxis._numerics.precision import on_host
 from jaxis._simulation.rule import Rule
 
 ENDLESS = 2**30  # the last time searched when there is no horizon
@@ -47,6 +46,17 @@ class Points(NamedTuple):
         """log dP_θ/dP without r, tilts by points."""
         return (thetas @ self.mean.T - psis[:, None]) * self.time
 
+    def spaced(self, divergence: float, limit: int) -> np.ndarray:
+        """In order, the indices of points whose tilts all diverge by more than `divergence` from the earlier ones."""
+        chosen: list[int] = []
+        remaining = np.ones(self.size, bool)
+        while len(chosen) < limit and remaining.any():
+            k = int(np.argmax(remaining))
+            chosen.append(k)
+            remaining &= self.cost - self.exponents(self.theta[k : k + 1], self.psi[k : k + 1])[0] > divergence
+            remaining[k] = False
+        return np.array(chosen, int)
+
 
 def join(groups: Sequence[Points]) -> Points:
     return Points(*map(np.concatenate, zip(*groups, strict=True)))
@@ -75,28 +85,21 @@ class Times:
         return self.snap(self.first * (min(last or self.last, self.last) / self.first) ** shares)
 
 
-@jax.jit
-def _evaluate(rule: Rule, s: Array, n: Array) -> list[Array]:
-    return rule.evaluate(s, n)
-
-
 class Terrain:
     """The margin of an event at the ends of straight paths, on the host."""
 
     def __init__(self, landscape: Landscape, event: Passage, rule: Rule) -> None:
         self.landscape, self.times = landscape, Times(event)
         self.gives_up = len(rule.margins) > 1 and not rule.once
-        with on_host():
-            self._rule = jax.device_put(rule)
+        self._evaluate = held(Rule.evaluate, rule)
 
-    def margins(self, sums: np.ndarray, times: np.ndarray, rule: Rule | None = None) -> list[np.ndarray]:
-        """To reach and to give up, for rows of sums; with `rule`, those of another rule."""
+    def margins(self, sums: np.ndarray, times: np.ndarray) -> list[np.ndarray]:
+        """To reach and to give up, for rows of sums."""
         if not len(times):
             return [np.zeros(0)] * 2
         columns = sums.T.reshape(*self.landscape.model.shape, -1)
-        rule = self._rule if rule is None else rule
-        with on_host(), using(rule.dtype):
-            return in_blocks(_evaluate, _BLOCK, rule, cast(columns), times.astype(np.int32), axis=-1)
+        with on_host():
+            return by_blocks(self._evaluate, _BLOCK, columns.astype(float), times.astype(np.int32), axis=-1)
 
     def sums(self, means: np.ndarray, times: np.ndarray) -> np.ndarray:
         return times[:, None] * means + self.landscape.model._transient(means, times)

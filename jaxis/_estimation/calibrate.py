@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxis._design.choice import choose_plan
-from jaxis._design.study import Study
+from jaxis._design.study import Neighbour, Study
 from jaxis._errors import JaxisError, warn
 from jaxis._estimation import run_length as lengths
 from jaxis._estimation import thresholds
@@ -109,8 +109,9 @@ class _ProbabilityGauge(_Gauge):
         earlier: "_ProbabilityGauge | None",
     ) -> None:  # fmt: skip
         super().__init__(problem_at, threshold, target, key, limits)
-        start = None if earlier is None else earlier.plan.proposal
-        self.plan: Plan = choose_plan(Study(self.guide, key), Demand((limits.rel_error or 0.01) / 2), start=start)[0]
+        study = Study(self.guide, key, None if earlier is None else earlier.neighbour)
+        self.plan: Plan = choose_plan(study, Demand((limits.rel_error or 0.01) / 2))[0]
+        self.neighbour: Neighbour = study.as_neighbour(self.plan.proposal)
         self._summary, self.outcomes = functools.cache(self._simulate), functools.cache(self._outcomes)
 
     @staticmethod
@@ -134,7 +135,10 @@ class _ProbabilityGauge(_Gauge):
         return Reading(summary.log_mean - self.target, summary.rel_error)
 
     def conclude(self, threshold: float, effort: int) -> tuple[Estimate, Reading]:
-        study, tally = Study(self.problem_at(threshold), self.key), Tally(self._summary(threshold, effort))
+        study, tally = (
+            Study(self.problem_at(threshold), self.key, self.neighbour),
+            Tally(self._summary(threshold, effort)),
+        )
         result = complete(study, self.plan, self._sampler(threshold), self.limits, tally)
         return result, Reading(result.log_probability - self.target, result.rel_error)
 

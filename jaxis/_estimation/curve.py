@@ -10,7 +10,7 @@ from jaxis._design.auto import first_cover
 from jaxis._design.choice import choose_plan
 from jaxis._design.mixtures import blend
 from jaxis._design.pilot import PILOT
-from jaxis._design.study import Study
+from jaxis._design.study import Neighbour, Study
 from jaxis._errors import JaxisError, warn
 from jaxis._estimation.calibrate import check_family
 from jaxis._estimation.diagnostics import examine
@@ -23,7 +23,6 @@ from jaxis._models.base import Model
 from jaxis._numerics.arguments import real
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Key, derive, key_words
-from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture
 from jaxis._simulation.demand import Demand
 from jaxis._simulation.problem import Plan, Problem
@@ -121,11 +120,13 @@ def curve(
     first = Problem(model, event_at(float(values[0])))
     studies = [Study(first.with_event(check_event(event_at(float(value)))), words) for value in values]
     results = _from_shared_paths(studies, limits)
-    neighbour: Proposal | None = None
+    neighbour = Neighbour()
     for k, study in enumerate(studies):
         if k not in results:
-            plan = choose_plan(study, Demand(limits.rel_error, limits.paths), start=neighbour)[0]
-            sampler, neighbour = Sampler(study.problem.runner(plan), derive(words, "paths")), plan.proposal
+            study.neighbour = neighbour
+            plan = choose_plan(study, Demand(limits.rel_error, limits.paths))[0]
+            sampler = Sampler(study.problem.runner(plan), derive(words, "paths"))
             results[k] = complete(study, plan, sampler, limits, Tally())
+            neighbour = study.as_neighbour(plan.proposal)
     warn(tuple(dict.fromkeys(sentence for result in results.values() for sentence in result.warnings)))
     return [results[k] for k in position]

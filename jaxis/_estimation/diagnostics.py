@@ -109,7 +109,7 @@ def examine(study: Study, plan: Plan, summary: Summary, stop: str = "") -> Findi
     try:
         if study.has_geometry(proposal):
             sentences, hint, bound = _from_geometry(study, plan, summary)
-        opinion = study.opinion(plan, summary.log_mean, always=problem.asked_last is not None)
+        opinion = study.opinion(plan, summary.log_mean, thorough=problem.asked_last is not None)
         sentences += [opinion.objection(summary), _beyond_the_law(problem, summary), _rounding(study, plan, summary)]
         sentences += _from_samplers(study)
         log_late, by_sample = _log_late(study, plan, summary, opinion)
@@ -129,7 +129,7 @@ def _log_late(study: Study, plan: Plan, summary: Summary, opinion: Opinion) -> t
         return opinion.log_late, False
     log_bound = study.geometry.horizon.log_bound
     if log_bound == 0:  # arrivals do not fade, so any path that is still undecided may yet arrive
-        return (opinion.log_stopped if opinion.witness else 0.0 if summary.expired else -math.inf), True
+        return (opinion.log_stopped if opinion.story else 0.0 if summary.expired else -math.inf), True
     return max(log_bound, opinion.log_late), False
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -87,11 +88,17 @@ def find_directions(kinds: tuple[int, ...], tape: Turn) -> Directions:
 class Explorer:
     """Makes untrained proposals for one problem, all of whose paths explore.
 
-    `thetas` are fixed tilts that a search has found, one to a row, which later ladders also follow.
+    `thetas` gives fixed tilts that a search has found, one to a row, which the ladders also follow.
     """
 
-    def __init__(self, problem: Problem, key: Array, leap: int | None = None) -> None:
-        self.problem, self._key, self.thetas = problem, key, np.zeros((0, 0))
+    def __init__(
+        self,
+        problem: Problem,
+        key: Array,
+        leap: int | None = None,
+        thetas: Callable[[], np.ndarray] = lambda: np.zeros((0, 0)),
+    ) -> None:
+        self.problem, self._key, self._thetas = problem, key, thetas
         self.leap = leap or leap_for(problem.event, problem.recipe())
         with using(WIDE):
             self.blank = LearnedTilts.blank(problem.model, problem.recipe(), self.leap, self._sizes)
@@ -121,7 +128,7 @@ class Explorer:
         """`tilts` with a fresh ladder, for paths that stop at `last`."""
         turns, kinds, rungs = self.problem.turns(self.leap, last), tilts.kinds, len(tilts.ladder.prior)
         return tilts._replace(
-            ladder=build_ladder(kinds, rungs, self.directions, self.thetas, turns, np.random.default_rng(key)),
+            ladder=build_ladder(kinds, rungs, self.directions, self._thetas(), turns, np.random.default_rng(key)),
             horizon=np.int32(last or self.problem.event.n1 or FIRST_HORIZON),
             last=np.int32(last or 0),
             log_floor=np.float64(-math.log(turns * math.sqrt(max(kinds.count(LIFT), 1)))),

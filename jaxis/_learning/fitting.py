@@ -3,6 +3,9 @@
 The best proposal is the law of the paths given the event. Its divergence from the policy's law is, up to a constant,
 minus the mean over those paths of Σ_t log Σ_k w_k ρ_t(η_k). That is a sum over turns, so a stochastic gradient needs
 only a sample of turns, each drawn with the weight of its path.
+
+Noise in d tilts that are fitted to N turns multiplies the second moment by about exp(d / N) for each component. So
+tilts are shrunk towards 0 by the universal threshold of Donoho and Johnstone, √(2 log d) standard errors.
 """
 
 import functools
@@ -31,6 +34,8 @@ UPDATES = 32  # in one compiled call
 _TRIAL = 8  # batches on which idle components are found and restarted
 _IDLE = 2e-3  # a component is idle if a path uses it less often than this
 _ASLEEP = -30.0  # the logit of a component that has not been started
+_MOST_PULL = 0.5  # of a slot's own gradient, so that even a few turns can move it
+_NO_TILT = 0.05  # within which the pull fades out
 _ROUNDING = 1e-12  # an input that varies by a smaller share of itself is a constant
 _SMALL_QUANTILE = 0.1  # of an input's sizes, below which its logarithmic feature is linear
 
@@ -41,6 +46,12 @@ class Sample(NamedTuple):
     turns: Turns
     chances: np.ndarray
     length: float  # turns in a path
+
+    @property
+    def effective(self) -> float:
+        """The number of equally weighted turns that would tell as much."""
+        visits = self.chances / self.turns.importance
+        return float(visits.sum() ** 2 / (visits @ visits))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """A systematic sample of rows, shuffled."""
@@ -78,8 +89,29 @@ def fit_scaling(sample: Sample, rng: np.random.Generator) -> Scaling:
     return Scaling(centre, np.maximum(spread, 1e-300), size, logs.mean(0), logs.std(0) + 0.1)
 
 
-def _component_terms(tilts: LearnedTilts, turns: Turns) -> Array:
+@jax.custom_vjp
+def _shrunk(shifts: Array, threshold: Array) -> Array:
+    """`shifts`, whose gradient also pulls each slot of each component towards no tilt, as a lasso does.
+
+    The pull is `threshold` times the root mean square of that slot's gradient over the turns, and is shared among them
+    by the size of their gradients. So it has no units, and a slot that only rare turns use is pulled only a little.
+    """
+    return shifts
+
+
+def _pull(saved: tuple[Array, Array], slope: Array) -> tuple[Array, None]:
+    (shifts, threshold), size = saved, jnp.abs(jnp.where(jnp.isfinite(slope), slope, 0))
+    unit = size / (jnp.sum(size, axis=-1, keepdims=True) + 1e-30)
+    share = jnp.minimum(threshold * jnp.sqrt(unit.shape[-1] * jnp.sum(unit * unit, axis=-1, keepdims=True)), _MOST_PULL)
+    return slope + share * size * jnp.clip(shifts / _NO_TILT, -1, 1), None
+
+
+_shrunk.defvjp(lambda shifts, threshold: (shifts, (shifts, threshold)), _pull)
+
+
+def _component_terms(tilts: LearnedTilts, turns: Turns, threshold: Array = None) -> Array:
     log_weights, shifts = tilts.mixture(turns.lesson.inputs, turns.time)
+    shifts = shifts if threshold is None else _shrunk(shifts, threshold)
     return log_weights + tilts.log_ratios(turns.lesson.draws, shifts)
 
 
@@ -126,13 +158,17 @@ def prepared(optimizer: Any) -> Any:
     return optax.with_extra_args_support(optax.adam(1.0, b2=0.99, eps=1e-12) if optimizer is None else optimizer)
 
 
-def _descend(optimizer: Any, tilts: LearnedTilts, state: Tree, turns: Turns, rates: Array) -> tuple[Network, Tree]:
+def _descend(
+    optimizer: Any, tilts: LearnedTilts, state: Tree, turns: Turns, rates: Array, threshold: Array
+) -> tuple[Network, Tree]:
     def update(carry: tuple[Network, Tree], index: Array) -> tuple[tuple[Network, Tree], None]:
         network, state = carry
         batch = as_lanes(rows_of(turns, index))
 
         def loss(network: Network) -> Array:
-            return -jnp.mean(log_sum(_component_terms(tilts._replace(network=network), batch)) / batch.importance)
+            return -jnp.mean(
+                log_sum(_component_terms(tilts._replace(network=network), batch, threshold)) / batch.importance
+            )
 
         value, slope = jax.value_and_grad(loss)(network)
         slope = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), slope)
@@ -151,11 +187,12 @@ def fit(
 ) -> tuple[LearnedTilts, Tree]:  # fmt: skip
     """One update of the optimiser for each of `rates`."""
     rates = np.pad(rates, (0, -len(rates) % UPDATES))
+    threshold = np.float32(math.sqrt(2 * math.log(max(len(tilts.kinds), 1)) / sample.effective))
     descend = compiled(_descend, chosen_devices()[0].platform, static_argnums=0)
     rows = sample.draw(len(rates) * _batch(tilts), rng).reshape(-1, UPDATES, _batch(tilts))
     with using(np.float64):
         for some, their_rates in zip(rows, rates.astype(np.float32).reshape(-1, UPDATES), strict=True):
-            network, state = descend(optimizer, tilts, state, rows_of(sample.turns, some), their_rates)
+            network, state = descend(optimizer, tilts, state, rows_of(sample.turns, some), their_rates, threshold)
             tilts = tilts._replace(network=network)
             check()
     return tilts._replace(network=jax.tree.map(np.asarray, tilts.network)), state

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxis._draws.families import SPREAD
 from jaxis._io.progress import progress_bar
 from jaxis._learning.exploring import Explorer, batch_size
 from jaxis._learning.fitting import UPDATES, Sample, fit, fit_scaling, fresh_network, prepared, restart_idle
@@ -33,7 +32,6 @@ from jaxis._simulation.rule import HIT
 RUN_SHARE = 0.1  # of exploring paths in a run. They add at least a ninth to the second moment.
 _PILOT_SHARE = 0.3
 _WIDE_SHARE = 0.1  # of a component's weight that goes to its twin
-_MOST_NARROWED = 16  # normal draws of a turn; with more, a component narrows onto single paths of the pilot
 _FEWEST_HITS = 20  # to learn from
 _ELITE = 0.1  # the share of the paths that is learned from until then
 _LEAST_EFFECTIVE = 0.08  # effective sample, as a share of the paths that are learned from
@@ -205,7 +203,7 @@ class _Trainer:
         self.samples = [*self.samples[1 - _POOLED :], sample] if settled and self.fits_since_scaling > 1 else [sample]
         sample = _pooled(self.samples)
         # Narrowing while the level still moves would stall the climb.
-        narrows = target.level == 0 and power > 0.1 and self.tilts.kinds.count(SPREAD) <= _MOST_NARROWED
+        narrows = target.level == 0 and power > 0.1
         tilts = self.tilts._replace(wide_share=np.float64(_WIDE_SHARE if narrows else 1))
         if self.fits_since_scaling < 2 or target.level < 0:
             tilts = tilts._replace(scaling=fit_scaling(sample, self.rng))

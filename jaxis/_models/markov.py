@@ -45,6 +45,9 @@ class MarkovTilt(Tilt):
     def log_r_start(self, state: Array) -> Array:
         return pick(self.log_start, state)
 
+    def log_r_range(self) -> float:
+        return float(np.ptp(self.log_vector, axis=-1).max())
+
 
 class MarkovAdditive(BuiltinModel):
     """A walk whose increments depend on a Markov chain with states 0, 1, ....

@@ -1,5 +1,6 @@
 """Host-side helpers for calling compiled functions at one fixed size, and sums in log space."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,13 +22,24 @@ def pad(tree: Tree, size: int, axis: int = 0) -> Tree:
 
 def in_blocks(function: Callable[..., Tree], size: int, fixed: Tree, *batched: Tree, axis: int = 0) -> Tree:
     """`function(fixed, *batched)` for any number of points along `axis`, compiled for `size` points only."""
-    count = jax.tree.leaves(batched)[0].shape[axis]
-    window = lambda leaf, start, stop: leaf[start:stop] if axis == 0 else leaf[..., start:stop]
-    results = [
-        function(fixed, *pad(jax.tree.map(lambda leaf, at=at: window(leaf, at, at + size), batched), size, axis))
-        for at in range(0, count, size)
-    ]
-    return jax.tree.map(lambda *parts: window(np.concatenate([np.asarray(p) for p in parts], axis), 0, count), *results)
+    return by_blocks(functools.partial(function, fixed), size, *batched, axis=axis)
+
+
+def by_blocks(function: Callable[..., Tree], size: int, *batched: Tree, axis: int = 0) -> Tree:
+    """The same for `function(*batched)`."""
+    leaves, structure = jax.tree.flatten(batched)
+    count = leaves[0].shape[axis]
+
+    def block(first: int) -> Tree:
+        rows = np.arange(first, first + size)
+        return function(*jax.tree.unflatten(structure, [np.take(leaf, rows, axis, mode="clip") for leaf in leaves]))
+
+    def joined(*parts: Any) -> np.ndarray:
+        whole = np.concatenate([np.asarray(part) for part in parts], axis)
+        return whole[:count] if axis == 0 else whole[..., :count]
+
+    leaves = [np.ascontiguousarray(leaf) for leaf in leaves]
+    return jax.tree.map(joined, *map(block, range(0, count, size)))
 
 
 def log_sum_exp(values: np.ndarray, axis: int | None = None) -> Any:

@@ -1,13 +1,15 @@
-"""`jax.jit` with the compiler options that suit jaxis's functions."""
+"""`jax.jit` with the compiler options that suit jaxis's functions, and room for the code that it makes."""
 
 import functools
+import gc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxis._numerics.precision import under_trace
+from jaxis._numerics.precision import on_host, under_trace
 from jaxis._numerics.settings import chosen_devices
 
 # On CPU each core runs calls of its own, in lanes that fit its cache. XLA's splitting of single operations over
@@ -21,6 +23,28 @@ _CPU_OPTIONS = {
 }
 # For small computations, which take longer to compile than to run.
 _QUICK_OPTIONS = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_CROWDED = 0.6  # of the most memory maps; at Linux's default the rest holds some twenty more kinds of problem
+
+
+def make_room() -> None:
+    """Forgets compiled code before there is so much that the process would crash.
+
+    On a CPU, XLA maps three regions of memory for each loop that it compiles, about a thousand for a new kind of
+    problem. Linux allows a process 65,530, and XLA answers a refusal with a segmentation fault.
+    """
+    _forget_if_crowded(len(chosen_devices()[0].client.live_executables()))
+
+
+@functools.lru_cache(1)  # reading the maps takes milliseconds, so they are read only after a compilation
+def _forget_if_crowded(executables: int) -> None:
+    try:
+        crowded = _MAPS.read_bytes().count(b"\n") > _CROWDED * int(_MOST_MAPS.read_text())
+    except OSError:  # not Linux
+        return
+    if crowded:
+        jax.clear_caches()
+        gc.collect()
 
 
 def settled(tree: Any) -> Any:
@@ -64,3 +88,15 @@ def small_jit(function: Callable[..., Any]) -> Callable[..., Any]:
         return compiled(function, chosen_devices()[0].platform, True)(*args)
 
     return call
+
+
+def _on_leaves(function: Callable[..., Any], structure: Any, leaves: list[Any], *args: Any) -> Any:
+    return function(jax.tree.unflatten(structure, leaves), *args)
+
+
+def held(function: Callable[..., Any], fixed: Any, *, quick: bool = False) -> Callable[..., Any]:
+    """`function(fixed, *args)` compiled for thousands of short calls, each of which would else flatten `fixed`."""
+    with on_host():
+        leaves, structure = jax.tree.flatten(jax.device_put(fixed))
+        jitted = compiled(_on_leaves, chosen_devices()[0].platform, quick, static_argnums=(0, 1))
+    return functools.partial(jitted, function, structure, leaves)

@@ -1,5 +1,6 @@
 """A base class for frozen pytrees whose constructors may validate."""
 
+import hashlib
 import html
 import inspect
 from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
@@ -78,6 +79,15 @@ class Pytree(metaclass=_Freezing):
     def _unflatten(cls, layout: Any, children: Any) -> Self:
         rest = iter(children)
         return _rebuild(cls, {name: value if static else next(rest) for name, static, value in layout})
+
+
+def identity(tree: Tree) -> tuple[Any, bytes]:
+    """Equal for trees of the same structure and the same numbers."""
+    leaves, structure = jax.tree.flatten(tree)
+    digest = hashlib.sha256()
+    for array in map(np.asarray, leaves):
+        digest.update(repr((array.shape, array.dtype)).encode() + array.tobytes())
+    return structure, digest.digest()
 
 
 def _rebuild(cls: type, fields: dict[str, Any]) -> Any:

@@ -11,17 +11,24 @@ import jax
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_USUAL: tuple[tuple[Any, Any], ...] = (
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.transfer_guard_host_to_device, "allow"),
+    (jax.transfer_guard_device_to_device, "allow"),
+    (jax.transfer_guard_device_to_host, "allow"),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+)
 
 
 @contextlib.contextmanager
 def usual_settings() -> Iterator[None]:
     """Local to the thread. jaxis broadcasts, mixes types, passes NumPy arrays, and marks values with NaN and inf."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.numpy_rank_promotion("allow"))
-        stack.enter_context(jax.numpy_dtype_promotion("standard"))
-        stack.enter_context(jax.transfer_guard("allow"))
-        stack.enter_context(jax.debug_nans(False))
-        stack.enter_context(jax.debug_infs(False))
+        for setting, usual in _USUAL:
+            if setting.value not in (usual, None):
+                stack.enter_context(setting(usual))
         if not jax.sharding.get_abstract_mesh().empty:
             with contextlib.suppress(ValueError):  # under a transformation the mesh is the caller's, and stays
                 stack.enter_context(jax.set_mesh(None))

@@ -220,6 +220,10 @@ class LearnedTilts(Proposal):
         """Under the tilts that `mixture` gives."""
         return log_ratios(draws, tilts, self.log_floor, twins=SPREAD in self.kinds)
 
+    def is_shaped_like(self, other: "LearnedTilts") -> bool:
+        forms = [(jax.tree.structure(one), list(map(np.shape, jax.tree.leaves(one)))) for one in (self, other)]
+        return forms[0] == forms[1]
+
     def exploring(self, share: float) -> "LearnedTilts":
         return self._replace(share=np.float64(share))
 

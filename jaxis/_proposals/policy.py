@@ -63,7 +63,7 @@ def mixture(network: Network, kinds: tuple[int, ...], wide_share: Array, feature
     narrows nothing, with the share `wide_share` of its weight, which bounds the cost of narrowing.
     """
     first, second, bias, output, direct = (jnp.asarray(part, np.float32) for part in network)
-    hidden = jnp.tanh(dot(second, jnp.tanh(dot(first, features))) + bias[:, None])
+    hidden = jnp.tanh(dot(second, jnp.tanh(dot(first[:, :-1], features[:-1]) + first[:, -1:])) + bias[:, None])
     outputs = settled(dot(output, hidden) + dot(direct, features)).reshape(-1, 1 + len(kinds), features.shape[-1])
     logits, tilts = outputs[:, 0], jnp.clip(outputs[:, 1:], -_LARGEST_TILT, _LARGEST_TILT)
     log_weights = log(jnp.exp(logits - log_sum(logits)) * (1 - _LEAST_WEIGHT * len(logits)) + _LEAST_WEIGHT)

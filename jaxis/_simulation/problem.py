@@ -13,6 +13,7 @@ from jaxis._events import Passage, check_event
 from jaxis._models.base import Law, Model
 from jaxis._models.checks import check_model, require_tilts
 from jaxis._numerics.arguments import LARGEST_TIME, is_traced, whole
+from jaxis._numerics.compiling import make_room
 from jaxis._numerics.precision import cast, read_dtype, under_trace, using
 from jaxis._proposals.base import Proposal, check_proposal
 from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR, FiniteMixture
@@ -94,6 +95,7 @@ class Problem:
                 "This function runs on the host, so it cannot be called under jit, vmap or grad; "
                 "use simulate there, or sensitivity for gradients."
             )
+        make_room()
         self.dtype = None if dtype is None else read_dtype(dtype)
         self.max_steps, self.clock = max_steps, clock or Clock()
         self.asked_last = read_max_steps(event, max_steps)

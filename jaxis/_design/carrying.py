@@ -1,0 +1,75 @@
+"""Carrying a search over to a neighbouring problem, as in a sweep, for a twentieth of the cost of a new one.
+
+An outline is a few hundred points on the boundary of a searched event, from all its parts, dear ones too. Each is
+slid along its own ray of tilts to the boundary of the new event. If the costs there are the old costs times one
+factor, then the event has the same shape, and its cheap ways in are where they were. If not, it is searched anew.
+
+A part that the old event lacked altogether cannot show here. Finding that is left to the second opinion.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis._design.descent import slide
+from jaxis._design.search import Survey, in_order, least_cost, one_for_each_scale
+from jaxis._design.terrain import Points, Terrain, Times, join
+
+_MOST_DIMENSIONS = 3  # in more, exploring paths are too sparse to stand in for the search
+_MOST_POINTS = 700  # three compiled blocks of tilts, with one point for each scale of time
+_DIVERGENCES = (0.5, 2.0, 8.0)  # between the points of an outline: the least that spans the event with so few
+_PROBE = 0.05  # the first move along a ray, as a share of the tilt
+_SHORT_OF_IT = 0.97  # the share of a tilt that must miss the event, for the tilt to lie on its boundary
+_DEPTH = 14.0  # nats above the floor, within which a point must keep its place
+_SHIFT, _SHIFT_BY_DEPTH = 0.7, 0.25  # the nats by which it may move against the floor, and more for each nat above it
+
+
+class Outline(NamedTuple):
+    points: Points  # cheapest first; `theta` holds the tilts in the coordinates u, which have no units
+    times: Times
+
+
+def _onto_boundary(terrain: Terrain, old: Points) -> tuple[Points, np.ndarray]:
+    """The points where the rays of `old` enter the event, and whether each was found."""
+    thetas, times = old.theta @ terrain.landscape.basis.T, terrain.times.snap(old.time)
+    unknown = old._replace(time=times, margin=np.full(old.size, -np.inf), theta=thetas)
+    new = slide(terrain, unknown, 0 * thetas, thetas, np.ones(old.size), np.full(old.size, _PROBE), times)
+    is_entry = terrain.visit(_SHORT_OF_IT * new.theta, times, new.constrained).margin < 0
+    return new, (new.margin >= 0) & is_entry
+
+
+def outline_of(terrain: Terrain, found: Survey) -> Outline | None:
+    """None if the search is not fit to be carried."""
+    landscape, points = terrain.landscape, found.points
+    if found.held_out.size or not points.size or not landscape.rank == landscape.dimension <= _MOST_DIMENSIONS:
+        return None
+    for divergence in _DIVERGENCES:
+        if len(chosen := points.spaced(divergence, _MOST_POINTS)) < _MOST_POINTS:
+            break
+    points = join([points.at(chosen), one_for_each_scale(terrain, points, terrain.times.last)])
+    without_units = lambda points: points._replace(theta=points.theta @ landscape.axes)
+    points, on_boundary = _onto_boundary(terrain, without_units(points))
+    if not least_cost(points.at(on_boundary)) < found.floor + _SHIFT:
+        return None
+    return Outline(without_units(in_order(points.at(on_boundary))), terrain.times)
+
+
+def _same_looks(a: Times, b: Times) -> bool:
+    return a.count == b.count == 1 or ((a.first, a.last) == (b.first, b.last) and np.array_equal(a.looks, b.looks))  # type: ignore[arg-type]
+
+
+def carried(terrain: Terrain, outline: Outline) -> Survey | None:
+    """The survey of `terrain`, or None if its event has another shape than that of the outline."""
+    old, landscape = outline.points, terrain.landscape
+    if not (landscape.rank == landscape.dimension == old.theta.shape[1] and _same_looks(terrain.times, outline.times)):
+        return None
+    new, on_boundary = _onto_boundary(terrain, old)
+    if not 0 < (floor := least_cost(new.at(on_boundary))) < np.inf:
+        return None
+    expected = old.cost * (floor / least_cost(old))
+    depth = np.minimum(expected, np.where(new.margin >= 0, new.cost, np.inf)) - floor
+    in_place = on_boundary & (np.abs(new.cost - expected) < _SHIFT + _SHIFT_BY_DEPTH * np.abs(depth))
+    if not in_place[depth < _DEPTH].all():
+        return None
+    points = in_order(new.at(new.margin >= 0))
+    return Survey(points, points, floor, points.at(slice(0)))

@@ -1,0 +1,60 @@
+"""Exploring by a fan of fixed tilts, for the problems in which every way into the event is near a straight path.
+
+That is so if all of these hold.
+
+- No path gives up. The event is then a union of sets of end points (n, S_n), and a weight depends on the end alone.
+- The steps are nearly normal as far out as matters: each tilt that a normal law of their covariance would put within
+  the event's cost has a rate φ near that law's. So no rare jump or regime takes over, and no bounded part stops
+  the tilts short, and every end point whose probability matters is usual under one of them.
+- The eigenfunction r varies by a small factor only, so that the same is true from every start and to every state.
+
+Paths under tilts that fill that range, in all directions and for all times, then reach all that the ladder would.
+They are real paths, judged at every look, and owe nothing to the search. They cost a hundredth as much as the
+ladder's, and need no kernel of their own.
+"""
+
+import math
+
+import numpy as np
+
+from jaxis._design.geometry import Geometry
+from jaxis._design.mixtures import mixture_of
+from jaxis._numerics.blocks import normalised
+from jaxis._proposals.finite import FiniteMixture, atom_capacity, tabulate
+
+_ATOMS = {1: 64, 2: 256, 3: 256}  # by the dimension; in more, a table of atoms is too sparse on the sphere
+_BEYOND = 6.0  # nats beyond the event's own probability, and one more for each dimension, out to which tilts reach
+_NEARLY_NORMAL = 2.0  # the factor by which a rate may differ from the normal law's
+_SMALL_LOG_FACTOR = 3.0  # between the largest and the least r
+
+
+def fan_tilts(geometry: Geometry, log_mean: float, rng: np.random.Generator) -> np.ndarray | None:
+    """Tilts for an event of about that log probability; None if paths give up or the steps are not nearly normal.
+
+    Each aims at a look n, even in log n, and at a point of the ball of those S_n whose normal cost is within reach.
+    """
+    landscape, times = geometry.landscape, geometry.terrain.times
+    rank = landscape.rank
+    if geometry.terrain.gives_up or rank not in _ATOMS or rank < landscape.dimension or not math.isfinite(log_mean):
+        return None
+    count, radius = _ATOMS[rank] - 2 * rank, math.sqrt(2 * (_BEYOND + rank + max(-log_mean, 0)))
+    strata = (np.arange(count) + rng.random(count)) / count
+    looks = times.snap(times.first * (times.last / times.first) ** rng.permutation(strata))
+    headings = normalised(rng.normal(size=(count // 2, rank)))
+    within = np.stack([headings, -headings], axis=1).reshape(count, rank) * (strata ** (1 / rank) / looks**0.5)[:, None]
+    furthest = np.vstack([np.eye(rank), -np.eye(rank)]) / math.sqrt(times.first)
+    u = radius * np.vstack([furthest, within])
+    thetas = u @ landscape.basis.T
+    against_normal = landscape.moments(thetas)[2] / (np.sum(u * u, axis=1) / 2)
+    return thetas if np.all((against_normal < _NEARLY_NORMAL) & (against_normal > 1 / _NEARLY_NORMAL)) else None
+
+
+def fan(geometry: Geometry, log_mean: float, rng: np.random.Generator) -> FiniteMixture | None:
+    """An even mixture of those tilts, if all three conditions hold."""
+    model, thetas = geometry.model, fan_tilts(geometry, log_mean, rng)
+    if thetas is None or len(thetas) > atom_capacity(model):
+        return None
+    mixture = mixture_of(geometry, thetas, np.zeros(len(thetas)))
+    if not geometry.is_iid and not tabulate(model, mixture.thetas)[1].log_r_range() < _SMALL_LOG_FACTOR:
+        return None
+    return mixture
