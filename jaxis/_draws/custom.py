@@ -12,6 +12,7 @@ from jaxis._draws.families import SHIFT, Draw
 from jaxis._draws.lanes import by_lane, flat
 from jaxis._draws.recipes import LONGEST_LOOP, LawRecipe, Recipe
 from jaxis._draws.source import Source
+from jaxis._numerics.own_samplers import with_key
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.stream import Stream
@@ -100,14 +101,9 @@ class CustomDraw(Draw):
 
 
 def _step(model: Any, words: Array, state: Tree, theta: Array) -> tuple[Tree, Array]:
-    key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    entered, increment = model.step(key, state, theta.reshape(model.shape))
+    entered, increment = with_key(lambda key: model.step(key, state, theta.reshape(model.shape)), words)
     entered = jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), entered, state)
     return entered, jnp.asarray(increment, ambient())
-
-
-def _words(stream: Stream) -> Array:
-    return jnp.stack([stream.word(), stream.word()])
 
 
 class CustomLawRecipe(LawRecipe):
@@ -117,7 +113,7 @@ class CustomLawRecipe(LawRecipe):
     def total(self, source: Source, count: Array) -> Array:
         draw = CustomDraw(None, self.model, self.scales, count, ())
         theta = draw.theta(source.slots(draw)[0])
-        one = lambda stream: by_lane(_step, self.model, _words(stream), (), theta)[1]
+        one = lambda stream: by_lane(_step, self.model, stream.key_words(), (), theta)[1]
         if count.dtype == bool:
             value = one(source.stream)
         else:
@@ -138,7 +134,7 @@ class CustomRecipe(Recipe):
 
     def _start(self, words: Array) -> Tree:
         def start(model: Any, words: Array) -> Tree:
-            state = jax.tree.map(jnp.asarray, model.start(jax.random.wrap_key_data(words, impl="threefry2x32")))
+            state = with_key(model.start, words)
             return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
 
         return by_lane(start, self.model, words)
@@ -147,7 +143,7 @@ class CustomRecipe(Recipe):
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(self._start, jnp.zeros((2, lanes), np.uint32)))
 
     def step(self, source: Source, state: Tree, count: Array, starting: Array) -> tuple[Tree, Array]:
-        first, words = self._start(_words(source.stream)), _words(source.stream)
+        first, words = self._start(source.stream.key_words()), source.stream.key_words()
         state = jax.tree.map(lambda fresh, old: jnp.where(starting, fresh, old), first, state)
         draw = CustomDraw(None, self.model, self.scales, count & ~starting, state)
         entered, increment = by_lane(_step, self.model, words, state, draw.theta(source.slots(draw)[0]))

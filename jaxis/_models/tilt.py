@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._numerics import loops
+from jaxis._numerics.own_samplers import with_key
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.stream import Stream
@@ -90,7 +91,8 @@ class CustomLawTilt(LawTilt):
     theta: Array
 
     def draw(self, stream: Stream) -> Array:
-        return jnp.asarray(_by_lane(self.law.value.sample, stream.keys(), self.theta), ambient())
+        sample = lambda words, theta: with_key(lambda key: self.law.value.sample(key, theta), words)
+        return _by_lane(sample, stream.key_words(), self.theta).astype(ambient())
 
 
 class CustomTilt(Tilt):
@@ -100,10 +102,11 @@ class CustomTilt(Tilt):
     theta: Array
 
     def start(self, stream: Stream) -> Tree:
-        return _by_lane(lambda key: jax.tree.map(jnp.asarray, self.model.value.start(key)), stream.keys())
+        return _by_lane(lambda words: with_key(self.model.value.start, words), stream.key_words())
 
     def step(self, stream: Stream, state: Tree) -> tuple[Tree, Array]:
-        new_state, increment = _by_lane(self.model.value.step, stream.keys(), state, self.theta)
+        step = lambda words, *at: with_key(lambda key: self.model.value.step(key, *at), words)
+        new_state, increment = _by_lane(step, stream.key_words(), state, self.theta)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), new_state, state), increment.astype(ambient())
 
     def log_r(self, state: Tree) -> Array:

@@ -85,20 +85,33 @@ def stirling_error(k: Array) -> Array:
     return error
 
 
-_ROOT_RANGE = (2.0, math.sqrt(4 + 31 * math.log(2)))
+@functools.cache
+def _quantile_polynomial(high: float, degree: int) -> list[float]:
+    def ratio(x: float) -> float:
+        root = np.interp(x, (-1, 1), (2, high))
+        inner = math.sqrt(-math.expm1(4 - root**2))
+        return -NormalDist().inv_cdf(math.exp(4 - root**2) / (1 + inner) / 2) / inner
+
+    return _interpolant(ratio, -1, 1, degree)
 
 
-def _quantile_ratio(x: float) -> float:
-    root = np.interp(x, (-1, 1), _ROOT_RANGE)
-    inner = math.sqrt(-math.expm1(4 - root**2))
-    return -NormalDist().inv_cdf(math.exp(4 - root**2) / (1 + inner) / 2) / inner
+def _quantile_ratio(product: Array, bits: int, degree: int) -> Array:
+    """z / (1 - u), where P{|Z| > z} = u, from the product u (2 - u), which must be at least 2^-bits.
+
+    The ratio is smooth in sqrt(4 - log(product)), so one interpolating polynomial serves the whole range.
+    """
+    high = math.sqrt(4 + bits * math.log(2))
+    x = jnp.sqrt(4 - log(product)) * (2 / (high - 2)) - (high + 2) / (high - 2)
+    return polynomial(_quantile_polynomial(high, degree), x)
 
 
 def half_normal_quantile(u: Array) -> Array:
-    """The z with P{|Z| > z} = u, for u >= 2^-32.
+    """The z with P{|Z| > z} = u, for u >= 2^-32."""
+    return (1 - u) * _quantile_ratio(u * (2 - u), 31, 13 if u.dtype == np.float32 else 25)
 
-    z / (1 - u) is smooth in sqrt(4 - log(u (2 - u))), so one interpolating polynomial serves the whole range.
-    """
-    low, high = _ROOT_RANGE
-    x = jnp.sqrt(4 - log(u * (2 - u))) * (2 / (high - low)) - (high + low) / (high - low)
-    return (1 - u) * polynomial(_interpolant(_quantile_ratio, -1, 1, 13 if u.dtype == np.float32 else 25), x)
+
+def erf_inv(x: Array) -> Array:
+    """The inverse error function, for every float."""
+    bits, degree = (31, 13) if x.dtype == np.float32 else (52, 35)
+    inside = x * math.sqrt(0.5) * _quantile_ratio((1 - x) * (1 + x), bits, degree)
+    return jnp.where(jnp.abs(x) < 1, inside, jnp.where(jnp.abs(x) == 1, x * np.inf, np.nan))

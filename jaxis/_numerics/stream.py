@@ -50,7 +50,8 @@ def philox(key: Sequence[Array], counter: Sequence[Array]) -> list[Array]:
 
 
 @jax.jit
-def _block(key: Sequence[Array], counter: Sequence[Array]) -> Sequence[Array]:
+def block(key: Sequence[Array], counter: Sequence[Array]) -> Sequence[Array]:
+    """`philox`, in the form that compiles best."""
     words = philox(key, counter)
     if loops.for_accelerator():
         return words
@@ -92,7 +93,7 @@ class Stream:
 
     def word(self) -> Array:
         if not self._spare:
-            self._spare = list(_block(self._key, (*self._path, self._step, _U(self._blocks))))
+            self._spare = list(block(self._key, (*self._path, self._step, _U(self._blocks))))
             self._blocks += 1
         return self._spare.pop(0)
 
@@ -104,7 +105,7 @@ class Stream:
             return jnp.stack([transform(self.word()) for _ in range(size)]).reshape(*shape, self.lanes)
         blocks = self._blocks + np.arange(-(-size // 4), dtype=_U)[:, None]
         self._blocks += len(blocks)
-        words = jnp.concatenate(_block(self._key, (*self._path, self._step, blocks)))
+        words = jnp.concatenate(block(self._key, (*self._path, self._step, blocks)))
         return transform(settled(words[:size])).reshape(*shape, self.lanes)
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
@@ -123,9 +124,9 @@ class Stream:
         key = self.word(), self.word()
         return lambda turn: Stream(key, self._path, turn)
 
-    def keys(self) -> Array:
-        """A JAX key for each path, of the kind that every `jax.random` function takes."""
-        return jax.random.wrap_key_data(jnp.stack([self.word(), self.word()], axis=-1), impl="threefry2x32")
+    def key_words(self) -> Array:
+        """Two words by lanes, from which a user's sampler gets its key."""
+        return jnp.stack([self.word(), self.word()])
 
 
 def key_words(key: Any) -> Array:
