@@ -33,6 +33,15 @@ def place(geometry: Geometry, mean: np.ndarray, time: float) -> str:
     return f"S_n/n = {' '.join(point.split())} at n = {round(time)}"
 
 
+def is_bounded(geometry: Geometry, proposal: Proposal, typical: float) -> bool:
+    """Whether Chernoff's bound alone shows that no point of the search has both a large weight and much probability.
+
+    The paths that end near a point have a probability of at most exp(-cost) max r / min r, however they get there.
+    """
+    points = join([geometry.survey.points, geometry.survey.held_out])
+    return geometry.has_even_r(proposal) and not suspects(geometry, proposal, points, typical).size
+
+
 def uncovered(geometry: Geometry, proposal: Proposal, summary: Summary | Outlook, key: Array) -> str | None:
     """A warning that says where, if part of the event is out of the proposal's reach."""
     found = geometry.survey

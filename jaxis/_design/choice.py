@@ -19,7 +19,6 @@ from jaxis._design.fan import fan_tilts
 from jaxis._design.opinion import Opinion
 from jaxis._design.study import Study
 from jaxis._events import Ruin
-from jaxis._learning.training import train
 from jaxis._models.custom import custom_parts
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.settings import Threads
@@ -27,7 +26,6 @@ from jaxis._numerics.sizes import DIMENSIONS
 from jaxis._numerics.stream import derive
 from jaxis._proposals.finite import direct
 from jaxis._proposals.gaussian import is_gaussian
-from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.demand import Demand, Forecast
 from jaxis._simulation.layout import cores
 from jaxis._simulation.problem import Plan
@@ -100,25 +98,19 @@ def _fixed_tilts(study: Study, demand: Demand, key: Array) -> _Fixed:
     study.follow(geometry.hints(None if expected is None else expected.log_mean))
     if expected is None:
         return _Fixed(plan, None)
-    run, opinion = demand.outlook(expected), study.opinion(plan, expected.log_mean)
+    run, opinion = demand.outlook(expected), study.opinion(plan, expected)
     cut_short = _is_cut_short(study, demand, expected, opinion)
     disputed = cut_short or opinion.paths_needed(run, _STRICTNESS) > run.paths
     audited = disputed or not (uncovered(geometry, proposal, run, key) or caveat(geometry, proposal))
     return _Fixed(plan, expected, opinion, cut_short, disputed, audited)
 
 
-def _warm_start(study: Study) -> LearnedTilts | None:
-    """The neighbour's learned tilts, if they can drive this problem."""
-    tilts = study.neighbour.tilts
-    return tilts if tilts is not None and tilts.is_shaped_like(study.explorer.blank) else None
-
-
 def choose_plan(study: Study, demand: Demand, progress: bool | None = None) -> tuple[Plan, Forecast | None]:
     """The plan in float64, and its forecast if any pilot reached the event."""
     key = derive(study.key, "design")
-    learn = lambda: train(study.explorer, derive(key, "train"), demand, start=_warm_start(study), progress=progress)
+    study.demand, study.progress = demand, progress
     if not study.problem.has_tilts:
-        trained = learn()
+        trained = study.trained()
         return trained.plan, trained.expected
     with _compiling_ahead(study):
         checked = _fixed_tilts(study, demand, key)
@@ -126,17 +118,17 @@ def choose_plan(study: Study, demand: Demand, progress: bool | None = None) -> t
         checked = _fixed_tilts(study, demand, key)
     fixed, expected, opinion, cut_short, _, audited = checked
     if expected is None:
-        trained = learn()
+        trained = study.trained()
         return (fixed, None) if trained.expected is None else (trained.plan, trained.expected)
     if checked.is_sound and not _training_may_pay(study, demand, expected, fixed):
         return fixed, expected
-    trained = learn()
+    trained = study.trained()
     if trained.expected is None:
         return fixed, expected
     log_mean = (
         trained.expected.log_mean if trained.expected.reliable else max(trained.expected.log_mean, expected.log_mean)
     )
-    learned_work = _work(demand, trained.expected, [study.opinion(trained.plan, log_mean)], log_mean)
+    learned_work = _work(demand, trained.expected, [study.opinion(trained.plan, trained.expected)], log_mean)
     fixed_work = _work(demand, expected, [opinion, study.opinion_from(trained.plan, fixed)], log_mean)
     if cut_short or learned_work < fixed_work + (0 if audited else 2 * math.log(_UNPROVEN)):
         return trained.plan, trained.expected

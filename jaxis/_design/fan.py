@@ -20,12 +20,11 @@ import numpy as np
 from jaxis._design.geometry import Geometry
 from jaxis._design.mixtures import mixture_of
 from jaxis._numerics.blocks import normalised
-from jaxis._proposals.finite import FiniteMixture, atom_capacity, tabulate
+from jaxis._proposals.finite import FiniteMixture, atom_capacity
 
 _ATOMS = {1: 64, 2: 256, 3: 256}  # by the dimension; in more, a table of atoms is too sparse on the sphere
 _BEYOND = 6.0  # nats beyond the event's own probability, and one more for each dimension, out to which tilts reach
 _NEARLY_NORMAL = 2.0  # the factor by which a rate may differ from the normal law's
-_SMALL_LOG_FACTOR = 3.0  # between the largest and the least r
 
 
 def fan_tilts(geometry: Geometry, log_mean: float, rng: np.random.Generator) -> np.ndarray | None:
@@ -55,6 +54,4 @@ def fan(geometry: Geometry, log_mean: float, rng: np.random.Generator) -> Finite
     if thetas is None or len(thetas) > atom_capacity(model):
         return None
     mixture = mixture_of(geometry, thetas, np.zeros(len(thetas)))
-    if not geometry.is_iid and not tabulate(model, mixture.thetas)[1].log_r_range() < _SMALL_LOG_FACTOR:
-        return None
-    return mixture
+    return mixture if geometry.has_even_r(mixture) else None

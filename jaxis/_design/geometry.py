@@ -13,13 +13,14 @@ from jaxis._events import Passage
 from jaxis._models.base import Model
 from jaxis._models.checks import require_tilts
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.finite import FiniteMixture
+from jaxis._proposals.finite import FiniteMixture, tabulate
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.running import Runner
 
 _LATEST = 2**20  # the last step is put back no further
 _TRIAL_PATHS = 4080
+_EVEN = 3.0  # the log of that factor: weights that differ by so little are all seen in the sample itself
 _HINTED = 10.0  # nats by which a straight path may be dearer than the event, and still be worth exploring
 
 
@@ -63,6 +64,13 @@ class Geometry:
     def outline(self) -> Outline | None:
         """For the next neighbour. It depends on no key, so a sweep that is resumed hands on the same."""
         return self._neighbour if self._carried else outline_of(self.terrain, self.survey)
+
+    def has_even_r(self, proposal: Proposal) -> bool:
+        """Whether r is known to vary by only a small factor from state to state, under each of the fixed tilts."""
+        if self.is_iid:
+            return True
+        mixture = proposal._stand_in()
+        return isinstance(mixture, FiniteMixture) and tabulate(self.model, mixture.thetas)[1].log_r_range() < _EVEN
 
     def hints(self, log_probability: float | None) -> np.ndarray:
         """Tilts, cheapest first, with which exploring paths can follow the ways in that the search found.

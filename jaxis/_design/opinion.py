@@ -6,6 +6,9 @@ any set H of paths in the event, the mean of v over H estimates P(H), and the me
 
 Take the paths in order of falling w, until their probability is half of the run's standard error. The run has
 measured the event only if it can expect a few paths in that set, which takes about 5 / Q(H) paths.
+
+The mean of v over all of the event is a second estimate of its probability. Where that rests on a few paths, a policy
+is trained to reach the event, and its paths are asked too.
 """
 
 import functools
@@ -41,6 +44,8 @@ from jaxis._simulation.summary import Summary
 _HEAVY = math.log(30)  # a weight this far above a typical one; the sample itself measures lighter ones
 _FEW_PATHS = 5  # that a run must expect in a set to have measured it
 _LEFT_OUT = 0.5  # standard errors, below which a part of the event may go unmeasured
+_ENOUGH_PATHS = math.log(12)  # effective; then a part with a tenth of the probability is seldom without one
+_SHORTFALL = math.log(2)
 _NOTABLE = 4.0  # nats: a turn that is this much less likely under the model than it was made is worth naming
 _step_log_ratio = jax.jit(lambda driver, *step: driver.step_log_ratio(*step))
 
@@ -62,6 +67,26 @@ class Opinion(NamedTuple):
         rows = rows[np.argsort(-(self.log_weights + log_factors)[rows], kind="stable")]
         logs = (self.log_masses + log_factors)[rows], (self.log_weights + log_factors)[rows]
         return Opinion(*logs, self.numbers[rows], story=self.story)
+
+    def joined(self, other: "Opinion") -> "Opinion":
+        """The mean of two opinions on one proposal."""
+        stories = self.story, other.story
+        order = np.argsort(-np.append(self.log_weights, other.log_weights), kind="stable")
+        both = lambda mine, theirs: np.concatenate([mine, theirs], axis=-1)[..., order]
+        return Opinion(
+            both(self.log_masses, other.log_masses) - math.log(2),
+            both(self.log_weights, other.log_weights),
+            both(2 * self.numbers, 2 * other.numbers + 1),
+            jax.tree.map(both, self.hits, other.hits),
+            max(self.log_late, other.log_late),
+            max(self.log_stopped, other.log_stopped),
+            lambda number: (stories[number % 2] or str)(number // 2),
+        )
+
+    def is_blind(self, log_mean: float) -> bool:
+        """Whether the paths hardly saw even what the proposal saw, so that their silence proves nothing."""
+        total = log_sum_exp(self.log_masses)
+        return bool(total < log_mean - _SHORTFALL or 2 * total - log_sum_exp(2 * self.log_masses) < _ENOUGH_PATHS)
 
     def _unmeasured(self, run: Summary | Outlook, strictness: float) -> int:
         """How many of the heaviest paths make up the probability that `run` may leave out; 0 if they all do not."""

@@ -58,6 +58,7 @@ def log_ratio(geometry: Geometry, proposal: Proposal, ends: Ends) -> np.ndarray:
     return total
 
 
+@np.errstate(over="ignore")  # a term too small for float32 is raised to the floor below
 def shares(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The log of the sum of exp(terms) down each column, and each term's share of it in float32."""
     top = np.maximum(terms.max(axis=0), -1e300)

@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxis._design.audit import is_bounded
 from jaxis._design.carrying import Outline
 from jaxis._design.fan import fan
 from jaxis._design.geometry import Geometry
 from jaxis._design.opinion import Opinion, opinion_of_fan, second_opinion
 from jaxis._events import Ruin
 from jaxis._learning.exploring import Explorer, batch_size
+from jaxis._learning.training import Trained, train
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array, identity
@@ -20,9 +22,12 @@ from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.gaussian import is_gaussian
 from jaxis._proposals.learned import LearnedTilts
+from jaxis._simulation.demand import USUAL_ERROR, Demand, Forecast
 from jaxis._simulation.problem import DEFAULT_MAX_STEPS, Plan, Problem
+from jaxis._simulation.summary import Summary
 
 _WITNESS_SHARE = 0.75  # of the paths that explore, when learned tilts are their own witness
+_DEEPEST = math.log(1e-30)  # the reach of the ladder, beyond which training is a long climb
 _BOUNDED = math.log(4)  # how far above the probability the largest weight may be, for it to hide nothing
 
 
@@ -36,6 +41,9 @@ class Neighbour(NamedTuple):
 class Study:
     def __init__(self, problem: Problem, key: Array, neighbour: Neighbour | None = None) -> None:
         self.problem, self.key, self.neighbour = problem, key, neighbour or Neighbour()
+        self.demand = Demand(USUAL_ERROR)  # of the run that any training is for
+        self.progress: bool | None = False
+        self._trained: Trained | None = None
         self._hints = np.zeros((0, 0))
         self._opinions: dict[object, Opinion] = {}
         self._light_opinions: dict[object, Opinion | None] = {}
@@ -101,20 +109,43 @@ class Study:
         terms = proposal._normalised() + thetas[:, 0] * problem.event.level - growth
         return bool(-log_sum_exp(np.where(thetas[:, 0] > 0, terms, -np.inf)) < log_mean + _BOUNDED)
 
-    def opinion(self, plan: Plan, log_mean: float, *, thorough: bool = False) -> Opinion:
-        """The second opinion on a plan whose own paths put the log of the probability at `log_mean`.
+    def trained(self) -> Trained:
+        """Learned tilts for a run of `demand`, from those of the neighbour if they can drive this problem."""
+        if self._trained is None:
+            tilts = self.neighbour.tilts
+            start = tilts if tilts is not None and tilts.is_shaped_like(self.explorer.blank) else None
+            key = derive(derive(self.key, "design"), "train")
+            self._trained = train(self.explorer, key, self.demand, start=start, progress=self.progress)
+        return self._trained
+
+    def opinion(self, plan: Plan, seen: Summary | Forecast, *, thorough: bool = False) -> Opinion:
+        """The second opinion on a plan whose own paths have given `seen`.
 
         Unless it must be `thorough`, it comes from a fan of fixed tilts where one serves, and is empty where they
         suffice.
         """
         name = identity(plan.proposal), plan.last
         if not thorough and name not in self._light_opinions:
-            self._light_opinions[name] = self._light_opinion(plan, log_mean)
+            self._light_opinions[name] = self._light_opinion(plan, seen.log_mean)
         if not thorough and (light := self._light_opinions[name]) is not None:
             return light
         if name not in self._opinions:
-            self._opinions[name] = self.opinion_from(self._witness(plan), plan)
+            self._opinions[name] = self._thorough_opinion(plan, seen)
         return self._opinions[name]
+
+    def _thorough_opinion(self, plan: Plan, seen: Summary | Forecast) -> Opinion:
+        """From the ladder; and from trained paths too, if neither the ladder nor a bound can vouch for fixed tilts."""
+        opinion = self.opinion_from(self._witness(plan), plan)
+        in_doubt = (
+            self.has_geometry(plan.proposal)
+            and plan.proposal._weighs_ends()
+            and seen.log_mean > _DEEPEST
+            and opinion.is_blind(seen.log_mean)
+            and not is_bounded(self.geometry, plan.proposal, seen.typical)
+        )
+        if in_doubt and self.trained().expected is not None:
+            return opinion.joined(self.opinion_from(self.trained().plan, plan))
+        return opinion
 
     def _light_opinion(self, plan: Plan, log_mean: float) -> Opinion | None:
         if not (self.has_geometry(plan.proposal) and plan.proposal._weighs_ends()):

@@ -109,7 +109,7 @@ def examine(study: Study, plan: Plan, summary: Summary, stop: str = "") -> Findi
     try:
         if study.has_geometry(proposal):
             sentences, hint, bound = _from_geometry(study, plan, summary)
-        opinion = study.opinion(plan, summary.log_mean, thorough=problem.asked_last is not None)
+        opinion = study.opinion(plan, summary, thorough=problem.asked_last is not None)
         sentences += [opinion.objection(summary), _beyond_the_law(problem, summary), _rounding(study, plan, summary)]
         sentences += _from_samplers(study)
         log_late, by_sample = _log_late(study, plan, summary, opinion)
@@ -157,7 +157,7 @@ def _sample_warning(summary: Summary, findings: Findings) -> str | None:
         return f"Only {summary.hits} of {summary.paths:,} paths hit the event, {more}"
     if summary.ess < 30:
         return f"The effective sample size is only {summary.ess:.1f}, {more}"
-    if summary.variance_ess < 5 and summary.relative_variance > 1:
+    if summary.is_heavy_tailed:
         return f"The weights are heavy-tailed: about {summary.variance_ess:.1f} paths make up their variance, {more}"
     return None
 

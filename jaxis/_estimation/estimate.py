@@ -63,7 +63,7 @@ def complete(
     patience = int(min(_MOST_PATIENCE, _PATIENCE / longest))
 
     def least(summary: Summary) -> float:
-        return study.opinion(plan, summary.log_mean).paths_needed(summary) if summary.hits else 0.0
+        return study.opinion(plan, summary).paths_needed(summary) if summary.hits else 0.0
 
     tally, stop = sample(sampler, limits, tally, patience, least, progress)
     findings = examine(study, plan, tally.summary, stop)

@@ -136,7 +136,7 @@ class _Averager(Sampler):
 
 def _opinions(study: Study, plan: Plan, averager: _Averager, summary: Summary) -> list[tuple[float, str | None]]:
     """For each coordinate, the second opinion on the mean of w |f - value|: the paths needed, and its objection."""
-    opinion, (value, error, _) = study.opinion(plan, summary.log_mean, thorough=True), averager.result()
+    opinion, (value, error, _) = study.opinion(plan, summary, thorough=True), averager.result()
     with np.errstate(divide="ignore"):
         sizes = np.log(np.abs(averager.f(opinion.hits) - value[:, None]) / error[:, None] * summary.rel_error)
     run = Outlook(summary.paths, summary.log_mean, summary.rel_error, summary.typical)

@@ -10,6 +10,7 @@ from jaxis._simulation.summary import Summary
 _FEWEST_HITS = 200
 _KNOWN_VARIANCE = 20  # effective paths behind the variance, which is then known to about a fifth
 _UNKNOWN_VARIANCE = 3  # until then the error must be this many times smaller than was asked
+_HEAVY_TAILED = 6  # and this many while the run would end with a warning
 _LONGEST_DETOUR = (2**19, 16)  # what a run adds for the second opinion: up to these paths, or this factor
 
 
@@ -45,7 +46,9 @@ class Limits(NamedTuple):
 
     def _aim(self, summary: Summary) -> float:
         """The error at which to stop."""
-        return (self.rel_error or 0.0) / (1 if summary.variance_ess >= _KNOWN_VARIANCE else _UNKNOWN_VARIANCE)
+        if summary.variance_ess >= _KNOWN_VARIANCE:
+            return self.rel_error or 0.0
+        return (self.rel_error or 0.0) / (_HEAVY_TAILED if summary.is_heavy_tailed else _UNKNOWN_VARIANCE)
 
     def _within_reach(self, summary: Summary, least: float) -> float:
         """`least`, or 0 if it is so large that the run had better end with a warning."""

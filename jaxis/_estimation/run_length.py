@@ -39,6 +39,7 @@ from jaxis._simulation.demand import Outlook
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import EXPIRED, HIT
+from jaxis._simulation.summary import Summary
 
 ROUND = 4064  # paths
 _FIRST_WINDOW = 128  # m
@@ -289,7 +290,7 @@ def conclude(problem: Problem, run: Run, design: Design, limits: Limits) -> RunL
     """The result of a run, after the second opinion on its rare part."""
     sentences, steps = [], design.times[2]
     if design.rare is not None and design.doubt is None:
-        opinion = Study(problem, run.key).opinion(design.rare, 0.0)
+        opinion = Study(problem, run.key).opinion(design.rare, Summary())
         opinion = opinion.times(np.where(opinion.hits.time > design.times[1], 0, -np.inf))
 
         def outlook() -> Outlook:

@@ -41,7 +41,7 @@ def _tune_policy(study: Study, given: LearnedTilts, optimizer: object, steps: in
     history = np.repeat(np.resize(trained.history[-len(schedule) - 1 :], len(schedule)), schedule)
     before, after = (_judge(study, tilts)[1] for tilts in (given, trained.tilts))
     plan = Plan(given, study.last_for(given))
-    sound = before.hits and study.opinion(plan, before.log_mean).paths_needed(before) <= before.paths
+    sound = before.hits and study.opinion(plan, before).paths_needed(before) <= before.paths
     return given if sound and before.relative_variance < after.relative_variance else trained.tilts, history
 
 
@@ -80,5 +80,5 @@ def tune(
         tuned, history = tune_mixture(study.geometry, proposal, study.key, optimizer, count, locations=locations)
     plan, summary = _judge(study, tuned)
     if summary.hits:
-        warn(tuple(filter(None, [study.opinion(plan, summary.log_mean).objection(summary)])))
+        warn(tuple(filter(None, [study.opinion(plan, summary).objection(summary)])))
     return tuned, history

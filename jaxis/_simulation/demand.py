@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 _SUPPORT = 25  # the fewest effective paths on which a forecast is reliable
-_USUAL_ERROR = 0.01
+USUAL_ERROR = 0.01
 FIRST_ROUND = 8160  # the paths of a run's first round
 
 
@@ -52,4 +52,4 @@ class Demand(NamedTuple):
         """A run that time would cut short of 1% is judged as if it went on, so that no fault hides in its error."""
         paths = max(min(self.nanoseconds(expected) / expected.cost, 1e18), min(self.paths or math.inf, FIRST_ROUND))
         error = math.sqrt(expected.relative_variance / paths + paths**-2)
-        return Outlook(paths, expected.log_mean, min(error, max(self.rel_error or 0, _USUAL_ERROR)), expected.typical)
+        return Outlook(paths, expected.log_mean, min(error, max(self.rel_error or 0, USUAL_ERROR)), expected.typical)

@@ -10,6 +10,8 @@ import numpy as np
 from jaxis._numerics.pytree import Array
 from jaxis._simulation.rule import EXPIRED, HIT, RUNNING, UNDEFINED
 
+_FEW_PATHS = 5
+
 
 def _log_add(a: float, b: float) -> float:
     low, high = min(a, b), max(a, b)
@@ -81,6 +83,11 @@ class Summary(NamedTuple):
     def variance_ess(self) -> float:
         """(Σ w²)² / Σ w⁴: how many paths the error bar rests on."""
         return math.exp(4 * self.log_sum - self.log_fourth) / self.ess**2 if self.hits else 0.0
+
+    @property
+    def is_heavy_tailed(self) -> bool:
+        """Whether a few paths make up a variance that is large enough to matter."""
+        return self.variance_ess < _FEW_PATHS and self.relative_variance > 1
 
 
 def summarise_blocks(log_weight: np.ndarray, status: np.ndarray, time: np.ndarray, size: int) -> list[Summary]:
