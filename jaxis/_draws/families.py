@@ -36,6 +36,7 @@ PUSHES = (SHIFT, LOGIT)
 NEVER = -1e4  # the log chance of an impossible outcome, below that of any float and out of reach of any tilt
 _WIDEST_SPREAD = 2.3  # a factor of ten
 _LARGEST_EXPONENT = 60.0  # keeps exp within float32
+_LONG = 256  # coordinates, from which a turn that draws none of them, such as a process's first, skips their ratio
 _UNROLLED = 5  # coordinates that are written out rather than looped over
 
 
@@ -318,7 +319,11 @@ class BinomialDraw(Draw):
 
         rare = jnp.exp(self.log_rare)
         columns = self._gaps(log_floor), self.log_rare, rare, self.sign, self.value, self.trials
-        return self._fold(term, tilts, self.trials * rare, *columns)
+        ratio = lambda: self._fold(term, tilts, self.trials * rare, *columns)
+        if self.size < _LONG:
+            return ratio()
+        blank = jax.eval_shape(ratio)
+        return jax.lax.cond(jnp.all(self.trials == 0), lambda: jnp.zeros(blank.shape, blank.dtype), ratio)
 
     def scores(self) -> np.ndarray:
         mean = self.trials * np.exp(self.log_rare)

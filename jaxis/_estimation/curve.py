@@ -95,7 +95,7 @@ def _from_shared_paths(studies: list[Study], limits: Limits) -> dict[int, Estima
     return {
         k: Estimate(Tally(summary), nearest(k), plan.proposal, str(stops[k]), plan.dtype.name, seconds)
         for k, summary in enumerate(summaries)
-        if studies[k].opinion(plan, summary.log_mean).paths_needed(summary) <= summary.paths
+        if studies[k].opinion(plan, summary).paths_needed(summary) <= summary.paths
     }
 
 

@@ -34,6 +34,7 @@ UPDATES = 32  # in one compiled call
 _TRIAL = 8  # batches on which idle components are found and restarted
 _IDLE = 2e-3  # a component is idle if a path uses it less often than this
 _ASLEEP = -30.0  # the logit of a component that has not been started
+_USUAL_WEIGHTS = 64  # hidden units and features behind an output, up to which the usual rates hold
 _MOST_PULL = 0.5  # of a slot's own gradient, so that even a few turns can move it
 _NO_TILT = 0.05  # within which the pull fades out
 _ROUNDING = 1e-12  # an input that varies by a smaller share of itself is a constant
@@ -62,6 +63,13 @@ class Sample(NamedTuple):
 
 def _batch(tilts: LearnedTilts) -> int:
     return _BATCH if tilts._turn_cost() < _DEAR else _DEAR_BATCH
+
+
+def rate_scale(tilts: LearnedTilts) -> float:
+    """The factor on Adam's rate. A step moves an output by the rate times its count of weights, and by more noise
+    from a smaller batch."""
+    weights = sum(tilts.network.first.shape)
+    return min(_USUAL_WEIGHTS / weights, 1) * math.sqrt(_batch(tilts) / _BATCH)
 
 
 def fresh_network(like: Network, components: int, rng: np.random.Generator) -> Network:

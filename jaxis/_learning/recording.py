@@ -13,7 +13,7 @@ from jaxis._simulation.stride_runner import StrideRunner
 from jaxis._simulation.strides import Turn
 
 _MOST_TURNS = 2**18  # kept by one recorder
-_MOST_BYTES = 2**26
+_MOST_BYTES = 2**28  # of them; a turn of a thousand draws takes 12 kB
 _MOST_IMPORTANCE = 1e3
 _RECORDERS = 2  # a fixed number, so that training depends on the key and not on the machine
 

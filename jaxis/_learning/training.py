@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxis._io.progress import progress_bar
 from jaxis._learning.exploring import Explorer, batch_size
-from jaxis._learning.fitting import UPDATES, Sample, fit, fit_scaling, fresh_network, prepared, restart_idle
+from jaxis._learning.fitting import UPDATES, Sample, fit, fit_scaling, fresh_network, prepared, rate_scale, restart_idle
 from jaxis._learning.lateness import log_late, log_stopped
 from jaxis._learning.recording import Recording, record, rows_of, stacked
 from jaxis._numerics.blocks import log_sum_exp
@@ -212,7 +212,7 @@ class _Trainer:
         # The errors of a long path's tilts add up, so its fit takes more and smaller steps.
         updates = updates or UPDATES * int(np.clip(math.sqrt(sample.length) / 3, 3, 16))
         rate = _RATES[settled and len(self.samples) > 1] * np.clip((100 / sample.length) ** 0.25, 0.3, 3)
-        rates = rate * np.cos(np.linspace(0, math.pi / 2, updates, endpoint=False)) ** 2
+        rates = rate * rate_scale(tilts) * np.cos(np.linspace(0, math.pi / 2, updates, endpoint=False)) ** 2
         optimizer = prepared(self.given_optimizer)
         self.state = optimizer.init(tilts.network) if self.state is None else self.state
         rates = rates if self.given_optimizer is None else np.ones(updates)
