@@ -12,13 +12,12 @@ from jaxis._learning.ladder import Directions, build_ladder, distinct, rung_coun
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import derive
-from jaxis._proposals.learned import MARGIN_INPUTS, LearnedTilts
+from jaxis._proposals.learned import MARGIN_INPUTS, MOST_COORDINATES, LearnedTilts
 from jaxis._simulation.problem import WIDE, Plan, Problem, leap_for
 from jaxis._simulation.strides import Turn
 
 FIRST_HORIZON = 256  # where the event names none
 _TRIAL_TURNS = 16
-_MOST_COORDINATES = 64
 _CLIPPED = 0.01  # of the changes at either end, so that a rare jump does not decide a direction; it is lifted instead
 _RIDGE = 1e-3
 _FEW_TURNS = 8  # within which the components of one turn must cover every way into the event
@@ -63,7 +62,7 @@ def find_directions(kinds: tuple[int, ...], tape: Turn) -> Directions:
         return Directions(*np.zeros((3, 0, len(kinds))))
     scores, inputs, after = _scores(tape), tape.record.inputs.transpose(0, 2, 1), _matrix(tape.position.sum)
     stepped = tape.moved & (tape.time >= 0)
-    changes = (after - inputs[..., : after.shape[-1]])[stepped][:, :_MOST_COORDINATES]
+    changes = (after - inputs[..., : after.shape[-1]])[stepped][:, :MOST_COORDINATES]
     margins = np.where(np.isfinite(tape.margin), tape.margin, inputs[..., -MARGIN_INPUTS])
     final = margins[tape.moved.sum(0) - 1, np.arange(margins.shape[1])]
 
@@ -129,6 +128,7 @@ class Explorer:
         turns, kinds, rungs = self.problem.turns(self.leap, last), tilts.kinds, len(tilts.ladder.prior)
         return tilts._replace(
             ladder=build_ladder(kinds, rungs, self.directions, self._thetas(), turns, np.random.default_rng(key)),
+            slopes=self.directions.slopes[: len(tilts.slopes)],
             horizon=np.int32(last or self.problem.event.n1 or FIRST_HORIZON),
             last=np.int32(last or 0),
             log_floor=np.float64(-math.log(turns * math.sqrt(max(kinds.count(LIFT), 1)))),

@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxis._draws.families import log_sum
 from jaxis._draws.source import log_ratios
+from jaxis._learning.capacity import free_weights
 from jaxis._learning.recording import Turns, as_lanes, rows_of
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.compiling import compiled
@@ -47,6 +48,7 @@ class Sample(NamedTuple):
     turns: Turns
     chances: np.ndarray
     length: float  # turns in a path
+    paths: float  # their effective number
 
     @property
     def effective(self) -> float:
@@ -77,7 +79,9 @@ def fresh_network(like: Network, components: int, rng: np.random.Generator) -> N
     first, second = (rng.normal(size=layer.shape) / math.sqrt(layer.shape[1]) for layer in like[:2])
     direct = np.zeros(like.direct.shape)
     direct.reshape(components, -1, direct.shape[1])[1:, 0, -1] = _ASLEEP
-    return Network(*(part.astype(np.float32) for part in (first, second, 0 * like.bias, 0 * like.output, direct)))
+    return Network(
+        *(part.astype(np.float32) for part in (first, second, 0 * like.bias, 0 * like.output, direct, 0 * like.gains))
+    )
 
 
 @np.errstate(all="ignore")
@@ -118,8 +122,8 @@ _shrunk.defvjp(lambda shifts, threshold: (shifts, (shifts, threshold)), _pull)
 
 
 def _component_terms(tilts: LearnedTilts, turns: Turns, threshold: Array = None) -> Array:
-    log_weights, shifts = tilts.mixture(turns.lesson.inputs, turns.time)
-    shifts = shifts if threshold is None else _shrunk(shifts, threshold)
+    shrink = None if threshold is None else lambda shifts: _shrunk(shifts, threshold)
+    log_weights, shifts = tilts.mixture(turns.lesson.inputs, turns.lesson.heading, turns.time, shrink)
     return log_weights + tilts.log_ratios(turns.lesson.draws, shifts)
 
 
@@ -143,19 +147,20 @@ def restart_idle(tilts: LearnedTilts, sample: Sample, rng: np.random.Generator) 
     own, rungs = (np.nan_to_num(np.hstack(parts), nan=-1e30) for parts in zip(*blocks, strict=True))
     weights, total = 1 / turns.importance / np.sum(1 / turns.importance), log_sum_exp(own, axis=0)
     use = (np.exp(own - total) @ weights).reshape(-1, count).sum(0)
-    output, direct = (part.reshape(count, -1, part.shape[1]).copy() for part in tilts.network[3:])
+    output, direct = (part.reshape(count, -1, part.shape[1]).copy() for part in tilts.network[3:5])
+    gains = tilts.network.gains.copy()
     level = float(np.max(direct[use.argmax(), 0, -1]))
     shares, taken = np.unique([0.5, 0.05, min(0.5 / sample.length, 0.005)]), np.zeros(len(rungs), bool)
     for k in np.flatnonzero(use * sample.length < _IDLE):
         ratios = np.exp(np.clip(rungs - total, -60, 60))
-        gains = np.array([np.log(1 - share + share * ratios) @ weights for share in shares.astype(np.float32)])
-        which, rung = np.unravel_index(np.argmax(np.where(taken, -np.inf, gains)), gains.shape)
+        rises = np.array([np.log(1 - share + share * ratios) @ weights for share in shares.astype(np.float32)])
+        which, rung = np.unravel_index(np.argmax(np.where(taken, -np.inf, rises)), rises.shape)
         share, taken[rung] = shares[which], True
-        output[k], direct[k] = 0, 0
+        output[k], direct[k], gains[k] = 0, 0, 0
         direct[k, :, -1] = [level + math.log(share / (1 - share)), *tilts.ladder.tilts[rung]]
         total = np.logaddexp(total + math.log1p(-share), rungs[rung] + math.log(share))
     output, direct = (part.reshape(-1, part.shape[-1]) for part in (output, direct))
-    return tilts._replace(network=tilts.network._replace(output=output, direct=direct))
+    return tilts._replace(network=tilts.network._replace(output=output, direct=direct, gains=gains))
 
 
 @functools.lru_cache(8)
@@ -167,7 +172,7 @@ def prepared(optimizer: Any) -> Any:
 
 
 def _descend(
-    optimizer: Any, tilts: LearnedTilts, state: Tree, turns: Turns, rates: Array, threshold: Array
+    optimizer: Any, tilts: LearnedTilts, state: Tree, turns: Turns, rates: Array, threshold: Array, free: Network
 ) -> tuple[Network, Tree]:
     def update(carry: tuple[Network, Tree], index: Array) -> tuple[tuple[Network, Tree], None]:
         network, state = carry
@@ -182,7 +187,12 @@ def _descend(
         slope = jax.tree.map(lambda part: jnp.where(jnp.isfinite(part), part, 0), slope)
         change, state = optimizer.update(slope, state, network, value=value, grad=slope, value_fn=loss)
         return (
-            jax.tree.map(lambda old, step: old + (rates[index] * step).astype(old.dtype), network, change),
+            jax.tree.map(
+                lambda old, step, is_free: old + (rates[index] * is_free * step).astype(old.dtype),
+                network,
+                change,
+                free,
+            ),
             state,
         ), None
 
@@ -196,11 +206,12 @@ def fit(
     """One update of the optimiser for each of `rates`."""
     rates = np.pad(rates, (0, -len(rates) % UPDATES))
     threshold = np.float32(math.sqrt(2 * math.log(max(len(tilts.kinds), 1)) / sample.effective))
+    free = free_weights(tilts, sample.turns, sample.paths)
     descend = compiled(_descend, chosen_devices()[0].platform, static_argnums=0)
     rows = sample.draw(len(rates) * _batch(tilts), rng).reshape(-1, UPDATES, _batch(tilts))
     with using(np.float64):
         for some, their_rates in zip(rows, rates.astype(np.float32).reshape(-1, UPDATES), strict=True):
-            network, state = descend(optimizer, tilts, state, rows_of(sample.turns, some), their_rates, threshold)
+            network, state = descend(optimizer, tilts, state, rows_of(sample.turns, some), their_rates, threshold, free)
             tilts = tilts._replace(network=network)
             check()
     return tilts._replace(network=jax.tree.map(np.asarray, tilts.network)), state

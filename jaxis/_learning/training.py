@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxis._io.progress import progress_bar
+from jaxis._learning.capacity import free_weights
 from jaxis._learning.exploring import Explorer, batch_size
 from jaxis._learning.fitting import UPDATES, Sample, fit, fit_scaling, fresh_network, prepared, rate_scale, restart_idle
 from jaxis._learning.lateness import log_late, log_stopped
@@ -102,12 +103,19 @@ def _sample(pilot: Recording, target: _Target, weights: np.ndarray) -> Sample:
     turns = pilot.turns
     rows = np.flatnonzero((weights[turns.path] > 1e-8) & (turns.time < target.times[turns.path]))
     visits = weights[turns.path[rows]] / pilot.kept[rows]
-    return Sample(rows_of(turns, rows), visits * turns.importance[rows], float(visits.sum()))
+    return Sample(
+        rows_of(turns, rows), visits * turns.importance[rows], float(visits.sum()), 1 / float(weights @ weights)
+    )
 
 
 def _pooled(samples: list[Sample]) -> Sample:
-    turns, chances, lengths = zip(*samples, strict=True)
-    return Sample(stacked(turns), np.concatenate(chances), float(np.mean(lengths)))
+    turns, chances, lengths, paths = zip(*samples, strict=True)
+    return Sample(
+        stacked(turns),
+        np.concatenate(chances),
+        float(np.mean(lengths)),
+        len(paths) ** 2 / sum(1 / count for count in paths),
+    )
 
 
 def _forecast(explorer: Explorer, tilts: LearnedTilts, pilot: Recording, hit: np.ndarray) -> Forecast:
@@ -208,6 +216,9 @@ class _Trainer:
         if self.fits_since_scaling < 2 or target.level < 0:
             tilts = tilts._replace(scaling=fit_scaling(sample, self.rng))
         self.fits_since_scaling += target.level == 0
+        if self.is_new and self.state is None:  # random weights that stay fixed would only add noise
+            first = tilts.network.first * free_weights(tilts, sample.turns, sample.paths).first
+            tilts = tilts._replace(network=tilts.network._replace(first=first))
         tilts = restart_idle(tilts, sample, self.rng)
         # The errors of a long path's tilts add up, so its fit takes more and smaller steps.
         updates = updates or UPDATES * int(np.clip(math.sqrt(sample.length) / 3, 3, 16))

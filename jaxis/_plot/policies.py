@@ -32,8 +32,9 @@ def draw_policy(problem: Problem, plan: Plan, ax: Any) -> Any:
     turn, lane = np.nonzero(tape.moved)
     rows = np.random.default_rng(0).choice(len(turn), _MOST_DOTS)
     inputs, time = tape.record.inputs[turn[rows], :, lane[rows]].T, tape.time[turn[rows], lane[rows]]
+    heading = jax.tree.map(lambda leaf: leaf[turn[rows], :, lane[rows]].T, tape.record.heading)
     with using(WIDE):
-        log_weights, shifts = map(np.asarray, _mixture(tilts, inputs, time))
+        log_weights, shifts = map(np.asarray, _mixture(tilts, inputs, heading, time))
     sizes = np.sum(np.exp(log_weights) * np.linalg.norm(shifts[:, np.isin(tilts.kinds, PUSHES)], axis=1), axis=0)
     dots = ax.scatter(inputs[-MARGIN_INPUTS], sizes, c=np.maximum(time, 0), s=6, linewidth=0, alpha=0.7)
     ax.figure.colorbar(dots, ax=ax, label="$n$")

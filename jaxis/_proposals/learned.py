@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._draws.families import SPREAD, Draw, log, log_sum
+from jaxis._draws.families import PUSHES, SPREAD, Draw, log, log_sum
 from jaxis._draws.lanes import for_all_lanes, inverse_cdf, row
 from jaxis._draws.recipes import Recipe, columns
 from jaxis._draws.source import Source, log_ratios, untilted
@@ -30,9 +30,11 @@ from jaxis._numerics.precision import ambient, dot
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._proposals.base import Guide, Moved, Proposal, StepDriver
-from jaxis._proposals.policy import TIME_FEATURES, Network, Scaling, features, mixture
+from jaxis._proposals.policy import TIME_FEATURES, Network, Scaling, features, mixture, shapes
 
 MARGIN_INPUTS = 5
+MOST_COORDINATES = 64  # of a state, whose changes are regressed on the draws
+_FEWEST_FOR_A_HEADING = 3  # coordinates, and slots that push; with fewer the components can cover every direction
 
 
 class Ladder(NamedTuple):
@@ -55,6 +57,7 @@ class Lesson(NamedTuple):
     """One turn, as the policy is fitted to it."""
 
     inputs: Array
+    heading: Array | None
     draws: list[Draw]
     surprise: Array  # the larger change in the two log ratios
 
@@ -93,11 +96,30 @@ class LearnedDriver(StepDriver):
             settled([columns(observed, len(time)), recipe.describe(state, len(time)), *foreseen, margins])
         )
 
+    def _heading(self, observed: Tree, time: Array) -> Array | None:
+        """The gradient of the margin in the tilt, by way of the state, at unit length; 0 where there is none."""
+        if not len(slopes := self.tilts.slopes):
+            return None
+        leaves, structure = jax.tree.flatten(observed)
+        look = self.guide.next_look(jnp.maximum(time, 0))
+
+        def margin(reals: list[Array]) -> Array:
+            seen = [real.astype(leaf.dtype) for real, leaf in zip(reals, leaves, strict=True)]
+            return jnp.sum(self.guide.evaluate(jax.tree.unflatten(structure, seen), look)[0])
+
+        try:
+            gradient = columns(jax.grad(margin)([leaf.astype(ambient()) for leaf in leaves]), len(time))
+        except (ValueError, TypeError, NotImplementedError):  # as for a loop or a callback
+            return jnp.zeros((slopes.shape[1], len(time)), np.float32)
+        rise = settled(dot(jnp.asarray(slopes, ambient()).T, settled(gradient[: len(slopes)])))
+        heading = rise * settled(jax.lax.rsqrt(dot(jnp.ones((1, len(rise)), rise.dtype), settled(rise * rise))))
+        return settled(jnp.where(jnp.abs(heading) < 2, heading, 0).astype(np.float32))
+
     def move(self, stream: Stream, state: Tree, observed: Tree, time: Array, count: Array, memory: Memory) -> Moved:
         own, recipe = self.tilts, for_all_lanes(self.recipe)
         rungs, prior, leave = (jnp.asarray(part, np.float32)[..., None] for part in own.ladder)
-        inputs = self._inputs(recipe, state, observed, time)
-        log_weights, tilts = own.mixture(inputs, time)
+        inputs, heading = self._inputs(recipe, state, observed, time), self._heading(observed, time)
+        log_weights, tilts = own.mixture(inputs, heading, time)
 
         leaves, pick = stream.uniform(), stream.uniform()
         rung = jnp.where(leaves < row(leave, memory.rung), inverse_cdf(prior, pick), memory.rung)
@@ -118,9 +140,8 @@ class LearnedDriver(StepDriver):
         if len(rungs) == 1:  # as for `direct`, whose weights are exactly 1 and not 1 to rounding
             change = jnp.where(jnp.all(tilts == 0) & jnp.all(rungs == 0) & jnp.isfinite(change), 0, change)
         memory = Memory(memory.explores, rung, belief, sums, memory.log_ratios + change.astype(ambient()))
-        return Moved(
-            state, observed, memory, Lesson(inputs, source.draws, jnp.max(jnp.abs(change), axis=0)), source.spoilt
-        )
+        lesson = Lesson(inputs, heading, source.draws, jnp.max(jnp.abs(change), axis=0))
+        return Moved(state, observed, memory, lesson, source.spoilt)
 
     def log_ratios(self, memory: Memory) -> Array:
         return memory.log_ratios
@@ -152,6 +173,7 @@ class LearnedTilts(Proposal):
     Attributes:
         leap: the most steps in one turn; above 1, paths jump from look to look.
         coordinates: drawn in a turn, which sets its cost.
+        slopes: the change in each coordinate of the state for a unit of each slot; no rows if there is no heading.
         horizon: the time that the policy's clock runs to.
         last: the step at which undecided paths are stopped, or 0 if the event's own horizon serves.
         log_floor: the log of the chance to which a LIFT slot raises a rare outcome.
@@ -162,7 +184,7 @@ class LearnedTilts(Proposal):
     def __init__(
         self, increment_shape: Any, kinds: Any, leap: int, coordinates: int, network: dict[str, Any],
         scaling: dict[str, Any], ladder: dict[str, Any], share: float, wide_share: float, horizon: int, last: int,
-        log_floor: float,
+        log_floor: float, slopes: Any,
     ) -> None:  # fmt: skip
         self.increment_shape, self.kinds = (tuple(int(k) for k in whole) for whole in (increment_shape, kinds))
         self.leap, self.coordinates = int(leap), np.int32(coordinates)
@@ -170,6 +192,7 @@ class LearnedTilts(Proposal):
         self.scaling = Scaling(**{name: np.asarray(part, float) for name, part in scaling.items()})
         self.ladder = Ladder(**{name: np.asarray(part, np.float32) for name, part in ladder.items()})
         self.ladder = self.ladder._replace(tilts=self.ladder.tilts.reshape(len(self.ladder.prior), len(self.kinds)))
+        self.slopes = np.asarray(slopes, float).reshape(len(slopes), len(self.kinds))
         self.share, self.wide_share, self.log_floor = np.float64(share), np.float64(wide_share), np.float64(log_floor)
         self.horizon, self.last = np.int32(horizon), np.int32(last)
         self._check()
@@ -177,9 +200,7 @@ class LearnedTilts(Proposal):
     def _check(self) -> None:
         """For a stored proposal: the ratio is right only for chances that are chances."""
         hidden, width = self.network.first.shape
-        outputs = len(self.network.output)
-        expected = (hidden, width), (hidden, hidden), (hidden,), (outputs, hidden), (outputs, width)
-        fits = tuple(part.shape for part in self.network) == expected and outputs % (1 + len(self.kinds)) == 0
+        fits = tuple(part.shape for part in self.network) == shapes(hidden, width, self.components, len(self.kinds))
         fits &= all(part.shape == ((width - TIME_FEATURES) / 2,) for part in self.scaling)
         _, prior, leave = self.ladder
         chances = np.concatenate([prior, leave, [self.share, self.wide_share]])
@@ -198,12 +219,14 @@ class LearnedTilts(Proposal):
         """No tilt at all. `sizes(kinds)` gives the numbers of components, of hidden units and of rungs."""
         kinds, inputs, coordinates = layout(recipe, model._observed(), leap)
         components, hidden, rungs = sizes(kinds)
-        width, outputs = 2 * inputs + TIME_FEATURES, components * (1 + len(kinds))
-        shapes = (hidden, width), (hidden, hidden), (hidden,), (outputs, hidden), (outputs, width)
+        network = Network(*map(np.zeros, shapes(hidden, 2 * inputs + TIME_FEATURES, components, len(kinds))))
         ladder = np.zeros((rungs, len(kinds))), np.full(rungs, 1 / rungs), np.full(rungs, 0.5)
         scaling = [np.full(inputs, value) for value in (0.0, 1.0, 1.0, 0.0, 1.0)]
-        parts = Network(*map(np.zeros, shapes))._asdict(), Scaling(*scaling)._asdict(), Ladder(*ladder)._asdict()
-        return cls(model.shape, kinds, leap, coordinates, *parts, 0.0, 0.5, 1, 0, 0.0)
+        parts = network._asdict(), Scaling(*scaling)._asdict(), Ladder(*ladder)._asdict()
+        seen = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(model._observed()))
+        has_heading = min(seen, sum(map(kinds.count, PUSHES))) >= _FEWEST_FOR_A_HEADING and len(network.first) > 1
+        slopes = np.zeros((min(seen, MOST_COORDINATES) if has_heading else 0, len(kinds)))
+        return cls(model.shape, kinds, leap, coordinates, *parts, 0.0, 0.5, 1, 0, 0.0, slopes)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -213,8 +236,11 @@ class LearnedTilts(Proposal):
     def components(self) -> int:
         return len(self.network.output) // (1 + len(self.kinds))
 
-    def mixture(self, inputs: Array, time: Array) -> tuple[Array, Array]:
-        return mixture(self.network, self.kinds, self.wide_share, features(self.scaling, self.horizon, inputs, time))
+    def mixture(
+        self, inputs: Array, heading: Array | None, time: Array, own_part: Callable[[Array], Array] | None = None
+    ) -> tuple[Array, Array]:
+        seen = features(self.scaling, self.horizon, inputs, time)
+        return mixture(self.network, self.kinds, self.wide_share, seen, heading, own_part)
 
     def log_ratios(self, draws: list[Draw], tilts: Array) -> Array:
         """Under the tilts that `mixture` gives."""

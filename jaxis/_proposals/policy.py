@@ -1,5 +1,6 @@
 """The policy: a small network from where a path stands to the mixture of tilts for its next turn."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -36,6 +37,13 @@ class Network(NamedTuple):
     bias: Array
     output: Array  # a row for the logit and for each slot of each component
     direct: Array
+    gains: Array  # a row for each component, over the hidden units and the features: its push along the heading
+
+
+def shapes(hidden: int, width: int, components: int, slots: int) -> tuple[tuple[int, ...], ...]:
+    """Of the parts of a `Network` on `width` features."""
+    rows = components * (1 + slots)
+    return (hidden, width), (hidden, hidden), (hidden,), (rows, hidden), (rows, width), (components, hidden + width)
 
 
 def _signed_log(x: Array) -> Array:
@@ -56,16 +64,32 @@ def features(scaling: Scaling, horizon: Array, inputs: Array, time: Array) -> Ar
     return jnp.concatenate(settled([linear, jnp.clip(logarithmic, -8, 8), *clock]))
 
 
-def mixture(network: Network, kinds: tuple[int, ...], wide_share: Array, features: Array) -> tuple[Array, Array]:
+def mixture(
+    network: Network,
+    kinds: tuple[int, ...],
+    wide_share: Array,
+    features: Array,
+    heading: Array | None,
+    own_part: Callable[[Array], Array] | None = None,
+) -> tuple[Array, Array]:
     """The log weights, components by lanes, and the tilts, components by slots by lanes.
+
+    The `heading` is the unit tilt that raises the margin fastest. One gain along it serves all coordinates, as when
+    the largest of thirty must be pushed further, where a row for each slot would need thirty times the paths to fit.
+    Those rows' outputs pass through `own_part`, by which a fit shrinks them.
 
     A normal draw that is narrowed has weights of infinite variance in its tails. So each component has a twin that
     narrows nothing, with the share `wide_share` of its weight, which bounds the cost of narrowing.
     """
-    first, second, bias, output, direct = (jnp.asarray(part, np.float32) for part in network)
+    first, second, bias, output, direct, gains = (jnp.asarray(part, np.float32) for part in network)
     hidden = jnp.tanh(dot(second, jnp.tanh(dot(first[:, :-1], features[:-1]) + first[:, -1:])) + bias[:, None])
     outputs = settled(dot(output, hidden) + dot(direct, features)).reshape(-1, 1 + len(kinds), features.shape[-1])
-    logits, tilts = outputs[:, 0], jnp.clip(outputs[:, 1:], -_LARGEST_TILT, _LARGEST_TILT)
+    logits, tilts = outputs[:, 0], outputs[:, 1:]
+    tilts = tilts if own_part is None else own_part(tilts)
+    if heading is not None:
+        gain = dot(gains[:, : len(hidden)], hidden) + dot(gains[:, len(hidden) :], features)
+        tilts += settled(gain)[:, None] * heading
+    tilts = jnp.clip(tilts, -_LARGEST_TILT, _LARGEST_TILT)
     log_weights = log(jnp.exp(logits - log_sum(logits)) * (1 - _LEAST_WEIGHT * len(logits)) + _LEAST_WEIGHT)
     if SPREAD not in kinds:
         return settled((log_weights, tilts))
