@@ -4,7 +4,7 @@ Fitting d weights to N paths multiplies the second moment by about exp(d / N). A
 thousands of weights, and a first pilot has ten effective paths, so a free fit learns those paths by heart and never
 recovers. The weights are therefore freed in tiers, each once N has reached its d:
 
-0. The gains along the heading and the components' chances, as functions of the margins and the time.
+0. The two gains that all slots share, and the components' chances, as functions of the margins and the time.
 1. A constant tilt for each slot of each component.
 2. Each slot's tilt as a linear function of the margins and the time.
 3. All the rest, through which the policy sees the coordinates themselves.

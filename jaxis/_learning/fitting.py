@@ -156,7 +156,7 @@ def restart_idle(tilts: LearnedTilts, sample: Sample, rng: np.random.Generator) 
         rises = np.array([np.log(1 - share + share * ratios) @ weights for share in shares.astype(np.float32)])
         which, rung = np.unravel_index(np.argmax(np.where(taken, -np.inf, rises)), rises.shape)
         share, taken[rung] = shares[which], True
-        output[k], direct[k], gains[k] = 0, 0, 0
+        output[k], direct[k], gains[2 * k : 2 * k + 2] = 0, 0, 0
         direct[k, :, -1] = [level + math.log(share / (1 - share)), *tilts.ladder.tilts[rung]]
         total = np.logaddexp(total + math.log1p(-share), rungs[rung] + math.log(share))
     output, direct = (part.reshape(-1, part.shape[-1]) for part in (output, direct))

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxis._io.progress import progress_bar
 from jaxis._learning.capacity import free_weights
-from jaxis._learning.exploring import Explorer, batch_size
+from jaxis._learning.exploring import FIRST_HORIZON, Explorer, batch_size
 from jaxis._learning.fitting import UPDATES, Sample, fit, fit_scaling, fresh_network, prepared, rate_scale, restart_idle
 from jaxis._learning.lateness import log_late, log_stopped
 from jaxis._learning.recording import Recording, record, rows_of, stacked
@@ -45,6 +45,9 @@ _SLIPPED, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the p
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
 _RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
 _LATEST = 2**16  # the last step goes no further by itself
+_LONG = 4  # times the first horizon, from which a policy is rehearsed on shorter ones
+_REHEARSALS = 3  # rounds on each
+_LATE = 0.75  # of a horizon: a mean time of arrival that shows the event to need all the time there is
 _NEGLIGIBLE = 0.05  # of the wanted error: what may arrive after the last step
 _FIT_COST = 2e8  # nanoseconds
 _DESIGN_TIME = 0.7  # the share of a time limit that training may use
@@ -140,6 +143,10 @@ class _Trainer:
         self.may_extend = self.last is not None and self.problem.max_steps is None
         if start is not None and self.may_extend:
             self.last = max(int(start.last), self.last or 0)
+        self.rehearsals = 0
+        self.rehearses = self.is_new and not after and self._rehearsal_pays()
+        if self.rehearses:
+            self.last = self.problem.event.n0 - 1 + FIRST_HORIZON
         blank = explorer.blank
         self.tilts = start or blank._replace(network=fresh_network(blank.network, blank.components, self.rng))
         self.steps: float | None = None  # of a path in the last pilot
@@ -149,9 +156,27 @@ class _Trainer:
         self.levels: list[float] = []
         self.fits_since_scaling = 0 if start is None else math.inf
 
+    def _rehearsal_pays(self) -> bool:
+        """Whether the horizon is long, and a short pilot shows the event arriving all along it, as a chart's alarm does.
+
+        Over thousands of steps small errors in a policy add up, until one path is all of a pilot. So it is first
+        trained for shorter horizons, which ask for nearly the same policy.
+        """
+        problem, event = self.problem, self.problem.event
+        is_long = event.looks is None and (event.n1 or 0) > _LONG * (event.n0 - 1 + FIRST_HORIZON)
+        if not is_long or self.last is not None or problem.max_steps is not None or self.explorer.leap > 1:
+            return False
+        last, key = event.n0 - 1 + FIRST_HORIZON, derive(self.key, "rehearsal")
+        tilts = self.explorer.untrained(last, key)
+        ends = problem.stride_runner(Plan(tilts, last)).batch(key, 0, batch_size(problem, tilts, last))
+        hit = ends.position.status == HIT
+        return hit.sum() >= _FEWEST_HITS and tempered(ends.log_weight[hit])[0] @ ends.position.time[hit] < _LATE * last
+
     def pilot(self, number: int) -> tuple[Recording, np.ndarray]:
         share = 1.0 if self.is_new and number == 0 else _PILOT_SHARE
         self.tilts = self.explorer.refitted(self.tilts, self.last, derive(self.key, "ladder", number)).exploring(share)
+        if self.rehearses:  # one clock throughout, so that the policy carries over
+            self.tilts = self.tilts._replace(horizon=np.int32(self.problem.event.n1))
         runner = self.problem.stride_runner(Plan(self.tilts, self.last))
         pilot = record(
             runner, derive(self.key, "pilot", number), batch_size(self.problem, self.tilts, self.last, self.steps)
@@ -161,6 +186,9 @@ class _Trainer:
 
     def is_cut_short(self, pilot: Recording, target: _Target, weights: np.ndarray) -> bool:
         """Whether the last step is too early: for the arrivals, or for the paths that are still nearing the event."""
+        if self.rehearses and self.last is not None:
+            self.rehearsals += 1
+            return True
         if not self.may_extend or self.last is None:
             return False
         if target.level < 0:
@@ -174,12 +202,16 @@ class _Trainer:
     def extend(self) -> bool:
         """Puts the last step back, unless it is as late as it may be."""
         event, last = self.problem.event, self.last or 0
+        if self.rehearses and self.rehearsals % _REHEARSALS:
+            return True
         if last >= event.n0 - 1 + _LATEST:
             return False
         self.last = event.n0 - 1 + 4 * (last - event.n0 + 1)
         if event.n1 is not None and 2 * self.last >= event.n1:
             self.last = None
-        self.fits_since_scaling, self.steps = 0, 2 * (self.steps or 0)
+        self.samples, self.steps = [], 2 * (self.steps or 0)
+        if not self.rehearses:
+            self.fits_since_scaling = 0
         return True
 
     def is_out_of_time(self, rounds: int) -> bool:
@@ -278,6 +310,8 @@ def train(
             trainer.learn(pilot, target, weights, power, schedule[max(learned, 1) - 1] if schedule else None)
     if best is not None and expected is not None and _has_slipped(best, (judged, expected)):
         judged, expected = best
+    if trainer.rehearses and judged.last:  # the time ran out
+        judged, expected = explorer.refitted(judged, None, key), None
     return Trained(
         judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, trainer.history
     )

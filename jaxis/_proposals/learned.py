@@ -88,7 +88,7 @@ class LearnedDriver(StepDriver):
         """The state, the margins that it would have at the next look, and the pace needed to close them."""
         look = self.guide.next_look(jnp.maximum(time, 0))
         reach, *give_up = settled(self.guide.evaluate(observed, look))
-        left = jnp.maximum(self.tilts.horizon - time, 1).astype(ambient())
+        left = self.tilts.steps_left(time).astype(ambient())
         pace = [reach / left, reach * jax.lax.rsqrt(left)]
         margins = jnp.stack([reach, *(give_up or [jnp.zeros_like(reach)]), *pace, (look - time).astype(ambient())])
         foreseen = recipe.foresee(observed, time, lambda seen: self.guide.evaluate(seen, look)[0])
@@ -236,10 +236,13 @@ class LearnedTilts(Proposal):
     def components(self) -> int:
         return len(self.network.output) // (1 + len(self.kinds))
 
+    def steps_left(self, time: Array) -> Array:
+        return jnp.maximum(jnp.where(self.last > 0, self.last, self.horizon) - time, 1)
+
     def mixture(
         self, inputs: Array, heading: Array | None, time: Array, own_part: Callable[[Array], Array] | None = None
     ) -> tuple[Array, Array]:
-        seen = features(self.scaling, self.horizon, inputs, time)
+        seen = features(self.scaling, self.horizon, self.steps_left(time), inputs, time)
         return mixture(self.network, self.kinds, self.wide_share, seen, heading, own_part)
 
     def log_ratios(self, draws: list[Draw], tilts: Array) -> Array:

@@ -1,5 +1,6 @@
 """The policy: a small network from where a path stands to the mixture of tilts for its next turn."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -37,13 +38,13 @@ class Network(NamedTuple):
     bias: Array
     output: Array  # a row for the logit and for each slot of each component
     direct: Array
-    gains: Array  # a row for each component, over the hidden units and the features: its push along the heading
+    gains: Array  # two rows for each component, over the hidden units and the features: its push and its spread
 
 
 def shapes(hidden: int, width: int, components: int, slots: int) -> tuple[tuple[int, ...], ...]:
     """Of the parts of a `Network` on `width` features."""
     rows = components * (1 + slots)
-    return (hidden, width), (hidden, hidden), (hidden,), (rows, hidden), (rows, width), (components, hidden + width)
+    return (hidden, width), (hidden, hidden), (hidden,), (rows, hidden), (rows, width), (2 * components, hidden + width)
 
 
 def _signed_log(x: Array) -> Array:
@@ -51,14 +52,14 @@ def _signed_log(x: Array) -> Array:
     return jnp.where(x < 0, -1, 1) * log(1 + jnp.where(jnp.isnan(size), 0, size))
 
 
-def features(scaling: Scaling, horizon: Array, inputs: Array, time: Array) -> Array:
-    """Features by lanes, in float32. The time is -1 before X_0 is drawn."""
+def features(scaling: Scaling, horizon: Array, left: Array, inputs: Array, time: Array) -> Array:
+    """Features by lanes, in float32. The time is -1 before X_0 is drawn, and `left` counts the steps still allowed."""
     centre, spread, size, log_centre, log_spread = (jnp.asarray(part)[:, None] for part in scaling)
     linear = _LINEAR_RANGE * _signed_log((inputs - centre) * (1 / (_LINEAR_RANGE * spread)))
     logarithmic = (_signed_log(inputs * (1 / size)) - log_centre.astype(np.float32)) / log_spread.astype(np.float32)
     horizon = horizon.astype(np.float32)
     past = jnp.clip(time.astype(np.float32), 0, horizon)
-    left, per_log = jnp.maximum(horizon - past, 1), 2 / jnp.log(1 + horizon)
+    left, per_log = left.astype(np.float32), 2 / jnp.log(1 + horizon)
     clock = [2 * past / horizon - 1, per_log * log(1 + past) - 1, per_log * log(left) - 1, 1 / left, time < 0]
     clock = [row.astype(np.float32)[None] for row in (*clock, jnp.ones_like(past))]
     return jnp.concatenate(settled([linear, jnp.clip(logarithmic, -8, 8), *clock]))
@@ -76,7 +77,7 @@ def mixture(
 
     The `heading` is the unit tilt that raises the margin fastest. One gain along it serves all coordinates, as when
     the largest of thirty must be pushed further, where a row for each slot would need thirty times the paths to fit.
-    Those rows' outputs pass through `own_part`, by which a fit shrinks them.
+    A second gain spreads all normal draws alike. The slots' own rows pass through `own_part`, by which a fit shrinks them.
 
     A normal draw that is narrowed has weights of infinite variance in its tails. So each component has a twin that
     narrows nothing, with the share `wide_share` of its weight, which bounds the cost of narrowing.
@@ -88,7 +89,9 @@ def mixture(
     tilts = tilts if own_part is None else own_part(tilts)
     if heading is not None:
         gain = dot(gains[:, : len(hidden)], hidden) + dot(gains[:, len(hidden) :], features)
-        tilts += settled(gain)[:, None] * heading
+        push, spread = settled([gain[0::2, None], gain[1::2, None]])
+        spreads = (np.array(kinds) == SPREAD) / math.sqrt(max(kinds.count(SPREAD), 1))
+        tilts += push * heading + spread * spreads.astype(np.float32)[:, None]
     tilts = jnp.clip(tilts, -_LARGEST_TILT, _LARGEST_TILT)
     log_weights = log(jnp.exp(logits - log_sum(logits)) * (1 - _LEAST_WEIGHT * len(logits)) + _LEAST_WEIGHT)
     if SPREAD not in kinds:

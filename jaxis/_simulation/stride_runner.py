@@ -28,7 +28,7 @@ from jaxis._simulation.summary import Summary, summarise_blocks
 
 _TAPE = 16  # turns in a stride: enough to hide the host's part, and few lanes idle for long
 _CPU_LANES = 1016  # the network's layers then fit a core's cache; not a power of two, which would share cache lines
-_FEW_LANES = 248  # for paths so long or turns so dear that a first batch of more would keep the user waiting
+_FEW_LANES = 504  # for paths so long or turns so dear that a first batch of more would keep the user waiting
 _LONG_PATH = 1e6  # nanoseconds
 _ACCELERATOR_LANES = 2**15
 _WALKERS_PER_TURN = 4  # the size of a turn on the tape: the position, the policy's inputs and the draws
