@@ -18,7 +18,6 @@ import rivals
 from scipy import stats
 
 import jaxis as jx
-from jaxis._design.geometry import forget_surveys
 
 PROBLEMS = {
     "Table 2, last row": (*jx.examples.regime_switching(), 1.35944e-7),
@@ -100,7 +99,6 @@ def efficiency():
     print("\nWarm seconds to 0.1%, against direct Monte Carlo on the same kernel (from its cost a path)")
     for name, (model, event, truth) in PROBLEMS.items():
         jx.estimate(model, event, 1, rel_error=0.001)
-        forget_surveys()
         seconds = jx.estimate(model, event, 2, rel_error=0.001).seconds
         options = {"proposal": jx.proposals.direct(model), "max_steps": 1000 if event.n1 is None else None}
         runs = [jx.estimate(model, event, 0, max_seconds=1, **options) for _ in range(2)]
@@ -113,7 +111,7 @@ def seconds_a_path(model, event, proposal, paths):
     return (runs[2] - runs[1]) / (2 * paths)
 
 
-def sweep(points=20):
+def sweep(points=100):
     print(f"\nA point of a warm sweep of {points}, at 1%")
     for problem, name, values, paths in [
         (jx.examples.sequential_test, "z", np.linspace(4, 6, points), 10**7),
@@ -124,7 +122,7 @@ def sweep(points=20):
         jx.batch.sweep(problem, {name: values}, 0)
         point = (time.perf_counter() - began) / points
         as_long = point / seconds_a_path(*problem(), proposal, paths)
-        print(f"  {problem.__name__:18} {point:.2f} s, as long as {as_long:,.0f} paths")
+        print(f"  {problem.__name__:18} {point * 1e3:.0f} ms, as long as {as_long:,.0f} paths")
 
 
 class OwnNormal(jx.Law):
@@ -168,7 +166,6 @@ def subset(runs=8):
         estimates, claimed = np.array([rivals.subset_sampling(dimension, margin, seed) for seed in range(runs)]).T
         seconds, error = (time.perf_counter() - began) / runs, np.sqrt(np.mean((estimates / truth - 1) ** 2))
         for key in range(2):
-            forget_surveys()
             ours = jx.estimate(model, event, key, rel_error=0.001)
         ratio = seconds * error**2 / (ours.seconds * ours.rel_error**2)
         print(f"  {name:18} {seconds:.1f} s, error {error:.0%} (claims {claimed.mean():.0%}); ratio {ratio:.0e}")

@@ -157,7 +157,7 @@ class _Trainer:
         self.fits_since_scaling = 0 if start is None else math.inf
 
     def _rehearsal_pays(self) -> bool:
-        """Whether the horizon is long, and a short pilot shows the event arriving all along it, as a chart's alarm does.
+        """Whether the horizon is long, and a short pilot shows the event arriving all along, as a false alarm does.
 
         Over thousands of steps small errors in a policy add up, until one path is all of a pilot. So it is first
         trained for shorter horizons, which ask for nearly the same policy.
@@ -176,7 +176,7 @@ class _Trainer:
         share = 1.0 if self.is_new and number == 0 else _PILOT_SHARE
         self.tilts = self.explorer.refitted(self.tilts, self.last, derive(self.key, "ladder", number)).exploring(share)
         if self.rehearses:  # one clock throughout, so that the policy carries over
-            self.tilts = self.tilts._replace(horizon=np.int32(self.problem.event.n1))
+            self.tilts = self.tilts._replace(horizon=np.int32(self.problem.event.n1 or 0))
         runner = self.problem.stride_runner(Plan(self.tilts, self.last))
         pilot = record(
             runner, derive(self.key, "pilot", number), batch_size(self.problem, self.tilts, self.last, self.steps)

@@ -77,7 +77,7 @@ def mixture(
 
     The `heading` is the unit tilt that raises the margin fastest. One gain along it serves all coordinates, as when
     the largest of thirty must be pushed further, where a row for each slot would need thirty times the paths to fit.
-    A second gain spreads all normal draws alike. The slots' own rows pass through `own_part`, by which a fit shrinks them.
+    A second gain spreads all normal draws alike. A fit shrinks the slots' own rows, by way of `own_part`.
 
     A normal draw that is narrowed has weights of infinite variance in its tails. So each component has a twin that
     narrows nothing, with the share `wide_share` of its weight, which bounds the cost of narrowing.

@@ -147,7 +147,10 @@ class Problem:
         if not (proposal._weighs_ends() and self.has_tilts):
             return self.stride_runner(plan, guide)
         rule, driver = self._stopping(last, dtype), cast(proposal._driver(self.model), dtype)
-        return QueueRunner(self.event, rule, self.clock, driver, self._longest_leap(int(rule.last)))
+        steps = int(rule.last)
+        return QueueRunner(
+            self.event, rule, self.clock, driver, self._longest_leap(steps), self.path_cost(proposal, steps)
+        )
 
     def _stopping(self, last: int | None, dtype: np.dtype) -> Rule:
         return self._rule(dtype)._replace(last=np.int32(min(last or LARGEST_TIME, self.event.n1 or LARGEST_TIME)))

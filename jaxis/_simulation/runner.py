@@ -28,6 +28,7 @@ from jaxis._simulation.running import Runner, join
 from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summarise_blocks
 
 LONGEST_CALL = 2**13  # steps of a path in one call to the kernel, so that the clock is read and interrupts are answered
+_WORTH_THREADS = 2e7  # nanoseconds of paths, by their formula; each further call costs a few milliseconds
 _FEW_LANES = 248  # for the last long paths of a batch
 _TRIAL_LANES = 11  # for measuring a path; a model's own axis of this length would only add to the measure
 _COPIES_IN_QUEUE = 3  # of a path: the loop's own, the result, and a temporary
@@ -107,9 +108,12 @@ def _head(batch: kernel.Batch, count: int) -> kernel.Batch:
 class QueueRunner(Runner):
     """For a proposal whose ratio follows from where a path ends. The kernel keeps the queue of paths."""
 
-    def __init__(self, event: Passage, rule: Rule, clock: Clock, driver: Driver, longest_leap: int) -> None:
+    def __init__(
+        self, event: Passage, rule: Rule, clock: Clock, driver: Driver, longest_leap: int, cost: float
+    ) -> None:
+        """A path takes up to about `cost` nanoseconds."""
         super().__init__(event, rule, clock)
-        self.driver = driver
+        self.driver, self._cost = driver, cost
         with using(self.dtype):
             self.layout = queue_layout(driver, self.devices)
         self.lanes, self.capacity = self.layout.lanes, self.layout.capacity
@@ -137,14 +141,16 @@ class QueueRunner(Runner):
 
     def _calls(self, first: int, count: int, grain: int) -> list[list[tuple[int, int]]]:
         """For each call a (first, count) for each device; counts are equal multiples of `grain`, but for the last."""
-        parts = self.workers * math.ceil(count / self.workers / self.capacity)
+        workers = 1 if self._on_host and count * self._cost < _WORTH_THREADS else self.workers
+        parts = workers * math.ceil(count / workers / self.capacity)
         size = grain * math.ceil(count / parts / grain)
         ranges = [(at, min(size, first + count - at)) for at in range(first, first + count, size)]
         return [ranges[k : k + len(self.devices)] for k in range(0, len(ranges), len(self.devices))]
 
     def _in_turn(self, task: Callable[..., Any], calls: list[list[tuple[int, int]]]) -> list[Any]:
         """On the host the cores take a call each. Otherwise a call fills every device, so one runs at a time."""
-        self.compile()
+        if len(calls) > 1:
+            self.compile()
         if self._on_host:
             return self._each(task, calls)
         check = self.clock.watch("a batch of long paths")
