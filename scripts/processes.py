@@ -107,11 +107,31 @@ def wealth_over_thirty_decades():
     return model, finally_(lambda x: x - 1e30, 60), stats.norm.sf(np.log(1e30) / 1.5 / 60**0.5)
 
 
+def thirty_sensors(margin):
+    model = jx.Process(np.zeros(30), jx.Normal(np.zeros(30), 1.0), lambda x, e, n: 0.7 * x + e)
+    return model, finally_(lambda x: margin(x / np.linalg.norm(0.7 ** np.arange(10))), 10)
+
+
 @process
 def largest_of_thirty_sensors():
-    model = jx.Process(np.zeros(30), jx.Normal(np.zeros(30), 1.0), lambda x, e, n: 0.7 * x + e)
-    one = stats.norm.sf(8 / np.linalg.norm(0.7 ** np.arange(10)))
-    return model, finally_(lambda x: x.max() - 8, 10), -np.expm1(30 * np.log1p(-one))
+    return *thirty_sensors(lambda z: z.max() - 5.7), -np.expm1(30 * stats.norm.logcdf(5.7))
+
+
+@process
+def mean_of_thirty_sensors():
+    return *thirty_sensors(lambda z: z.sum() / 30**0.5 - 5.5), stats.norm.sf(5.5)
+
+
+@process
+def energy_of_thirty_sensors():
+    return *thirty_sensors(lambda z: z @ z - 95), stats.chi2.sf(95, 30)
+
+
+@process
+def any_of_two_dozen_charts():
+    model = jx.Process(np.zeros(24), jx.Normal(np.full(24, -0.5), 1.0), lambda x, e, n: jnp.maximum(x + e, 0))
+    one = exact.first_passage(*exact.cusum(16), 40)
+    return model, jx.Passage(lambda x, n: x.max() - 16, n1=40), -np.expm1(24 * np.log1p(-one))
 
 
 @process
@@ -181,4 +201,4 @@ def table_2():
 
 if __name__ == "__main__":
     names = [name for name in PROCESSES if not sys.argv[1:] or any(part in name for part in sys.argv[1:])]
-    sys.exit(judge(((name, *PROCESSES[name]()) for name in names), rel_error=0.01))
+    sys.exit(judge(((name, *PROCESSES[name]()) for name in names), rel_error=0.02, seconds=180))

@@ -1,5 +1,7 @@
 """The parts of training alone, and learned tilts as a proposal."""
 
+from types import SimpleNamespace
+
 import exact
 import jax
 import jax.numpy as jnp
@@ -12,10 +14,11 @@ from support import SIGMAS, assert_close
 import jaxis as jx
 from jaxis._draws.families import LIFT, LOGIT, SHIFT, SPREAD
 from jaxis._learning import recording
+from jaxis._learning.capacity import free_weights
 from jaxis._learning.exploring import Explorer
 from jaxis._learning.ladder import Directions, build_ladder, rung_count
 from jaxis._learning.lateness import log_late
-from jaxis._learning.training import tempered
+from jaxis._learning.pilots import tempered
 from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import EXPIRED, HIT
@@ -175,3 +178,24 @@ def test_the_ladder_follows_a_hint_that_no_pair_of_pushes_would():
     )
     followed, unaided = (np.linalg.norm(ladder.tilts - theta, axis=1).min() for ladder in ladders)
     assert followed < 2.3 < unaided
+
+
+def test_a_wide_policy_frees_its_weights_as_paths_allow():
+    model = jx.Process(np.zeros(30), jx.Normal(np.zeros(30), 1.0))
+    blank = Explorer(Problem(model, jx.Passage(lambda x, n: x.max() - 8, n1=10)), KEY).blank
+
+    def free(paths, heading=1.0):
+        turns = SimpleNamespace(lesson=SimpleNamespace(heading=np.full((5, 60), heading)))
+        return free_weights(blank, turns, paths)
+
+    tilt_weights = lambda free: int(free.output[1:61].sum() + free.direct[1:61].sum())
+    counts = [tilt_weights(free(paths)) for paths in (10, 300, 1000, 10_000)]
+    assert counts == [0, 60, 60 * 16, 60 * sum(blank.network.first.shape)]
+    assert free(10).gains[:, -1].all() and tilt_weights(free(10, heading=0.0)) == counts[-1]
+
+
+@pytest.mark.slow
+def test_a_long_horizon_is_rehearsed_and_then_run_to_its_end():
+    result = jx.estimate(*jx.examples.cusum(18, horizon=1500), 0)
+    assert_close(result, exact.first_passage(*exact.cusum(18), 1500), rel_error=0.01)
+    assert result.relative_variance < 5 and result.truncated == 0

@@ -1,6 +1,7 @@
 """The second opinion, and the problems that one fixed tilt gets wrong."""
 
 import math
+import re
 
 import exact
 import jax
@@ -13,6 +14,8 @@ from scipy import integrate, stats
 from support import Careless, assert_close
 
 import jaxis as jx
+from jaxis._design.fan import fan
+from jaxis._design.geometry import Geometry
 from jaxis._design.opinion import Opinion
 from jaxis._design.study import Study
 from jaxis._estimation.limits import Limits
@@ -175,3 +178,49 @@ def test_a_way_in_that_needs_two_draws_at_once():
     model = jx.Process(np.zeros(4), jx.Normal(np.zeros(4), 1.0))
     event = jx.Passage(lambda x, n: jnp.maximum(x[0] - 6, jnp.minimum(x[1] - 4, -x[3] - 4)), n1=1)
     assert_close(jx.estimate(model, event, 0, rel_error=0.005), stats.norm.sf(6) + stats.norm.sf(4) ** 2)
+
+
+def switching(enter, leave):
+    laws = [jx.Normal(0.0, 1.0), jx.Normal(0.3, 1.0)]
+    return jx.MarkovAdditive([[1 - enter, enter], [leave, 1 - leave]], laws, initial=0)
+
+
+@pytest.mark.parametrize(
+    ("model", "event", "serves"),
+    [
+        (jx.Normal(0.0, 1.0), jx.Passage(lambda s, n: s - 50, n1=100), True),
+        (jx.Normal(0.0, 1.0), jx.Passage(lambda s, n: s - 50, lambda s, n: -s - 1, n1=100), False),
+        (*JUMP, False),
+        (jx.Normal(0, 1) + 1000 * jx.Bernoulli(0.5), JUMP[1], False),
+        (switching(0.5, 0.5), jx.Tail(lambda mu: mu, 0.7, 100), True),
+        (switching(1e-9, 0.01), jx.Tail(lambda mu: mu, 0.55, 100), False),
+    ],
+)
+def test_a_fan_explores_only_nearly_normal_walks_that_never_give_up(model, event, serves):
+    assert (fan(Geometry(Problem(model, event)), -15.0, np.random.default_rng(0)) is not None) == serves
+
+
+def test_a_fan_sees_a_window_that_is_too_narrow_for_the_search():
+    event = jx.Tail(lambda mu: (mu > 5) | (jnp.abs(mu + 4) < 0.004), 1, 1)
+    for key in range(3):
+        with pytest.warns(jx.JaxisWarning) as caught:
+            jx.estimate(jx.Normal(0.0, 1.0), event, key, proposal=jx.proposals.FiniteMixture([5.0], [0.0]))
+        assert any(
+            re.search(r"exploring paths found.* ends at S_n/n = -(4\.|3\.99)", str(one.message)) for one in caught
+        )
+
+
+def test_an_opinion_is_blind_if_few_paths_or_little_probability_stand_behind_it():
+    even, lopsided = np.log(np.full(100, 0.01)), np.log([0.9, *[0.001] * 100])
+    assert not Opinion(even).is_blind(0.0)
+    assert Opinion(even).is_blind(1.0) and Opinion(lopsided).is_blind(0.0) and Opinion().is_blind(0.0)
+
+
+@pytest.mark.slow
+def test_a_regime_that_is_left_in_the_last_steps():
+    """The ladder hardly reaches this event, and a fixed tilt forbids leaving the regime, which loses 13%."""
+    _, model, event, truth = random_walks.generate(282)
+    for key in range(3):
+        assert_close(jx.estimate(model, event, key, rel_error=0.006), truth)
+        with pytest.warns(jx.JaxisWarning, match="exploring paths found"):
+            jx.estimate(model, event, key, proposal=jx.proposals.FiniteMixture([0.2147], [0.0]), rel_error=0.02)

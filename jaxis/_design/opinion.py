@@ -25,7 +25,7 @@ from jaxis._design.pilot import PILOT, ends_of
 from jaxis._design.ratios import log_ratio
 from jaxis._io.text import from_log
 from jaxis._learning.lateness import log_late, log_stopped
-from jaxis._learning.training import mixed
+from jaxis._learning.pilots import mixed
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array

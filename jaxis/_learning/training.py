@@ -1,11 +1,7 @@
 """Training learned tilts: pilots and fits in turn, from paths that only explore to a policy that hits at will.
 
-Each round runs a pilot, chooses the paths to learn from, and fits the policy to their turns.
-
-- Until enough paths hit, those are the tenth that came nearest, up to their nearest point.
-- Their weights are raised to the largest power at which the effective sample stays large. A power below 1 is a step
-  part of the way from the pilot's law to the target.
-- Where the event has no horizon, the last step is put back for as long as arrivals after it would matter.
+Each round runs a pilot, chooses the paths to learn from, and fits the policy to their turns. The rounds end once
+another would cost more than it saves the run.
 
 No clock is read unless the call has a time limit, so a key fixes the result.
 """
@@ -18,24 +14,20 @@ import numpy as np
 
 from jaxis._io.progress import progress_bar
 from jaxis._learning.capacity import free_weights
-from jaxis._learning.exploring import FIRST_HORIZON, Explorer, batch_size
+from jaxis._learning.exploring import Explorer, batch_size
 from jaxis._learning.fitting import UPDATES, Sample, fit, fit_scaling, fresh_network, prepared, rate_scale, restart_idle
-from jaxis._learning.lateness import log_late, log_stopped
-from jaxis._learning.recording import Recording, record, rows_of, stacked
-from jaxis._numerics.blocks import log_sum_exp
+from jaxis._learning.last_step import LastStep
+from jaxis._learning.pilots import RUN_SHARE, Target, choose_target, forecast, pooled, sample_of, tempered
+from jaxis._learning.recording import Recording, record
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.learned import LearnedTilts
-from jaxis._simulation.demand import Demand, Forecast
+from jaxis._simulation.demand import USUAL_ERROR, Demand, Forecast
 from jaxis._simulation.problem import Plan
 from jaxis._simulation.rule import HIT
 
-RUN_SHARE = 0.1  # of exploring paths in a run. They add at least a ninth to the second moment.
 _PILOT_SHARE = 0.3
 _WIDE_SHARE = 0.1  # of a component's weight that goes to its twin
-_FEWEST_HITS = 20  # to learn from
-_ELITE = 0.1  # the share of the paths that is learned from until then
-_LEAST_EFFECTIVE = 0.08  # effective sample, as a share of the paths that are learned from
 _ROUNDS = (4, 24)  # the fewest and the most that learn from hits
 _MOST_CLIMBS = 60  # rounds that learn from a level short of the event
 _PATIENCE = 3  # rounds without progress
@@ -44,11 +36,7 @@ _SOUND = 100  # effective paths behind a pilot's variance
 _SLIPPED, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the probability
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
 _RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
-_LATEST = 2**16  # the last step goes no further by itself
-_LONG = 4  # times the first horizon, from which a policy is rehearsed on shorter ones
-_REHEARSALS = 3  # rounds on each
-_LATE = 0.75  # of a horizon: a mean time of arrival that shows the event to need all the time there is
-_NEGLIGIBLE = 0.05  # of the wanted error: what may arrive after the last step
+_TIMED_ERROR = 0.003  # assumed of a run that is limited only by paths or by time
 _FIT_COST = 2e8  # nanoseconds
 _DESIGN_TIME = 0.7  # the share of a time limit that training may use
 _LEAST_SECONDS = 2.5  # that the first rounds get once all is compiled, however late it is
@@ -64,89 +52,13 @@ class Trained(NamedTuple):
         return Plan(self.tilts, int(self.tilts.last) or None)
 
 
-class _Target(NamedTuple):
-    """The paths to learn from."""
-
-    level: float  # 0 for the event itself
-    log_weights: np.ndarray  # -inf for the others
-    times: np.ndarray  # up to which each is learned from
-
-
-def mixed(log_ratios: np.ndarray, share: float) -> np.ndarray:
-    """The log weight of paths, were `share` of them to explore."""
-    with np.errstate(divide="ignore"):
-        return -np.logaddexp(log_ratios[0] + np.log1p(-share), log_ratios[1] + np.log(share))
-
-
-def _choose_target(pilot: Recording, hit: np.ndarray, share: float, after: int) -> _Target:
-    if hit.sum() >= _FEWEST_HITS:
-        return _Target(0.0, np.where(hit, pilot.ends.log_weight, -np.inf), pilot.ends.position.time)
-    peaks = np.where(pilot.peak_time > after, pilot.peak, -np.inf)
-    level = min(float(np.quantile(peaks, 1 - _ELITE, method="lower")), 0.0)
-    elite = peaks > level if (peaks > level).any() else (peaks == level) & (level > -np.inf)
-    log_weights = np.where(elite, mixed(pilot.peak_log_ratios, share), -np.inf)
-    return _Target(float(np.min(peaks, where=elite, initial=-1e-300)), log_weights, pilot.peak_time)
-
-
-def tempered(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
-    """Weights that sum to 1, and the power to which they were raised."""
-    finite = np.isfinite(log_weights)
-    logs = log_weights[finite] - log_weights[finite].max()
-    least = max(_LEAST_EFFECTIVE * len(logs), min(len(logs) / 2, 10))
-    for power in np.geomspace(1, 1e-3, 48):
-        scaled = np.exp(power * logs)
-        if scaled.sum() ** 2 >= least * (scaled @ scaled):
-            break
-    weights = np.zeros(len(log_weights))
-    weights[finite] = scaled / scaled.sum()
-    return weights, float(power)
-
-
-def _sample(pilot: Recording, target: _Target, weights: np.ndarray) -> Sample:
-    turns = pilot.turns
-    rows = np.flatnonzero((weights[turns.path] > 1e-8) & (turns.time < target.times[turns.path]))
-    visits = weights[turns.path[rows]] / pilot.kept[rows]
-    return Sample(
-        rows_of(turns, rows), visits * turns.importance[rows], float(visits.sum()), 1 / float(weights @ weights)
-    )
-
-
-def _pooled(samples: list[Sample]) -> Sample:
-    turns, chances, lengths, paths = zip(*samples, strict=True)
-    return Sample(
-        stacked(turns),
-        np.concatenate(chances),
-        float(np.mean(lengths)),
-        len(paths) ** 2 / sum(1 / count for count in paths),
-    )
-
-
-def _forecast(explorer: Explorer, tilts: LearnedTilts, pilot: Recording, hit: np.ndarray) -> Forecast:
-    """Of a run, which explores less than the pilot did."""
-    ends, log_count = pilot.ends, math.log(len(hit))
-    masses, weights = ends.log_weight[hit] - log_count, mixed(ends.choice[:, hit], RUN_SHARE)
-    log_mean = float(log_sum_exp(masses))
-    parts = np.exp(np.minimum(masses + weights - 2 * log_mean, 300))
-    density = np.exp(ends.log_weight - mixed(ends.choice, RUN_SHARE))
-    cost = explorer.problem.path_cost(tilts, float(np.average(ends.position.time, weights=density)))
-    typical, support = float(np.exp(masses - log_mean) @ weights), parts.sum() ** 2 / (parts @ parts)
-    return Forecast(max(parts.sum() - 1, 0.0), cost, typical, support, log_mean)
-
-
 class _Trainer:
     def __init__(
         self, explorer: Explorer, key: Array, demand: Demand, start: LearnedTilts | None, optimizer: Any, after: int
     ) -> None:
         self.explorer, self.problem, self.key, self.demand, self.after = explorer, explorer.problem, key, demand, after
         self.rng, self.given_optimizer, self.state = np.random.default_rng(key), optimizer, None
-        self.is_new, self.last = start is None, explorer.first_last()
-        self.may_extend = self.last is not None and self.problem.max_steps is None
-        if start is not None and self.may_extend:
-            self.last = max(int(start.last), self.last or 0)
-        self.rehearsals = 0
-        self.rehearses = self.is_new and not after and self._rehearsal_pays()
-        if self.rehearses:
-            self.last = self.problem.event.n0 - 1 + FIRST_HORIZON
+        self.is_new, self.last = start is None, LastStep(explorer, key, start)
         blank = explorer.blank
         self.tilts = start or blank._replace(network=fresh_network(blank.network, blank.components, self.rng))
         self.steps: float | None = None  # of a path in the last pilot
@@ -156,62 +68,28 @@ class _Trainer:
         self.levels: list[float] = []
         self.fits_since_scaling = 0 if start is None else math.inf
 
-    def _rehearsal_pays(self) -> bool:
-        """Whether the horizon is long, and a short pilot shows the event arriving all along, as a false alarm does.
-
-        Over thousands of steps small errors in a policy add up, until one path is all of a pilot. So it is first
-        trained for shorter horizons, which ask for nearly the same policy.
-        """
-        problem, event = self.problem, self.problem.event
-        is_long = event.looks is None and (event.n1 or 0) > _LONG * (event.n0 - 1 + FIRST_HORIZON)
-        if not is_long or self.last is not None or problem.max_steps is not None or self.explorer.leap > 1:
-            return False
-        last, key = event.n0 - 1 + FIRST_HORIZON, derive(self.key, "rehearsal")
-        tilts = self.explorer.untrained(last, key)
-        ends = problem.stride_runner(Plan(tilts, last)).batch(key, 0, batch_size(problem, tilts, last))
-        hit = ends.position.status == HIT
-        return hit.sum() >= _FEWEST_HITS and tempered(ends.log_weight[hit])[0] @ ends.position.time[hit] < _LATE * last
-
     def pilot(self, number: int) -> tuple[Recording, np.ndarray]:
+        last = self.last.step
         share = 1.0 if self.is_new and number == 0 else _PILOT_SHARE
-        self.tilts = self.explorer.refitted(self.tilts, self.last, derive(self.key, "ladder", number)).exploring(share)
-        if self.rehearses:  # one clock throughout, so that the policy carries over
+        self.tilts = self.explorer.refitted(self.tilts, last, derive(self.key, "ladder", number)).exploring(share)
+        if self.last.rehearses:  # one clock throughout, so that the policy carries over
             self.tilts = self.tilts._replace(horizon=np.int32(self.problem.event.n1 or 0))
-        runner = self.problem.stride_runner(Plan(self.tilts, self.last))
+        runner = self.problem.stride_runner(Plan(self.tilts, last))
         pilot = record(
-            runner, derive(self.key, "pilot", number), batch_size(self.problem, self.tilts, self.last, self.steps)
+            runner, derive(self.key, "pilot", number), batch_size(self.problem, self.tilts, last, self.steps)
         )
         self.steps = float(pilot.ends.position.time.mean())
         return pilot, (pilot.ends.position.status == HIT) & (pilot.ends.position.time > self.after)
 
-    def is_cut_short(self, pilot: Recording, target: _Target, weights: np.ndarray) -> bool:
-        """Whether the last step is too early: for the arrivals, or for the paths that are still nearing the event."""
-        if self.rehearses and self.last is not None:
-            self.rehearsals += 1
-            return True
-        if not self.may_extend or self.last is None:
+    def needs_longer_paths(self, pilot: Recording, target: Target, weights: np.ndarray) -> bool:
+        """If so, puts the last step back."""
+        before, error = self.last.step, min(self.demand.rel_error or _TIMED_ERROR, USUAL_ERROR)
+        if not (self.last.is_too_early(pilot, target, weights, error, self.is_stuck()) and self.last.put_back()):
             return False
-        if target.level < 0:
-            return (
-                bool(weights @ target.times > 0.6 * self.last) or self.is_stuck() and log_stopped(pilot.ends) > -np.inf
-            )
-        log_mean = log_sum_exp(target.log_weights) - math.log(len(weights))
-        allowed = _NEGLIGIBLE * min(self.demand.rel_error or 0.003, 0.01)
-        return bool(log_late(pilot.ends, self.problem.event.n0, self.last) > log_mean + math.log(allowed))
-
-    def extend(self) -> bool:
-        """Puts the last step back, unless it is as late as it may be."""
-        event, last = self.problem.event, self.last or 0
-        if self.rehearses and self.rehearsals % _REHEARSALS:
-            return True
-        if last >= event.n0 - 1 + _LATEST:
-            return False
-        self.last = event.n0 - 1 + 4 * (last - event.n0 + 1)
-        if event.n1 is not None and 2 * self.last >= event.n1:
-            self.last = None
-        self.samples, self.steps = [], 2 * (self.steps or 0)
-        if not self.rehearses:
-            self.fits_since_scaling = 0
+        if self.last.step != before:
+            self.samples, self.steps = [], 2 * (self.steps or 0)
+            if not self.last.rehearses:
+                self.fits_since_scaling = 0
         return True
 
     def is_out_of_time(self, rounds: int) -> bool:
@@ -236,12 +114,12 @@ class _Trainer:
         sound = expected.support >= _SOUND or (expected.reliable and rounds >= _ROUNDS[1] // 2)
         return rounds >= _ROUNDS[1] or (sound and cheap) or (expected.reliable and stalled)
 
-    def learn(self, pilot: Recording, target: _Target, weights: np.ndarray, power: float, updates: int | None) -> None:
-        sample, settled = _sample(pilot, target, weights), target.level == 0 and power > 0.5
+    def learn(self, pilot: Recording, target: Target, weights: np.ndarray, power: float, updates: int | None) -> None:
+        sample, settled = sample_of(pilot, target, weights), target.level == 0 and power > 0.5
         if not len(sample.chances):
             return
         self.samples = [*self.samples[1 - _POOLED :], sample] if settled and self.fits_since_scaling > 1 else [sample]
-        sample = _pooled(self.samples)
+        sample = pooled(self.samples)
         # Narrowing while the level still moves would stall the climb.
         narrows = target.level == 0 and power > 0.1
         tilts = self.tilts._replace(wide_share=np.float64(_WIDE_SHARE if narrows else 1))
@@ -286,8 +164,8 @@ def train(
     with progress_bar(progress, desc="training", unit=" rounds") as bar:
         for number in range(_MOST_CLIMBS + len(schedule) + 2 * _ROUNDS[1]):
             pilot, hit = trainer.pilot(number)
-            judged, target = trainer.tilts, _choose_target(pilot, hit, float(trainer.tilts.share), after)
-            expected = _forecast(explorer, judged, pilot, hit) if hit.any() else None
+            judged, target = trainer.tilts, choose_target(pilot, hit, float(trainer.tilts.share), after)
+            expected = forecast(explorer, judged, pilot, hit) if hit.any() else None
             weights, power = tempered(target.log_weights) if np.isfinite(target.log_weights).any() else (hit * 0.0, 0.0)
             if target.level < 0:
                 trainer.levels.append(target.level if weights.any() else -math.inf)
@@ -300,7 +178,7 @@ def train(
             bar.update()
             if trainer.is_out_of_time(learned):
                 break
-            if trainer.is_cut_short(pilot, target, weights) and trainer.extend():
+            if trainer.needs_longer_paths(pilot, target, weights):
                 learned, trainer.levels = min(learned, _ROUNDS[0] - 2), []
             elif target.level < 0 or expected is None:
                 if trainer.is_stuck() and not hit.any() or len(trainer.levels) >= _MOST_CLIMBS:
@@ -310,7 +188,7 @@ def train(
             trainer.learn(pilot, target, weights, power, schedule[max(learned, 1) - 1] if schedule else None)
     if best is not None and expected is not None and _has_slipped(best, (judged, expected)):
         judged, expected = best
-    if trainer.rehearses and judged.last:  # the time ran out
+    if trainer.last.rehearses and judged.last:  # the time ran out
         judged, expected = explorer.refitted(judged, None, key), None
     return Trained(
         judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, trainer.history

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jax.extend.random import define_prng_impl
 
-from jaxis._numerics import elementary
+from jaxis._numerics import elementary, loops
 from jaxis._numerics.jaxprs import evaluate, interpret
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import block
@@ -75,7 +75,8 @@ QUICK_FORMS = {
 
 
 def _apply(eqn: Any, values: list[Array]) -> list[Array]:
-    if eqn.primitive in QUICK_FORMS and eqn.outvars[0].aval.dtype in (np.float32, np.float64):
+    is_slow = eqn.primitive in QUICK_FORMS and not loops.for_accelerator()
+    if is_slow and eqn.outvars[0].aval.dtype in (np.float32, np.float64):
         return [QUICK_FORMS[eqn.primitive](jnp.asarray(values[0], eqn.outvars[0].aval.dtype))]
     return evaluate(eqn, values)
 

@@ -10,7 +10,8 @@ import numpy as np
 from jaxis._numerics.pytree import Array
 from jaxis._simulation.rule import EXPIRED, HIT, RUNNING, UNDEFINED
 
-_FEW_PATHS = 5
+# Effective paths behind a relative variance, and that variance. A large one has more of its tail still unseen.
+_HEAVY_TAILS = ((5, 1.0), (20, 100.0))
 
 
 def _log_add(a: float, b: float) -> float:
@@ -87,7 +88,7 @@ class Summary(NamedTuple):
     @property
     def is_heavy_tailed(self) -> bool:
         """Whether a few paths make up a variance that is large enough to matter."""
-        return self.variance_ess < _FEW_PATHS and self.relative_variance > 1
+        return any(self.variance_ess < paths and self.relative_variance > variance for paths, variance in _HEAVY_TAILS)
 
 
 def summarise_blocks(log_weight: np.ndarray, status: np.ndarray, time: np.ndarray, size: int) -> list[Summary]:

@@ -1,0 +1,79 @@
+"""What a sweep hands on from point to point."""
+
+import exact
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_close
+
+import jaxis as jx
+from jaxis._design import geometry
+from jaxis._design.geometry import Geometry
+from jaxis._simulation.problem import Problem
+
+NORMAL, PLANE = jx.Normal(0.0, 1.0), jx.Normal([0.0, 0.0], 1.0)
+
+
+def two_sided(high, low=5.0, std=1.0):
+    return jx.Normal(0.0, std), jx.Tail(lambda mu: jnp.maximum(mu - high, -low - mu), 0.0, 1)
+
+
+@pytest.fixture
+def searches(monkeypatch):
+    seen, survey = [], geometry.survey
+    monkeypatch.setattr(geometry, "survey", lambda terrain: seen.append(terrain) or survey(terrain))
+    return seen
+
+
+@pytest.mark.parametrize(("high", "low", "std"), [(5.5, 5.5, 1.0), (3.0, 3.0, 1.0), (500.0, 505.0, 100.0)])
+def test_an_event_of_the_same_shape_is_not_searched_again(high, low, std, searches):
+    outline = Geometry(Problem(*two_sided(5.0))).outline
+    found = Geometry(Problem(*two_sided(high, low, std)), outline).survey
+    assert len(searches) == 1 and found.floor == pytest.approx((high / std) ** 2 / 2, abs=0.05)
+    assert set(np.sign(found.relevant(1).theta.ravel())) == {-1, 1}
+
+
+def test_an_event_of_another_shape_is_searched(searches):
+    facing = lambda angle: Problem(PLANE, jx.Tail(lambda mu: mu @ np.array([np.cos(angle), np.sin(angle)]), 5.0, 1))
+    outline = Geometry(facing(0.0)).outline
+    assert Geometry(facing(0.01), outline).survey.floor == pytest.approx(12.5, abs=0.1) and len(searches) == 1
+    assert Geometry(facing(0.6), outline).survey.floor == pytest.approx(12.5, abs=0.1) and len(searches) == 2
+
+
+def test_a_sweep_searches_once_and_every_point_is_right(searches):
+    levels = np.linspace(4, 6, 9)
+    points = jx.batch.sweep(lambda z: two_sided(z, z), {"z": levels}, 0, rel_error=0.006)
+    assert len(searches) == 1
+    for z, point in zip(levels, points, strict=True):
+        assert_close(point.estimate, 2 * stats.norm.sf(z))
+
+
+def test_a_part_that_the_neighbour_lacked_is_found():
+    def problem(low):
+        return NORMAL, jx.Tail(lambda mu: jnp.where(mu > 0, mu - 5, jnp.where(low < 100, -low - mu, -5.0)), 0.0, 1)
+
+    without, with_it = jx.batch.sweep(problem, {"low": [1e9, 5.0]}, 0, rel_error=0.006)
+    assert_close(without.estimate, stats.norm.sf(5))
+    assert_close(with_it.estimate, 2 * stats.norm.sf(5))
+    assert isinstance(with_it.estimate.proposal, jx.proposals.FiniteMixture)
+
+
+@pytest.mark.parametrize(
+    ("problem", "name", "values", "truth"),
+    [
+        (two_sided, "high", [5.0, 5.05, 5.1, 4.0], stats.norm.sf([4, 5]).sum()),
+        pytest.param(
+            lambda limit: jx.examples.cusum(limit, horizon=60), "limit", [13, 14, 14.5, 15],
+            exact.first_passage(*exact.cusum(15), 60), marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["fixed", "learned"],
+)  # fmt: skip
+def test_a_resumed_sweep_ends_as_an_unbroken_one(problem, name, values, truth, tmp_path):
+    sweep = lambda values, **options: jx.batch.sweep(problem, {name: values}, 0, rel_error=0.006, **options)
+    unbroken = sweep(values)
+    sweep(values[:2], checkpoint=tmp_path)
+    for a, b in zip(unbroken, sweep(values, checkpoint=tmp_path), strict=True):
+        assert (a.estimate.paths, a.estimate.log_probability) == (b.estimate.paths, b.estimate.log_probability)
+    assert_close(unbroken[-1].estimate, truth)
