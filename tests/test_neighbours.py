@@ -75,5 +75,6 @@ def test_a_resumed_sweep_ends_as_an_unbroken_one(problem, name, values, truth, t
     unbroken = sweep(values)
     sweep(values[:2], checkpoint=tmp_path)
     for a, b in zip(unbroken, sweep(values, checkpoint=tmp_path), strict=True):
-        assert (a.estimate.paths, a.estimate.log_probability) == (b.estimate.paths, b.estimate.log_probability)
+        assert a.estimate.paths == b.estimate.paths
+        assert a.estimate.log_probability == pytest.approx(b.estimate.log_probability, abs=1e-8)  # sums round by slice
     assert_close(unbroken[-1].estimate, truth)

@@ -207,7 +207,9 @@ def second_opinion(
 
 def opinion_of_fan(geometry: Geometry, proposal: Proposal, fan: FiniteMixture, key: Array) -> Opinion:
     """On fixed tilts that run to the event's own horizon, from paths under the `fan`."""
-    ends = geometry.runner(fan).batch(key, 0, PILOT)
+    runner = geometry.runner(fan)
+    runner.refuses_undefined = False
+    ends = runner.batch(key, 0, PILOT)
     at = ends.position
 
     def story(number: int) -> str:

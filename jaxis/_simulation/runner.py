@@ -226,7 +226,7 @@ class QueueRunner(Runner):
         return self._checked(self._finish(key, batch, self.clock.watch("a batch of long paths")))
 
     def _checked(self, batch: kernel.Batch) -> kernel.Batch:
-        for k in np.flatnonzero(batch.position.status == UNDEFINED)[:1]:
+        for k in np.flatnonzero(self.refuses_undefined & (batch.position.status == UNDEFINED))[:1]:
             self._refuse(batch.position.sum[..., k], int(batch.position.time[k]), batch.log_weight[k])
         return batch
 

@@ -43,6 +43,7 @@ class Runner:
         self.event, self.rule, self.dtype, self.clock = event, rule, rule.dtype, clock
         self.devices = chosen_devices()
         self.workers = layout.workers(self.devices)
+        self.refuses_undefined = True  # else a path with no meaning counts as a miss
         self.shard = (0, 1)  # (i, n): this runner's path k is path i + n k of the whole job
 
     @property

@@ -72,7 +72,7 @@ class StrideRunner(Runner):
         length = _TAPE if turns > 2 else 2
         self._turns = length if accelerator else int(np.clip(turns, 1, _TAPE))
         self.settings = {"length": length, "accelerator": accelerator}
-        self.driver, self.refuses_undefined = driver, True
+        self.driver = driver
         most = _most_lanes(accelerator, max(turns, _TAPE * _TAPE) * work)
         with using(self.dtype):
             idle = _idle(driver, observed, most)
