@@ -23,7 +23,7 @@ from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.compiling import small_jit
 from jaxis._numerics.newton import FAILED, SOLVED, UNBOUNDED, match_gradient, positive_root
 from jaxis._numerics.precision import ambient, cast, on_host, precisely
-from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.pytree import Array, Numbers, Tree
 
 
 def read_point(name: str, model: Model, value: Any) -> Array:
@@ -93,7 +93,7 @@ def _adjustment(model: Model) -> Array:
     return positive_root(model.cgf, ambient())
 
 
-def cgf(model: Model, theta: Any) -> Array:
+def cgf(model: Model, theta: Numbers) -> Array:
     """ψ(θ): log E exp(θ'ξ) for a law, the log Perron root of the tilted kernel for a chain; `inf` outside Θ.
 
     >>> float(jx.cgf(jx.Normal(1.0, 2.0), 0.5))
@@ -104,11 +104,11 @@ def cgf(model: Model, theta: Any) -> Array:
     if not is_traced(value) and np.isnan(value):
         chain = isinstance(model, MarkovAdditive)
         cause = "The eigenproblem did not converge" if chain else "The cgf depends on tails beyond what SciPy gives"
-        raise JaxisError(f"{cause} at theta={theta}; use a smaller tilt.")
+        raise JaxisError(f"{cause} at theta={theta!s}; use a smaller tilt.")
     return value
 
 
-def eigenfunction(model: Model, theta: Any, state: Tree = None) -> Any:
+def eigenfunction(model: Model, theta: Numbers, state: Tree = None) -> Any:
     """r(·; θ) of (3.3), or r(state; θ) if a state is given.
 
     For a finite chain r is a vector, scaled to mean 1; for a law it is 1; for any other model, a function of the state.
@@ -137,7 +137,7 @@ def check_solved(name: str, mu: Array, status: Array, *, allow_outside: bool = F
     )
 
 
-def tilt_for(model: Model, mu: Any) -> Array:
+def tilt_for(model: Model, mu: Numbers) -> Array:
     """θ_μ, the tilt under which the increments have long-run mean μ; NaN under `jit` if there is none.
 
     On the edge of the range of means it is a finite tilt whose mean equals μ up to rounding.
@@ -152,7 +152,7 @@ def tilt_for(model: Model, mu: Any) -> Array:
     return theta
 
 
-def rate(model: Model, mu: Any) -> Array:
+def rate(model: Model, mu: Numbers) -> Array:
     """φ(μ) = sup θ'μ - ψ(θ), equation (1.3); `inf` for a mean that the model cannot have.
 
     >>> round(float(jx.rate(jx.Normal(0.0, 1.0), 3.0)), 10)

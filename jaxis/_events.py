@@ -1,6 +1,6 @@
 """Events: first passages, and short ways to write the common ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 from jaxis._errors import JaxisError
 from jaxis._numerics.arguments import LARGEST_TIME, float32_doubt, is_traced, real, whole
 from jaxis._numerics.lookup import with_tables
-from jaxis._numerics.pytree import Array, Pytree, Tree
+from jaxis._numerics.pytree import Array, Numbers, Pytree, Tree
 
 # (s, n) -> (value, threshold): the condition holds when value >= threshold.
 Condition = Callable[[Tree, Array], tuple[Array, Array]]
@@ -44,7 +44,7 @@ class Passage(Pytree):
 
     def __init__(
         self, reach: Callable[..., Any], give_up: Callable[..., Any] | None = None,
-        n0: int = 1, n1: int | None = None, looks: Any = None,
+        n0: int = 1, n1: int | None = None, looks: Sequence[int] | np.ndarray | None = None,
     ) -> None:  # fmt: skip
         self.reach = _function("reach", reach, "lambda s, n: s - 10")
         self.give_up = None if give_up is None else _function("give_up", give_up, "lambda s, n: -s - 5")
@@ -95,7 +95,7 @@ class Tail(Passage):
     >>> event = jx.Tail(lambda mu: mu @ mu, b=4.0, n=20)
     """
 
-    def __init__(self, g: Callable[..., Any], b: Any, n: int) -> None:
+    def __init__(self, g: Callable[..., Any], b: Numbers, n: int) -> None:
         self.g, self.b = _function("g", g, "lambda mu: mu"), _threshold("b", b)
         self._set_times(whole("n", n, 1, LARGEST_TIME), n, None)
 
@@ -116,7 +116,14 @@ class Crossing(Passage):
     >>> event = jx.Crossing(lambda mu: mu**2, c=2.555**2, looks=range(10, 101, 10))
     """
 
-    def __init__(self, g: Callable[..., Any], c: Any, n0: int = 1, n1: int | None = None, looks: Any = None) -> None:
+    def __init__(
+        self,
+        g: Callable[..., Any],
+        c: Numbers,
+        n0: int = 1,
+        n1: int | None = None,
+        looks: Sequence[int] | np.ndarray | None = None,
+    ) -> None:
         self.g, self.c = _function("g", g, "lambda mu: mu**2"), _threshold("c", c)
         self._set_times(n0, n1, looks)
 
@@ -130,12 +137,12 @@ class Ruin(Passage):
     >>> event = jx.Ruin(40, lower=-3)
     """
 
-    def __init__(self, level: Any, lower: Any = None, horizon: int | None = None) -> None:
+    def __init__(self, level: Numbers, lower: Numbers | None = None, horizon: int | None = None) -> None:
         self.level = _threshold("level", level)
         bottomless = lower is None or (isinstance(lower, float) and lower == -np.inf)
         self.lower = None if bottomless else _threshold("lower", lower, inwards=1.0)
         if self.lower is not None and not is_traced(self.level, self.lower) and self.lower >= self.level:
-            raise JaxisError(f"lower={lower} must be below level={level}; it is a barrier on S_n, often negative.")
+            raise JaxisError(f"lower={lower!s} must be below level={level!s}; it is a barrier on S_n, often negative.")
         self._set_times(1, horizon, None, "horizon")
 
     @property

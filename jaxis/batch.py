@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import DTypeLike
+
 from jaxis._batch import merging as _merging
 from jaxis._batch import records as _records
 from jaxis._batch import running as _running
@@ -19,16 +21,18 @@ from jaxis._estimation.result import Estimate
 from jaxis._events import Passage
 from jaxis._models.base import Model
 from jaxis._numerics.settings import export as _export
+from jaxis._numerics.stream import Key
 from jaxis._proposals.base import Proposal
 
 __all__ = ["Point", "connect", "merge", "merge_sweep", "run", "sweep", "write"]
+_Directories = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
 
 def run(
-    model: Model, event: Passage, key: Any, *, proposal: Proposal | None = None, paths: int | None = None,
+    model: Model, event: Passage, key: Key, *, proposal: Proposal | None = None, paths: int | None = None,
     rel_error: float | None = None, max_seconds: float | None = None, checkpoint: str | os.PathLike[str] | None = None,
     shard: tuple[int, int] | None = None, distributed: bool = False, progress: bool | None = None,
-    dtype: Any = None, max_steps: int | None = None,
+    dtype: DTypeLike | None = None, max_steps: int | None = None,
 ) -> Estimate:  # fmt: skip
     """`jaxis.estimate`, with the same answer up to rounding, for a run that may be killed or is shared.
 
@@ -55,7 +59,7 @@ def _sentences(point: Point) -> tuple[str, ...]:
 
 
 def sweep(
-    problem: Callable[..., tuple[Model, Passage]], over: Mapping[str, Any], key: Any,
+    problem: Callable[..., tuple[Model, Passage]], over: Mapping[str, Any], key: Key,
     *, fixed: Mapping[str, Any] | None = None, **options: Any,
 ) -> list[Point]:  # fmt: skip
     """Runs `problem(**fixed, **values)` for every combination of the values in `over`, with the `options` of `run`.
@@ -83,7 +87,7 @@ def _as_list(directories: Any) -> list[Any]:
     return [directories] if isinstance(directories, str | os.PathLike) else list(directories)
 
 
-def merge(directories: Any) -> Estimate:
+def merge(directories: _Directories) -> Estimate:
     """The estimate from the checkpoints of shards, given as a list or by their parent. Missing ones are warned of."""
     point, *others = _merging.merge_points(_as_list(directories))
     if others:
@@ -94,7 +98,7 @@ def merge(directories: Any) -> Estimate:
     return point.estimate
 
 
-def merge_sweep(directories: Any) -> list[Point]:
+def merge_sweep(directories: _Directories) -> list[Point]:
     """`merge` for shards that each ran a sweep."""
     points = _merging.merge_points(_as_list(directories))
     _warn(tuple(sentence for point in points for sentence in _sentences(point)))

@@ -4,8 +4,6 @@ Every one gives an unbiased estimate. They differ in variance, in cost and in th
 that is asked for a problem that it does not suit raises a `JaxisError` that names another.
 """
 
-from typing import Any
-
 from jaxis._design import choice as _choice
 from jaxis._design import conjugate as _conjugate
 from jaxis._design import dominating as _dominating
@@ -21,6 +19,7 @@ from jaxis._learning import training as _training
 from jaxis._models.base import Model
 from jaxis._numerics import arguments as _arguments
 from jaxis._numerics import stream as _stream
+from jaxis._numerics.pytree import Numbers
 from jaxis._numerics.settings import export as _export
 from jaxis._numerics.stream import Key as _Key
 from jaxis._proposals import gaussian as _gaussian
@@ -77,7 +76,7 @@ def dominating(model: Model, event: Passage) -> FiniteMixture:
     return _dominating.dominating(_Geometry.of(model, event, "proposals.dominating"))
 
 
-def grid(model: Model, event: Passage, spacing: Any = None) -> FiniteMixture:
+def grid(model: Model, event: Passage, spacing: Numbers | None = None) -> FiniteMixture:
     """Tilts whose means lie on a lattice, with the weights (4.4) and (4.10), or (2.13) for a tail.
 
     `spacing` is a number or one for each coordinate; the paper's is c^(-1/2), and the default is at most a standard

@@ -1,20 +1,19 @@
 """Sums of a first-order autoregression, whose eigenfunction is unbounded."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxis._draws.recipes import AutoregressiveRecipe, Recipe
 from jaxis._errors import JaxisError
+from jaxis._models.base import LawLike
 from jaxis._models.builtin import BuiltinModel
 from jaxis._models.checks import check_law
 from jaxis._models.tilt import LawTilt, Tilt, apply_matrix
 from jaxis._numerics import linear
 from jaxis._numerics.arguments import is_traced, real
 from jaxis._numerics.precision import dot, precisely
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, Numbers
 from jaxis._numerics.stream import Stream
 
 _noise_cgfs = jax.jit(jax.vmap(lambda law, theta: law.cgf(theta), in_axes=(None, 0)))
@@ -47,7 +46,7 @@ class Autoregressive(BuiltinModel):
     2.0
     """
 
-    def __init__(self, coefficient: Any, noise: Any, initial: Any = 0) -> None:
+    def __init__(self, coefficient: Numbers, noise: LawLike, initial: Numbers = 0) -> None:
         self.coefficient, self.noise = real("coefficient", coefficient, (0, 2)), check_law("noise", noise)
         noise = self.noise
         if self.coefficient.shape not in ((), noise.shape * 2):

@@ -4,7 +4,7 @@ import importlib
 import sys
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -204,6 +204,16 @@ class Law(Model):
 
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+class FrozenDistribution(Protocol):
+    """Such as `scipy.stats.gamma(2.0)`."""
+
+    @property
+    def dist(self) -> object: ...
+
+
+LawLike: TypeAlias = Law | FrozenDistribution
 
 
 def _operators() -> ModuleType:

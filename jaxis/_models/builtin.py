@@ -1,20 +1,15 @@
 """The bases of the models that ship with jaxis, which sample through their `_tilt`."""
 
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from numpy.typing import ArrayLike
 
 from jaxis._models.base import Law, Model
 from jaxis._numerics.precision import cast
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import single_stream
 from jaxis._numerics.tables import one_lane
-
-# A parameter of a law: a number, or a vector that gives independent coordinates.
-Numbers: TypeAlias = ArrayLike | jax.Array | Sequence[jax.Array]
 
 # The one-path methods are called several times in a trace, and this traces a chain's eigenproblem only once.
 _tilt_of = jax.jit(lambda model, theta: model._tilt(theta))

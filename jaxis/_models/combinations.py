@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from jaxis._draws.choices import MixtureRecipe
 from jaxis._draws.recipes import CompoundRecipe, IndependentRecipe, LawRecipe
 from jaxis._draws.source import log_distribution
 from jaxis._errors import JaxisError
-from jaxis._models.base import Law
+from jaxis._models.base import Law, LawLike
 from jaxis._models.builtin import BuiltinLaw, largest_tie_scale
 from jaxis._models.checks import check_law
 from jaxis._models.discrete import Constant, Discrete, odds_against_rest, reweigh
@@ -23,7 +23,7 @@ from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import distribution, is_traced, require
 from jaxis._numerics.precision import cast
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, Numbers
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table
 
@@ -45,7 +45,7 @@ class Independent(BuiltinLaw):
     (3,)
     """
 
-    def __init__(self, laws: Any) -> None:
+    def __init__(self, laws: Sequence[LawLike]) -> None:
         self.laws = tuple(_vectorised(read_laws("laws", laws, same_shape=False)))
 
     @property
@@ -120,7 +120,7 @@ class MixtureTilt(LawTilt):
 class Mixture(BuiltinLaw):
     """Each step is drawn from one of `laws`, chosen afresh with probabilities `weights`."""
 
-    def __init__(self, laws: Any, weights: Any) -> None:
+    def __init__(self, laws: Sequence[LawLike], weights: Numbers) -> None:
         self.laws = read_laws("laws", laws)
         self.weights = distribution("weights", weights, (len(self.laws),))
 
@@ -160,7 +160,7 @@ class CompoundTilt(LawTilt):
 class Compound(BuiltinLaw):
     """The sum of a random `count` of independent draws from `severity`, such as a period's total claims."""
 
-    def __init__(self, count: Any, severity: Any) -> None:
+    def __init__(self, count: LawLike, severity: LawLike) -> None:
         self.count, self.severity = check_law("count", count), check_law("severity", severity)
         count = self.count
         if count.shape != () or count._tie_scale() is None:

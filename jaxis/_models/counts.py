@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxis._draws.recipes import BinomialRecipe, GammaRecipe, LawRecipe, NegativeBinomialRecipe, PoissonRecipe
 from jaxis._draws.source import basis_for, valid
-from jaxis._models.builtin import BuiltinLaw, Numbers
+from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import broadcast, non_negative, positive, real, require
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, Numbers
 from jaxis._numerics.stream import Stream
 
 
@@ -56,7 +56,7 @@ class Bernoulli(BuiltinLaw):
 
     _broadcasts = True
 
-    def __init__(self, p: Any) -> None:
+    def __init__(self, p: Numbers) -> None:
         self.p = _probability(p)
 
     @property
@@ -90,7 +90,7 @@ class BinomialTilt(LawTilt):
 class Binomial(Bernoulli):
     """The number of successes in n trials. Vectors give independent coordinates."""
 
-    def __init__(self, n: Any, p: Any) -> None:
+    def __init__(self, n: Numbers, p: Numbers) -> None:
         trials = require("n", non_negative("n", n, (0, 1)), lambda x: x == np.floor(x), "a whole number")
         self.n, self.p = broadcast(n=trials, p=_probability(p))
 
@@ -120,7 +120,7 @@ class Poisson(BuiltinLaw):
 
     _broadcasts = True
 
-    def __init__(self, rate: Any) -> None:
+    def __init__(self, rate: Numbers) -> None:
         self.rate = non_negative("rate", rate, (0, 1))
 
     @property

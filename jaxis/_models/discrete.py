@@ -13,7 +13,7 @@ from jaxis._models.builtin import BuiltinLaw
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import distribution, real
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, Numbers
 from jaxis._numerics.sizes import TABLE
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table
@@ -50,7 +50,7 @@ class Constant(BuiltinLaw):
 
     _broadcasts = True
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Numbers) -> None:
         self.value = real("value", value, (0, 1))
 
     @property
@@ -104,7 +104,7 @@ class Discrete(BuiltinLaw):
     0.0
     """
 
-    def __init__(self, values: Any, probs: Any = None) -> None:
+    def __init__(self, values: Numbers, probs: Numbers | None = None) -> None:
         self.values = real("values", values, (1, 2))
         TABLE.check("values", self.values.size)
         size = len(self.values)

@@ -14,7 +14,7 @@ from jaxis._models.tilt import LawTilt, apply_matrix
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import broadcast, is_traced, non_negative, positive, real
 from jaxis._numerics.precision import dot
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, Numbers
 from jaxis._numerics.stream import Stream
 
 
@@ -42,7 +42,7 @@ class Normal(BuiltinLaw):
 
     _broadcasts = True
 
-    def __init__(self, mean: Any = 0.0, std: Any = 1.0) -> None:
+    def __init__(self, mean: Numbers = 0.0, std: Numbers = 1.0) -> None:
         self.mean, self.std = broadcast(mean=real("mean", mean, (0, 1)), std=non_negative("std", std, (0, 1)))
 
     @property
@@ -68,7 +68,7 @@ class Normal(BuiltinLaw):
 class MultivariateNormal(BuiltinLaw):
     """A normal law with covariance matrix `cov`, which may be singular."""
 
-    def __init__(self, mean: Any, cov: Any) -> None:
+    def __init__(self, mean: Numbers, cov: Numbers) -> None:
         self.mean, self.cov = real("mean", mean, (1,)), real("cov", cov, (2,))
         if self.cov.shape != self.mean.shape * 2:
             raise JaxisError(f"cov must have shape {self.mean.shape * 2} to match mean, but has {self.cov.shape}.")
@@ -132,7 +132,7 @@ class NormalMomentsTilt(LawTilt):
 class NormalMoments(BuiltinLaw):
     """The pair (X, X²) for normal X, for t statistics and other tests with unknown variance."""
 
-    def __init__(self, mean: Any = 0.0, std: Any = 1.0) -> None:
+    def __init__(self, mean: Numbers = 0.0, std: Numbers = 1.0) -> None:
         self.mean, self.std = real("mean", mean), positive("std", std)
 
     @property

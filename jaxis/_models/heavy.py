@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._models.builtin import Numbers
 from jaxis._models.quantile import QuantileLaw
 from jaxis._numerics.arguments import broadcast, is_traced, positive, real
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, Numbers
 from jaxis._numerics.scores import clipped_exp, exponential_at, log_exponential_at
 
 

@@ -1,5 +1,6 @@
 """Markov additive processes on a finite state space."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,14 +12,14 @@ from jaxis._draws.choices import ChainRecipe
 from jaxis._draws.recipes import Recipe
 from jaxis._draws.source import log_distribution
 from jaxis._errors import JaxisError
-from jaxis._models.base import Law
+from jaxis._models.base import Law, LawLike
 from jaxis._models.builtin import BuiltinModel, largest_tie_scale
 from jaxis._models.family import FamilyTilt, common_cgfs, family_recipe, read_laws
 from jaxis._models.tilt import Tilt
 from jaxis._numerics.arguments import distribution, is_traced, real, whole
 from jaxis._numerics.graphs import reachable
 from jaxis._numerics.perron import perron, stationary
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, Numbers
 from jaxis._numerics.sizes import STATES
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table, pick
@@ -62,7 +63,12 @@ class MarkovAdditive(BuiltinModel):
     0.5
     """
 
-    def __init__(self, transition: Any, increments: Any, initial: Any = None) -> None:
+    def __init__(
+        self,
+        transition: Numbers,
+        increments: Sequence[LawLike] | Sequence[Sequence[LawLike]],
+        initial: Numbers | None = None,
+    ) -> None:
         transition = real("transition", transition, (2,))
         size = len(transition)
         STATES.check("transition", size)

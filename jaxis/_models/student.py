@@ -14,10 +14,9 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev
 
-from jaxis._models.builtin import Numbers
 from jaxis._models.quantile import QuantileLaw
 from jaxis._numerics.arguments import is_traced, positive
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, Numbers
 from jaxis._numerics.scores import clipped_exp, log_normal_tail, log_smaller_tail
 
 _NEWTON_STEPS = 5  # reach rounding from the start w = z

@@ -2,12 +2,11 @@
 
 import jax.numpy as jnp
 
-from jaxis._models.builtin import Numbers
 from jaxis._models.quantile import QuantileLaw
 from jaxis._models.tilt import LawTilt
 from jaxis._numerics.arguments import broadcast, real, require
 from jaxis._numerics.elementary import polynomial
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, Numbers
 from jaxis._numerics.scores import smaller_tail
 from jaxis._numerics.stream import Stream
 

@@ -1,7 +1,5 @@
 """Laws of waiting times and claim sizes."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +14,7 @@ from jaxis._models.tilt import LawTilt
 from jaxis._numerics import linear, loops, variates
 from jaxis._numerics.arguments import broadcast, distribution, is_traced, positive, real
 from jaxis._numerics.graphs import reachable
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, Numbers
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table
 
@@ -41,7 +39,7 @@ class Exponential(BuiltinLaw):
 
     _broadcasts = True
 
-    def __init__(self, rate: Any) -> None:
+    def __init__(self, rate: Numbers) -> None:
         self.rate = positive("rate", rate, (0, 1))
 
     @property
@@ -78,7 +76,7 @@ class Gamma(BuiltinLaw):
 
     _broadcasts = True
 
-    def __init__(self, shape: Any, rate: Any) -> None:
+    def __init__(self, shape: Numbers, rate: Numbers) -> None:
         self.concentration, self.rate = broadcast(
             shape=positive("shape", shape, (0, 1)), rate=positive("rate", rate, (0, 1))
         )
@@ -127,7 +125,7 @@ class PhaseType(BuiltinLaw):
     to sum to 0 is its rate of exit.
     """
 
-    def __init__(self, initial: Any, generator: Any) -> None:
+    def __init__(self, initial: Numbers, generator: Numbers) -> None:
         generator = real("generator", generator, (2,))
         if generator.shape[0] != generator.shape[1]:
             raise JaxisError(f"generator must be a square matrix, but has shape {generator.shape}.")

@@ -3,14 +3,17 @@
 import hashlib
 import html
 import inspect
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 # A NumPy array, a JAX array or a tracer: the core runs on all three.
 Array: TypeAlias = Any
 Tree: TypeAlias = Any
+Numbers: TypeAlias = ArrayLike | jax.Array | Sequence[jax.Array]  # as a user gives them: also a list or a Series
 
 
 @dataclass_transform()

@@ -1,6 +1,7 @@
 """Pictures of a proposal against its problem."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from jaxis._events import Crossing, Passage, Tail
 from jaxis._models.base import Model
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.precision import using
-from jaxis._numerics.stream import key_words
+from jaxis._numerics.stream import Key, key_words
 from jaxis._plot import policies
 from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new, pyplot
 from jaxis._plot.results import check_estimate, convergence, weights
@@ -27,6 +28,9 @@ from jaxis._simulation.paths import simulate
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.runner import QueueRunner
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _trajectories = jax.jit(kernel.trajectories, static_argnames=("lanes", "steps"))
 _SHADE = {"color": EVENT, "alpha": 0.25, "linewidth": 0}
@@ -66,7 +70,14 @@ def _plane(geometry: Geometry, lines: list[np.ndarray], pair: list[int], through
     return means
 
 
-def atoms(model: Model, event: Passage, proposal: Proposal, ax: Any = None, *, coordinates: Any = None) -> Any:
+def atoms(
+    model: Model,
+    event: Passage,
+    proposal: Proposal,
+    ax: "Axes | None" = None,
+    *,
+    coordinates: Sequence[int] | None = None,
+) -> "Axes":
     """The means of the proposal's tilts, with areas by weight, over the rate function and the event.
 
     A vector model is shown in the plane of two `coordinates`, by default (0, 1), with the atoms projected onto it.
@@ -132,7 +143,9 @@ def _shade_boundaries(geometry: Geometry, ax: Any, last: int) -> None:
         ax.fill_between([], [], label=name, **_SHADE | {"color": colour})
 
 
-def paths(model: Model, event: Passage, proposal: Proposal, key: Any, ax: Any = None, *, count: int = 30) -> Any:
+def paths(
+    model: Model, event: Passage, proposal: Proposal, key: Key, ax: "Axes | None" = None, *, count: int = 30
+) -> "Axes":
     """`count` tilted paths against the boundary: S_n for a scalar walk, else the margin by which it is short."""
     count, key, ax = whole("count", count, 1, 2000), key_words(key), axes_or_new(ax)
     study = Study(Problem(model, event), key)
@@ -167,7 +180,7 @@ def paths(model: Model, event: Passage, proposal: Proposal, key: Any, ax: Any = 
     return ax
 
 
-def report(model: Model, event: Passage, result: Estimate, key: Any = 0, axes: Any = None) -> Any:
+def report(model: Model, event: Passage, result: Estimate, key: Key = 0, axes: np.ndarray | None = None) -> Any:
     """One page: the result over its convergence, atoms, paths and weights. It takes and returns four axes."""
     proposal = check_estimate(result).proposal
     axes = pyplot().subplots(2, 2, figsize=(11, 8), layout="constrained")[1] if axes is None else np.asarray(axes)

@@ -1,16 +1,20 @@
 """Pictures that need only a result."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._estimation.result import Estimate
 from jaxis._numerics.arguments import positive, real
+from jaxis._numerics.pytree import Numbers
 from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new
 from jaxis._simulation.paths import Paths
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _LOG_TEN = math.log(10)
 
@@ -26,7 +30,7 @@ def _no_hits(ax: Any) -> Any:
     return ax
 
 
-def convergence(result: Estimate, ax: Any = None, *, truth: float | None = None) -> Any:
+def convergence(result: Estimate, ax: "Axes | None" = None, *, truth: float | None = None) -> "Axes":
     """The estimate and its 95% band as the paths add up, and the `truth` if you know it."""
     last, ax = (check_estimate(result).paths, result.log_probability, result.rel_error), axes_or_new(ax)
     if not result.hits:
@@ -44,7 +48,7 @@ def convergence(result: Estimate, ax: Any = None, *, truth: float | None = None)
     return ax
 
 
-def weights(sample: Estimate | Paths, ax: Any = None) -> Any:
+def weights(sample: Estimate | Paths, ax: "Axes | None" = None) -> "Axes":
     """The weights of the paths that hit, by their share of those paths and of the estimate.
 
     It takes the result of `simulate`, or of `estimate` with `keep_paths`. A long right tail is a bad sign.
@@ -66,7 +70,7 @@ def weights(sample: Estimate | Paths, ax: Any = None) -> Any:
     return ax
 
 
-def history(values: Any, ax: Any = None) -> Any:
+def history(values: Numbers, ax: "Axes | None" = None) -> "Axes":
     """The relative variance at each step of `tune`."""
     values, ax = real("history", values, (1,), infinite=True), axes_or_new(ax)
     ax.plot(values, color=MAIN)
@@ -75,7 +79,9 @@ def history(values: Any, ax: Any = None) -> Any:
     return ax
 
 
-def curve(thresholds: Any, results: Sequence[Estimate], ax: Any = None, *, label: str | None = None) -> Any:
+def curve(
+    thresholds: Iterable[float], results: Sequence[Estimate], ax: "Axes | None" = None, *, label: str | None = None
+) -> "Axes":
     """Probability against threshold with 95% bars, as from `jaxis.curve`. With no hits, a triangle marks the bound."""
     results, x = [check_estimate(result) for result in results], np.array(list(thresholds))
     if len(x) != len(results) or not len(x):

@@ -1,7 +1,6 @@
 """Finite mixtures of tilts, and their likelihood ratio (2.3), (3.32), (3.34)."""
 
 import html
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from jaxis._numerics.blocks import in_blocks, log_sum_exp, pad
 from jaxis._numerics.compiling import small_jit
 from jaxis._numerics.elementary import log
 from jaxis._numerics.precision import cast, dot, on_host, precisely, under_trace
-from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.pytree import Array, Numbers, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, draw_index, gather
 from jaxis._proposals.base import Driver, Proposal
@@ -159,7 +158,7 @@ class FiniteMixture(Proposal):
     Both are leaves that `jax.grad` reaches through `jaxis.log_second_moment`.
     """
 
-    def __init__(self, thetas: Any, log_weights: Any) -> None:
+    def __init__(self, thetas: Numbers, log_weights: Numbers) -> None:
         self.thetas = real("thetas", thetas, (1, 2))
         self.log_weights = real("log_weights", log_weights, (1,), infinite=True)
         require("log_weights", self.log_weights, lambda x: np.isfinite(x.max()), "finite for some atom, and never +inf")
@@ -227,7 +226,7 @@ def direct(model: Model) -> FiniteMixture:
     return FiniteMixture(np.zeros((1, *check_model(model).shape)), [0.0])
 
 
-def finite(model: Model, means: Any, weights: Any = None) -> FiniteMixture:
+def finite(model: Model, means: Numbers, weights: Numbers | None = None) -> FiniteMixture:
     """The mixture of the tilts that have the given `means`. `weights` are equal by default, and scaled to sum to 1.
 
     >>> jx.proposals.finite(jx.Normal(0.0, 2.0), [-1.0, 2.0], [3, 1]).thetas

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,8 @@ from jaxis._models.checks import require_tilts
 from jaxis._numerics.arguments import real
 from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.precision import using
-from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.pytree import Array, Numbers, Tree
+from jaxis._numerics.stream import Key
 from jaxis._regeneration.estimates import disagreement, exponents, prepare, root, tail_index
 from jaxis._regeneration.split import Minorization, check_pair, draw_start, keys_for, like_state
 
@@ -54,8 +55,8 @@ def _finite_mean(condition: str, logs: np.ndarray) -> Check:
 
 
 def check_moments(
-    model: Model, minorization: Minorization, theta: Any, key: Any, cycles: int = 100_000,
-    *, zeta: Any = None, start: Tree = None,
+    model: Model, minorization: Minorization, theta: Numbers, key: Key, cycles: int = 100_000,
+    *, zeta: Numbers | None = None, start: Tree = None,
 ) -> Report:  # fmt: skip
     """The conditions of Theorem 4 at (θ, ζ), where ζ is ψ(θ) by default. Give the initial state to check ℓ there too.
 
@@ -85,8 +86,8 @@ def check_moments(
 
 
 def check_drift(
-    model: Model, minorization: Minorization, theta: Any, zeta: Any, u: Callable[[Tree], Array],
-    small_set: Callable[[Tree], Array], states: Any, key: Any, draws: int = 20_000,
+    model: Model, minorization: Minorization, theta: Numbers, zeta: Numbers, u: Callable[[Tree], Array],
+    small_set: Callable[[Tree], Array], states: Tree, key: Key, draws: int = 20_000,
 ) -> Report:  # fmt: skip
     """(U1) and (U2) of Lemma 1 at each of the listed `states`, for the drift function u and the set C.
 

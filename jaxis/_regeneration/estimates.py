@@ -19,7 +19,8 @@ from jaxis._models.checks import require_tilts
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.precision import using
-from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.pytree import Array, Numbers, Tree
+from jaxis._numerics.stream import Key
 from jaxis._regeneration.split import (
     Cycles,
     Minorization,
@@ -125,7 +126,7 @@ def _measurement(
     return Measurement(float(value), error, tuple(sentences))
 
 
-def cgf(model: Model, minorization: Minorization, theta: Any, key: Any, cycles: int = 100_000) -> Measurement:
+def cgf(model: Model, minorization: Minorization, theta: Numbers, key: Key, cycles: int = 100_000) -> Measurement:
     """ψ(θ), as the root ζ of E_ν exp(θ'S_τ - τζ) = 1.
 
     >>> model, _ = jx.examples.two_sided_markov()
@@ -142,7 +143,7 @@ def cgf(model: Model, minorization: Minorization, theta: Any, key: Any, cycles: 
 
 
 def eigenfunction(
-    model: Model, minorization: Minorization, theta: Any, state: Tree, key: Any, cycles: int = 100_000
+    model: Model, minorization: Minorization, theta: Numbers, state: Tree, key: Key, cycles: int = 100_000
 ) -> Measurement:
     """r(state; θ) = E_state exp(θ'S_τ - τψ(θ)), equation (3.3), so that ∫ r dν = 1. The error includes that of ψ."""
     chain, theta = prepare("regeneration.eigenfunction", model, minorization, theta, key, cycles)
@@ -156,7 +157,7 @@ def eigenfunction(
 
 
 def eigenmeasure_mass(
-    model: Model, minorization: Minorization, theta: Any, key: Any, cycles: int = 100_000, *, start: Tree = None
+    model: Model, minorization: Minorization, theta: Numbers, key: Key, cycles: int = 100_000, *, start: Tree = None
 ) -> Measurement:
     """ℓ_ν(θ, ψ(θ)) of (3.14) over the whole state space, or ℓ_start. The error includes that of ψ."""
     chain, theta = prepare("regeneration.eigenmeasure_mass", model, minorization, theta, key, cycles)
@@ -174,7 +175,14 @@ def eigenmeasure_mass(
 
 
 def martingale(
-    model: Model, minorization: Minorization, theta: Any, event: Passage, key: Any, *, steps: int, paths: int = 100_000
+    model: Model,
+    minorization: Minorization,
+    theta: Numbers,
+    event: Passage,
+    key: Key,
+    *,
+    steps: int,
+    paths: int = 100_000,
 ) -> np.ndarray:
     """Z_0, ..., Z_steps of (3.12) on untilted paths, one row for each. T is the time at which `event` is decided.
 

@@ -19,7 +19,7 @@ from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.stream import derive, key_words
+from jaxis._numerics.stream import Key, derive, key_words
 
 _LONGEST = 100_000  # steps in a cycle
 
@@ -197,7 +197,7 @@ class SplitChain:
 
 
 def simulate_cycles(
-    model: Model, minorization: Minorization, key: Any, cycles: int = 100_000, *, start: Tree = None
+    model: Model, minorization: Minorization, key: Key, cycles: int = 100_000, *, start: Tree = None
 ) -> Cycles:
     """Runs the untilted split chain from ν, or from the state `start`, to its first regeneration, `cycles` times."""
     return SplitChain(model, minorization, key, cycles).walk(start).cycles

@@ -1,9 +1,10 @@
 """`simulate`: weighted paths, as a pure function."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, check_event
@@ -14,7 +15,7 @@ from jaxis._numerics import loops
 from jaxis._numerics.arguments import LARGEST_TIME, is_traced, whole
 from jaxis._numerics.precision import ambient, cast, read_dtype, under_trace, using
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.stream import key_words
+from jaxis._numerics.stream import Key, key_words
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation import kernel, layout, strides
@@ -90,8 +91,8 @@ def _traced_paths(
 
 
 def simulate(
-    model: Model, event: Passage, proposal: Proposal, key: Any, paths: int,
-    *, max_steps: int | None = None, dtype: Any = None,
+    model: Model, event: Passage, proposal: Proposal, key: Key, paths: int,
+    *, max_steps: int | None = None, dtype: DTypeLike | None = None,
 ) -> Paths:  # fmt: skip
     """Simulates `paths` paths under `proposal`, each until the event is decided.
 
