@@ -14,6 +14,7 @@ from support import SIGMAS, assert_close, slow_except
 
 import jaxis as jx
 from jaxis._estimation.sampling import Sampler
+from jaxis._simulation.clock import Clock
 
 NORMAL, TAIL = jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 1.0, 25)
 AWKWARD = [  # one of each kind; the slow tier runs them all
@@ -150,3 +151,10 @@ def test_a_changed_closure_is_not_read_from_a_stale_compilation():
     jx.estimate(NORMAL, jx.Tail(g, 1.0, 25), 0)
     scale = jnp.array([2.0])
     assert_close(jx.estimate(NORMAL, jx.Tail(g, 1.0, 25), 0, rel_error=0.005), stats.norm.sf(2.5))
+
+
+@pytest.mark.parametrize(("limit", "spent", "allowed"), [(20, 5, 20), (20, 30, 33), (2, 30, 30.3), (0, 30, 30)])
+def test_paths_get_a_little_time_however_long_compilation_took(limit, spent, allowed, monkeypatch):
+    monkeypatch.setattr(Clock, "elapsed", spent)
+    (clock := Clock(limit)).leave_time_for_paths()
+    assert clock.seconds == pytest.approx(allowed) and clock.spent() == (limit == 0)

@@ -85,6 +85,8 @@ def sample(
                 done = tally.summary.paths
                 if done and (slices <= 1 or done >= tally.target):  # early, so that the opinion shares the time limit
                     fewest = sampler.share(functools.partial(least, tally.summary))
+                if slices == 1:
+                    clock.leave_time_for_paths()
                 if stop := limits.met(tally.summary, tally.target, patience, fewest):
                     break
                 if done >= tally.target:

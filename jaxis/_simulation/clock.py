@@ -9,6 +9,7 @@ from jaxis._errors import JaxisError
 # A task that begins late still gets this long, not counting its first step, which may compile. So a short limit gives
 # a rough answer rather than none.
 _GRACE_SECONDS = 4.0
+_SHARE_FOR_PATHS, _MOST_FOR_PATHS = 0.15, 3.0  # of a time limit, and in seconds
 
 
 class Overdue(JaxisError):
@@ -26,6 +27,10 @@ class Clock:
     def spent(self, share: float = 1.0) -> bool:
         """Whether this share of the time has passed."""
         return self.elapsed >= share * self.seconds
+
+    def leave_time_for_paths(self) -> None:
+        """Compilation may have taken all the time, where a moment more would have reached the precision."""
+        self.seconds = max(self.seconds, self.elapsed + min(_SHARE_FOR_PATHS * self.seconds, _MOST_FOR_PATHS))
 
     def run_out(self) -> None:
         self.seconds = 0.0
