@@ -125,12 +125,14 @@ def choose_plan(study: Study, demand: Demand, progress: bool | None = None) -> t
     trained = study.trained()
     if trained.expected is None:
         return fixed, expected
+    if cut_short:
+        return trained.plan, trained.expected
     log_mean = (
         trained.expected.log_mean if trained.expected.reliable else max(trained.expected.log_mean, expected.log_mean)
     )
     learned_work = _work(demand, trained.expected, [study.opinion(trained.plan, trained.expected)], log_mean)
     fixed_work = _work(demand, expected, [opinion, study.opinion_from(trained.plan, fixed)], log_mean)
-    if cut_short or learned_work < fixed_work + (0 if audited else 2 * math.log(_UNPROVEN)):
+    if learned_work < fixed_work + (0 if audited else 2 * math.log(_UNPROVEN)):
         return trained.plan, trained.expected
     return fixed, expected
 

@@ -28,6 +28,7 @@ from jaxis._simulation.summary import Summary
 
 _WITNESS_SHARE = 0.75  # of the paths that explore, when learned tilts are their own witness
 _DEEPEST = math.log(1e-30)  # the reach of the ladder, beyond which training is a long climb
+_LONGEST = 2048  # turns of a path, beyond which training only for an opinion would take a minute
 _BOUNDED = math.log(4)  # how far above the probability the largest weight may be, for it to hide nothing
 
 
@@ -140,6 +141,7 @@ class Study:
             self.has_geometry(plan.proposal)
             and plan.proposal._weighs_ends()
             and seen.log_mean > _DEEPEST
+            and self.problem.turns(self.explorer.leap, plan.last) <= _LONGEST
             and opinion.is_blind(seen.log_mean)
             and not is_bounded(self.geometry, plan.proposal, seen.typical)
         )
