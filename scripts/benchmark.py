@@ -26,6 +26,7 @@ PROBLEMS = {
     "lattice tail": (jx.Bernoulli(0.3), jx.Tail(lambda mu: mu, 0.35, 10_000), stats.binom.sf(3499, 10_000, 0.3)),
 }
 TABLE_2 = "Table 2, last row"
+FEW = 1000 * rivals.CORES  # paths
 
 
 def jaxis_sampler(name, proposal):
@@ -38,22 +39,29 @@ def jaxis_sampler(name, proposal):
     return sampler
 
 
-def race(name, samplers, seconds=3.0, rounds=5):
-    """For each sampler the median seconds a path, and the relative variance. They take turns, to share any noise."""
+def timed(function, *arguments):
+    began = time.perf_counter()
+    return function(*arguments), time.perf_counter() - began
+
+
+def race(name, samplers, seconds=3.0, rounds=3):
+    """For each sampler the median seconds a path, and the relative variance. They take turns, to share any noise.
+
+    The time of a run of a few paths is taken off, since the search and the checks do not grow with the paths.
+    """
     counts, times, sums = [], [], np.zeros((len(samplers), 2))
     for sampler in samplers:
-        count, took = 2000, 0.0
-        sampler(count, 0)
+        sampler(FEW, 0)
+        count, took, fixed = FEW, 0.0, timed(sampler, FEW, 0)[1]
         while took < seconds / 5:
-            count, began = count * 4, time.perf_counter()
-            sampler(count, 0)
-            took = time.perf_counter() - began
-        counts.append(int(count * seconds / took) // rivals.CORES * rivals.CORES)
+            count *= 8 if took < seconds / 40 else 2
+            took = timed(sampler, count, 0)[1] - fixed
+        counts.append(int(count * seconds / min(took, timed(sampler, count, 0)[1] - fixed)) // FEW * FEW)
     for seed in range(1, rounds + 1):
         for k, sampler in enumerate(samplers):
-            began = time.perf_counter()
-            sums[k] += sampler(counts[k], seed)
-            times.append((time.perf_counter() - began) / counts[k])
+            both, took = timed(sampler, counts[k], seed)
+            sums[k] += both
+            times.append((took - timed(sampler, FEW, seed)[1]) / (counts[k] - FEW))
     paths = rounds * np.array(counts)
     means, variances = sums[:, 0] / paths, sums[:, 1] * paths / sums[:, 0] ** 2 - 1
     assert np.all(np.abs(means / PROBLEMS[name][2] - 1) < 5 * np.sqrt(variances / paths)), f"wrong answer: {means}"
@@ -107,15 +115,15 @@ def efficiency():
 
 def seconds_a_path(model, event, proposal, paths):
     """The slope between two runs, which leaves out the search and the checks."""
-    runs = [jx.estimate(model, event, 0, proposal=proposal, paths=count).seconds for count in (paths, paths, 3 * paths)]
-    return (runs[2] - runs[1]) / (2 * paths)
+    run = lambda count: jx.estimate(model, event, 0, proposal=proposal, paths=count).seconds
+    return np.median([run(3 * paths) - run(paths) for _ in range(3)]) / (2 * paths)
 
 
 def sweep(points=100):
     print(f"\nA point of a warm sweep of {points}, at 1%")
     for problem, name, values, paths in [
-        (jx.examples.sequential_test, "z", np.linspace(4, 6, points), 10**7),
-        (jx.examples.regime_switching, "c", np.linspace(50, 80, points), 2 * 10**6),
+        (jx.examples.sequential_test, "z", np.linspace(4, 6, points), 4 * 10**6),
+        (jx.examples.regime_switching, "c", np.linspace(50, 80, points), 10**6),
     ]:
         proposal = jx.estimate(*problem(), 0).proposal
         began = time.perf_counter()
