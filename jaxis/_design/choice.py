@@ -33,7 +33,7 @@ from jaxis._simulation.problem import Plan
 _STRICTNESS = 4.0  # a design is held to a quarter of what a finished run may leave out
 _TRAINING_COST = 3e9  # nanoseconds, with compilation
 _LEARNED_VARIANCE = 5.0  # of a path: more than training usually leaves
-_USUAL_LOG_MEAN = math.log(1e-6)
+_USUAL_LOG_MEAN = math.log(1e-6)  # decides only what is compiled ahead, and never the answer
 _UNPROVEN = 10.0  # the factor on a variance that rests on too few paths, or that the audit disputes
 
 

@@ -20,7 +20,7 @@ from jaxis._simulation.running import Runner
 
 _LATEST = 2**20  # the last step is put back no further
 _TRIAL_PATHS = 4080
-_EVEN = 3.0  # the log of that factor: weights that differ by so little are all seen in the sample itself
+_EVEN = 3.0  # the log of max r / min r, below which the sample itself sees every weight that r makes
 _HINTED = 10.0  # nats by which a straight path may be dearer than the event, and still be worth exploring
 
 

@@ -45,7 +45,7 @@ _HEAVY = math.log(30)  # a weight this far above a typical one; the sample itsel
 _FEW_PATHS = 5  # that a run must expect in a set to have measured it
 _LEFT_OUT = 0.5  # standard errors, below which a part of the event may go unmeasured
 _ENOUGH_PATHS = math.log(12)  # effective; then a part with a tenth of the probability is seldom without one
-_SHORTFALL = math.log(2)
+_SHORTFALL = math.log(2)  # below the proposal's estimate: more than the noise of that many paths
 _NOTABLE = 4.0  # nats: a turn that is this much less likely under the model than it was made is worth naming
 _step_log_ratio = jax.jit(lambda driver, *step: driver.step_log_ratio(*step))
 
@@ -69,7 +69,7 @@ class Opinion(NamedTuple):
         return Opinion(*logs, self.numbers[rows], story=self.story)
 
     def joined(self, other: "Opinion") -> "Opinion":
-        """The mean of two opinions on one proposal."""
+        """The mean of two opinions on one proposal. The paths of this one get even numbers, and the other's odd."""
         stories = self.story, other.story
         order = np.argsort(-np.append(self.log_weights, other.log_weights), kind="stable")
         both = lambda mine, theirs: np.concatenate([mine, theirs], axis=-1)[..., order]

@@ -71,6 +71,7 @@ def sample_of(pilot: Recording, target: Target, weights: np.ndarray) -> Sample:
 
 
 def pooled(samples: list[Sample]) -> Sample:
+    """Each of k pilots has an equal weight, so their effective paths N_i count as k² / Σ (1 / N_i)."""
     turns, chances, lengths, paths = zip(*samples, strict=True)
     return Sample(
         stacked(turns),
