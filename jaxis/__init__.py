@@ -1,7 +1,7 @@
 """Tiny probabilities of random walks and Markov processes, by importance sampling on JAX."""
 
 from jaxis import batch, examples, plot, proposals, regeneration
-from jaxis._design.tuning import log_second_moment
+from jaxis._design.second_moment import log_second_moment
 from jaxis._duality import adjustment_coefficient, cgf, eigenfunction, rate, tilt_for
 from jaxis._errors import JaxisError, JaxisWarning
 from jaxis._estimation.approximate import Approximation, approximate

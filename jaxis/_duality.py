@@ -15,6 +15,7 @@ from jaxis._errors import JaxisError
 from jaxis._models.base import Law, Model
 from jaxis._models.checks import check_model, require_tilts
 from jaxis._models.discrete import Constant
+from jaxis._models.interface import log_eigenvector, parts_of, tilts_per_call
 from jaxis._models.markov import MarkovAdditive
 from jaxis._models.quantile import QuantileLaw
 from jaxis._models.tabulated import Tabulated
@@ -44,7 +45,7 @@ def flat_cgf(model: Model) -> Callable[[Array], Array]:
 @small_jit
 def _cgf(model: Model, theta: Array) -> Array:
     value = model.cgf(theta)
-    can_fail = any(isinstance(part, MarkovAdditive | Tabulated) for part in model._parts())
+    can_fail = any(isinstance(part, MarkovAdditive | Tabulated) for part in parts_of(model))
     return value if can_fail else jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
@@ -61,7 +62,7 @@ def _require_cgf(model: Model) -> Model:
 @small_jit
 def _log_eigenfunction(model: Model, theta: Array, state: Tree) -> Array:
     if state is None and isinstance(model, MarkovAdditive):
-        value = model._eigen(theta)[1]
+        value = log_eigenvector(model, theta)
     else:
         value = model.log_eigenfunction(state, theta)
     return jnp.where(jnp.isfinite(model.cgf(theta)), value, jnp.nan)
@@ -85,7 +86,7 @@ _solve_block = small_jit(jax.vmap(solve_dual, (None, 0)))
 def solve_duals(model: Model, means: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`solve_dual` on the host for each row of `means`."""
     with on_host():
-        return in_blocks(_solve_block, model._tilts_per_call(128), cast(model), means.reshape(-1, *model.shape))
+        return in_blocks(_solve_block, tilts_per_call(model, 128), cast(model), means.reshape(-1, *model.shape))
 
 
 @small_jit

@@ -72,9 +72,13 @@ class Passage(Pytree):
             self.n0, self.n1 = self.looks[0], self.looks[-1]
 
     def _conditions(self) -> dict[str, Condition]:
-        """The condition to reach and then, if there is one, that to give up, under the names that the user knows."""
         given = {"reach": self.reach, "give_up": self.give_up}
         return {name: _as_condition(function) for name, function in given.items() if function is not None}
+
+
+def conditions_of(event: Passage) -> dict[str, Condition]:
+    """The condition to reach and then, if there is one, that to give up, under the names that the user knows."""
+    return event._conditions()
 
 
 def _as_condition(function: Callable[..., Any]) -> Condition:

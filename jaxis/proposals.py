@@ -5,11 +5,11 @@ that is asked for a problem that it does not suit raises a `JaxisError` that nam
 """
 
 from jaxis._design import choice as _choice
+from jaxis._design import compressing as _compressing
 from jaxis._design import conjugate as _conjugate
 from jaxis._design import dominating as _dominating
 from jaxis._design import lattices as _lattices
 from jaxis._design import steering as _steering
-from jaxis._design import tuning as _tuning
 from jaxis._design.geometry import Geometry as _Geometry
 from jaxis._design.study import Study as _Study
 from jaxis._errors import JaxisError
@@ -17,12 +17,12 @@ from jaxis._events import Passage, Tail
 from jaxis._io.progress import read_progress as _read_progress
 from jaxis._learning import training as _training
 from jaxis._models.base import Model
+from jaxis._models.interface import is_gaussian as _is_gaussian
 from jaxis._numerics import arguments as _arguments
 from jaxis._numerics import stream as _stream
 from jaxis._numerics.pytree import Numbers
 from jaxis._numerics.settings import export as _export
 from jaxis._numerics.stream import Key as _Key
-from jaxis._proposals import gaussian as _gaussian
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, direct, finite
 from jaxis._proposals.storage import load, save
@@ -97,7 +97,7 @@ def continuous(model: Model, event: Passage) -> Proposal:
 def conjugate(model: Model, event: Passage) -> Proposal:
     """For i.i.d. Gaussian steps, normal laws of θ, whose ratio (4.2) has a closed form in any dimension."""
     geometry = _Geometry.of(model, event, "proposals.conjugate")
-    if not _gaussian.is_gaussian(geometry.model) or not geometry.landscape.rank:
+    if not _is_gaussian(geometry.model) or not geometry.landscape.rank:
         raise JaxisError("proposals.conjugate needs i.i.d. Gaussian steps; use proposals.auto for this model.")
     _dominating.require_points(geometry, "proposals.conjugate")
     return _conjugate.design_conjugate(geometry, _stream.key_words(0))[0]
@@ -120,7 +120,9 @@ def compress(model: Model, event: Passage, proposal: Proposal, key: _Key, *, ato
 
     By default the count, up to 256, is the one with the least variance times cost on fresh paths.
     """
-    return _tuning.compress(_Geometry.of(model, event, "proposals.compress"), proposal, _stream.key_words(key), atoms)
+    return _compressing.compress(
+        _Geometry.of(model, event, "proposals.compress"), proposal, _stream.key_words(key), atoms
+    )
 
 
 _export(globals())

@@ -11,7 +11,7 @@ from scipy import stats
 from support import SIGMAS
 
 import jaxis as jx
-from jaxis._draws.families import LIFT, LOGIT, SPREAD
+from jaxis._draws.draw import LIFT, LOGIT, SPREAD
 from jaxis._draws.lanes import for_all_lanes
 from jaxis._draws.source import Source, log_ratios
 from jaxis._numerics.precision import using

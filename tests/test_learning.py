@@ -12,7 +12,7 @@ from scipy import stats
 from support import SIGMAS, assert_close
 
 import jaxis as jx
-from jaxis._draws.families import LIFT, LOGIT, SHIFT, SPREAD
+from jaxis._draws.draw import LIFT, LOGIT, SHIFT, SPREAD
 from jaxis._learning import recording
 from jaxis._learning.capacity import free_weights
 from jaxis._learning.exploring import Explorer

@@ -16,6 +16,7 @@ from jaxis._design.study import Study
 from jaxis._draws.lanes import flat
 from jaxis._models.base import Model
 from jaxis._models.custom import custom_parts
+from jaxis._models.interface import noise_form, observed_form, parts_of, step_functions
 from jaxis._models.process import Process
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array, Tree
@@ -52,10 +53,10 @@ def _operations(problem: Problem) -> str:
     model = problem.model
     with using(np.float64):
         traced = [*problem.rule.margins, *(trace(cast(part)) for part in custom_parts(model))]
-        traced += filter(None, model._functions() if isinstance(model, Process) else ())
+        traced += filter(None, step_functions(model))
     # A host callback is known by an address, which changes from run to run.
     programs = [item.program.digest for item in traced if "callback" not in str(item.program.jaxpr)]
-    kinds = [type(part).__name__ for part in model._parts()]
+    kinds = [type(part).__name__ for part in parts_of(model)]
     return hashlib.sha256(repr((kinds, programs, _digest(model, traced))).encode()).hexdigest()
 
 
@@ -91,15 +92,15 @@ def _explored_values(problem: Problem, probes: dict[str, Any]) -> list[np.ndarra
     """The model's numbers, and at the probes the margins, the law of the noise and the update."""
     model, rows = problem.model, np.array(probes["sums"])
     with using(np.float64):
-        forms, structure = jax.tree.flatten(model._observed())
+        forms, structure = jax.tree.flatten(observed_form(model))
         parts = np.split(rows, np.cumsum([math.prod(form.shape) for form in forms])[:-1], axis=1)
         leaves = [part.reshape(-1, *form.shape).astype(form.dtype) for part, form in zip(parts, forms, strict=True)]
-        noise, update = model._functions() if isinstance(model, Process) else (None, None)
+        noise, update = step_functions(model)
 
         def at(x: Tree, n: Array) -> Tree:
             values = [margin(x, n) for margin in problem.rule.margins]
             if isinstance(model, Process) and update is not None:
-                form = model._noise_form(model._observed())
+                form = noise_form(model)
                 draws = [np.linspace(size, 2 * size, math.prod(form.shape)).reshape(form.shape) for size in (-1, 1, 5)]
                 values += [noise and noise(x, n), *(update(x, e, n) for e in draws)]
             return values
@@ -112,7 +113,7 @@ def _explored_values(problem: Problem, probes: dict[str, Any]) -> list[np.ndarra
 def fingerprint(study: Study, probes: dict[str, Any] | None = None) -> dict[str, Any]:
     """Plain data. To compare with a stored fingerprint, give its `probes`."""
     problem, event = study.problem, study.problem.event
-    size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(problem.model._observed()))
+    size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(observed_form(problem.model)))
     if probes is None or len(probes["sums"][0]) != size or ("thetas" in probes) != problem.has_tilts:
         probes = _straight_probes(study.geometry) if problem.has_tilts else _explored_probes(study)
     values = _straight_values(study.geometry, probes) if problem.has_tilts else _explored_values(problem, probes)

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxis._batch.fingerprint import versions
-from jaxis._estimation.result import Estimate
+from jaxis._estimation.result import Estimate, headline
 from jaxis._io.files import to_plain, write_atomically
 
 _VERSION = 1
@@ -88,7 +88,7 @@ def table(points: Sequence[Point]) -> str:
                 cells = ["failed", "", "", ""]
                 notes.append(f"error at {label(own)}: {point.error}")
             else:
-                cells = [result._headline(), f"{result.paths:,}", f"{result.seconds:.2f}", record["proposal"]]
+                cells = [headline(result), f"{result.paths:,}", f"{result.seconds:.2f}", record["proposal"]]
                 notes += [f"warning at {label(own)}: {sentence}" for sentence in result.warnings]
             rows.append([*map(str, own.values()), *cells])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -19,7 +19,7 @@ from jaxis._design.study import Neighbour, Study
 from jaxis._errors import JaxisError
 from jaxis._estimation.estimate import complete, make_plan
 from jaxis._estimation.limits import Limits
-from jaxis._estimation.result import Estimate
+from jaxis._estimation.result import Estimate, evidence_of
 from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._events import Passage
 from jaxis._io.progress import read_progress
@@ -210,8 +210,9 @@ def run(
             progress = options.progress if team.rank == 0 else False
             result = complete(study, plan, worker, options.own_limits, state.tally, progress)
             result.seconds += state.seconds
+            tally, findings = evidence_of(result)
             worker.state = state._replace(
-                tally=result._tally, findings=result._findings, stop_reason=result.stop_reason, seconds=result.seconds
+                tally=tally, findings=findings, stop_reason=result.stop_reason, seconds=result.seconds
             )
             team.lead(worker.save)
     if any(team.gather(worker.signalled)) and result.stop_reason != "interrupted":

@@ -19,7 +19,8 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.finite import FiniteMixture
+from jaxis._proposals.finite import FiniteMixture, log_chances
+from jaxis._proposals.interface import stand_in
 from jaxis._simulation.demand import Outlook
 from jaxis._simulation.summary import Summary
 
@@ -76,7 +77,7 @@ def uncovered(geometry: Geometry, proposal: Proposal, summary: Summary | Outlook
 
 def caveat(geometry: Geometry, proposal: Proposal) -> str | None:
     """A warning if the model knows the weights of one of the heavier atoms to lack a second moment."""
-    mixture = proposal._stand_in()
+    mixture = stand_in(proposal)
     if not isinstance(mixture, FiniteMixture):
         return None
     for k in np.argsort(-mixture.weights)[: np.clip(np.sum(mixture.weights > 0.05), 1, 8)]:
@@ -92,7 +93,7 @@ def log_weight_bound(geometry: Geometry, proposal: Proposal) -> float:
     """About the largest log weight on the event; exact if some paths are not tilted, `inf` if nothing is known."""
     bound, points = math.inf, geometry.survey.points
     if isinstance(proposal, FiniteMixture):
-        bound = -float(log_sum_exp(proposal._normalised()[~flat(proposal).any(axis=1)]))
+        bound = -float(log_sum_exp(log_chances(proposal)[~flat(proposal).any(axis=1)]))
     if points.size and bound == math.inf:
         bound = float(-log_ratio(geometry, proposal, Ends.of(points)).min())
     return bound

@@ -20,12 +20,12 @@ from jaxis._design.opinion import Opinion
 from jaxis._design.study import Study
 from jaxis._events import Ruin
 from jaxis._models.custom import custom_parts
+from jaxis._models.interface import is_gaussian
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.settings import Threads
 from jaxis._numerics.sizes import DIMENSIONS
 from jaxis._numerics.stream import derive
 from jaxis._proposals.finite import direct
-from jaxis._proposals.gaussian import is_gaussian
 from jaxis._simulation.demand import Demand, Forecast
 from jaxis._simulation.layout import cores
 from jaxis._simulation.problem import Plan
@@ -131,7 +131,7 @@ def choose_plan(study: Study, demand: Demand, progress: bool | None = None) -> t
         trained.expected.log_mean if trained.expected.reliable else max(trained.expected.log_mean, expected.log_mean)
     )
     learned_work = _work(demand, trained.expected, [study.opinion(trained.plan, trained.expected)], log_mean)
-    fixed_work = _work(demand, expected, [opinion, study.opinion_from(trained.plan, fixed)], log_mean)
+    fixed_work = _work(demand, expected, [opinion, study.opinion_of_trained(fixed)], log_mean)
     if learned_work < fixed_work + (0 if audited else 2 * math.log(_UNPROVEN)):
         return trained.plan, trained.expected
     return fixed, expected

@@ -18,6 +18,7 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.gaussian import COMPONENTS, GaussianMixture
+from jaxis._proposals.interface import ratio_cost
 from jaxis._simulation.demand import Forecast
 
 _DEPTH = 5  # nats above the floor, within which points shape the first components
@@ -88,11 +89,6 @@ def _fit(geometry: Geometry, shape: _Shape, hits: Pilot) -> _Shape:
     return _Shape(shape.basis, centres, variances, log_weights)
 
 
-def ratio_cost(geometry: Geometry, mixture: GaussianMixture) -> float:
-    """In atoms of a finite mixture."""
-    return 2 * len(mixture) * geometry.landscape.rank
-
-
 def design_conjugate(geometry: Geometry, key: Array) -> tuple[GaussianMixture, Forecast | None]:
     """The mixture, and its forecast if a pilot reached the event."""
     shape = _from_survey(geometry)
@@ -102,7 +98,7 @@ def design_conjugate(geometry: Geometry, key: Array) -> tuple[GaussianMixture, F
         pilot = run_pilot(geometry, mixture, derive(key, "conjugate", turn), PILOT * (1 + turn))
         if not pilot.hit.any():
             break
-        expected = forecast(geometry, mixture, pilot, ratio_cost(geometry, mixture))
+        expected = forecast(geometry, mixture, pilot, ratio_cost(mixture))
         if turn == _FITS or (turn == _FITS - 1 and expected.reliable):  # one stray weight earns another fit
             break
         shape = _fit(geometry, shape, pilot.hits)

@@ -17,7 +17,7 @@ from jaxis._design.ratios import log_ratio
 from jaxis._design.terrain import Points
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.finite import FiniteMixture
+from jaxis._proposals.finite import FiniteMixture, log_chances
 
 _SLACKS = (1.5, 2.5, 4.0)  # nats by which L may exceed exp(-floor); a larger one is tried if the atoms run out
 _ALLOWANCE = 0.7  # more nats for each nat of cost above the floor: below 1, so dear points add ever less variance
@@ -75,7 +75,7 @@ def patches(geometry: Geometry, proposal: Proposal, typical: float, limit: int) 
 
 def patch(geometry: Geometry, mixture: FiniteMixture, typical: float, limit: int = 48) -> FiniteMixture:
     thetas, log_weights = patches(geometry, mixture, typical, limit)
-    return mixture_of(geometry, np.vstack([flat(mixture), thetas]), np.append(mixture._normalised(), log_weights))
+    return mixture_of(geometry, np.vstack([flat(mixture), thetas]), np.append(log_chances(mixture), log_weights))
 
 
 def suspects(geometry: Geometry, proposal: Proposal, points: Points, typical: float) -> Points:

@@ -8,8 +8,8 @@ from jaxis._design.geometry import Geometry
 from jaxis._design.mixtures import mixture_of
 from jaxis._design.search import unit_rows
 from jaxis._design.terrain import Points, join
+from jaxis._design.timeless import on_level_zero
 from jaxis._errors import JaxisError
-from jaxis._events import Ruin
 from jaxis._proposals.finite import FiniteMixture
 
 _MOST = 200  # points; an event that needs more has a manifold of them
@@ -38,31 +38,6 @@ def _distinct(points: Points, distance: float) -> Points:
     return points.at(np.array(kept, int))
 
 
-def _is_timeless(geometry: Geometry, points: Points) -> np.ndarray:
-    """Whether the boundary near each point stands still, with no horizon: then the optimal tilt has ψ = 0."""
-    terrain = geometry.terrain
-    sums = terrain.sums(points.mean, points.time)
-    later = np.minimum(3 * points.time + 1, 2**30)
-    still = [(terrain.margins(k * sums, later)[0] >= 0) == inside for k, inside in ((1.0001, True), (0.9999, False))]
-    return (geometry.event.n1 is None) & ((still[0] & still[1]) | isinstance(geometry.event, Ruin)) & (points.cost > 0)
-
-
-def _on_level_zero(geometry: Geometry, points: Points) -> Points:
-    """Scales each tilt to the root of ψ along its ray, where there is one: θ* of Corollaries 1 and 2."""
-    landscape = geometry.landscape
-    low, high = np.zeros(points.size), np.full(points.size, 64.0)
-    for _ in range(64):
-        middle = (low + high) / 2
-        psi, _, rate = landscape.moments(middle[:, None] * points.theta)
-        low, high = np.where((psi <= 0) & (rate < np.inf), (middle, high), (low, middle))
-    found = _is_timeless(geometry, points) & (low > 0.01) & (high < 63) & (points.theta @ landscape.mean < 0)
-    thetas = (low[:, None] * points.theta)[found]
-    psi, mean, _ = landscape.moments(thetas)
-    cost = (thetas * geometry.terrain.sums(points.mean, points.time)[found]).sum(1)
-    moved = points.at(found)._replace(theta=thetas, psi=psi, mean=mean, time=cost / (thetas * mean).sum(1), cost=cost)
-    return points._replace(time=points.time.astype(float)).updated(found, moved)
-
-
 def dominating_points(geometry: Geometry) -> tuple[Points, bool]:
     """The local minima of the cost, cheapest first, and whether the cheapest are isolated."""
     found, terrain = geometry.survey, geometry.terrain
@@ -75,7 +50,9 @@ def dominating_points(geometry: Geometry) -> tuple[Points, bool]:
     points = slide(terrain, points, 0 * points.theta, points.theta, ones, 1e-6 * ones, points.time, trials=30)
     level = _distinct(points.at(points.cost < points.cost.min() + _EQUALLY_CHEAP), _SAME_START)
     crowded = level.size > 2 and _distinct(level, _ISOLATED).size < level.size and geometry.landscape.rank > 1
-    minima = _on_level_zero(geometry, _distinct(points, _SAME_MINIMUM))
+    minima = _distinct(points, _SAME_MINIMUM)
+    if geometry.event.n1 is None:
+        minima = on_level_zero(terrain, minima)
     return _distinct(minima, _SAME_MINIMUM), not (crowded or found.held_out.size)
 
 

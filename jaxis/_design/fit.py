@@ -18,7 +18,7 @@ from jaxis._design.mixtures import flat, mixture_of
 from jaxis._design.pilot import Ends, Pilot
 from jaxis._design.ratios import atom_terms, shares, state_terms
 from jaxis._numerics.blocks import log_sum_exp
-from jaxis._proposals.finite import FiniteMixture
+from jaxis._proposals.finite import FiniteMixture, log_chances
 
 _LEAST_LOG_WEIGHT = -700  # so that its exponential is not 0
 _LEAST_SUPPORT = 30  # effective paths in the objective; with fewer, one path would decide the fit
@@ -52,7 +52,7 @@ def _try(geometry: Geometry, thetas: np.ndarray, log_weights: np.ndarray, hits: 
 
 
 def _first_trial(geometry: Geometry, mixture: FiniteMixture, hits: Pilot) -> _Trial:
-    return _try(geometry, flat(mixture), np.maximum(mixture._normalised(), _LEAST_LOG_WEIGHT), hits, 1)
+    return _try(geometry, flat(mixture), np.maximum(log_chances(mixture), _LEAST_LOG_WEIGHT), hits, 1)
 
 
 def _tempering_power(importance: np.ndarray, least: float) -> float:

@@ -1,6 +1,7 @@
 """A problem as straight paths see it: one source of proposals, and of evidence against them."""
 
 import functools
+import math
 
 import numpy as np
 
@@ -8,18 +9,22 @@ from jaxis._design.carrying import Outline, carried, outline_of
 from jaxis._design.horizon import Horizon, choose_horizon
 from jaxis._design.landscape import Landscape
 from jaxis._design.search import Survey, survey
-from jaxis._design.terrain import Terrain
+from jaxis._design.terrain import Points, Terrain
+from jaxis._design.timeless import on_level_zero
 from jaxis._events import Passage
 from jaxis._models.base import Model
 from jaxis._models.checks import require_tilts
+from jaxis._numerics.blocks import log_sum_exp
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, tabulate
+from jaxis._proposals.interface import stand_in
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.running import Runner
 
 _LATEST = 2**20  # the last step is put back no further
 _TRIAL_PATHS = 4080
+_UNSEEN = math.log(3 / _TRIAL_PATHS)  # the share that may arrive after the latest of them, by the rule of three
 _EVEN = 3.0  # the log of max r / min r, below which the sample itself sees every weight that r makes
 _HINTED = 10.0  # nats by which a straight path may be dearer than the event, and still be worth exploring
 
@@ -69,8 +74,12 @@ class Geometry:
         """Whether r is known to vary by only a small factor from state to state, under each of the fixed tilts."""
         if self.is_iid:
             return True
-        mixture = proposal._stand_in()
+        mixture = stand_in(proposal)
         return isinstance(mixture, FiniteMixture) and tabulate(self.model, mixture.thetas)[1].log_r_range() < _EVEN
+
+    def tilts_for(self, points: Points) -> np.ndarray:
+        """Their own; but where dependent steps can delay an arrival, ones whose weight does not grow with the delay."""
+        return (points if self.is_iid else on_level_zero(self.terrain, points)).theta
 
     def hints(self, log_probability: float | None) -> np.ndarray:
         """Tilts, cheapest first, with which exploring paths can follow the ways in that the search found.
@@ -87,19 +96,24 @@ class Geometry:
         """Straight paths know nothing of the start or of r, which may delay an arrival, as a dormant state does.
 
         So for dependent steps the last step is put back until paths under the cheapest tilt have stopped arriving.
+        Arrivals are taken to fall geometrically from then on.
         """
         problem, chosen = self.problem, self.problem.max_steps is not None
         horizon = choose_horizon(self.event, self.survey, problem.asked_last, chosen=chosen)
         if chosen or self.is_iid or horizon.last is None or horizon.log_bound == 0:
             return horizon
-        tilt = FiniteMixture(self.survey.relevant(0).theta[:1].reshape(-1, *self.model.shape), [0.0])
+        tilt = FiniteMixture(self.tilts_for(self.survey.relevant(0).at(slice(1))).reshape(-1, *self.model.shape), [0.0])
         last = horizon.last
-        while last < _LATEST:
+        while True:
             ends = problem.runner(Plan(tilt, last)).batch(np.zeros(2, np.uint32), 0, _TRIAL_PATHS)
-            if not np.any((ends.position.status == HIT) & (2 * ends.position.time > last)):
+            hit = ends.position.status == HIT
+            if 2 * (latest := int(ends.position.time.max(where=hit, initial=1))) <= last or last >= _LATEST:
                 break
             last *= 2
-        return horizon._replace(last=last) if last < (self.event.n1 or np.inf) else Horizon(None, -np.inf)
+        if last >= (self.event.n1 or np.inf):
+            return Horizon(None, -np.inf)
+        log_late = float(log_sum_exp(ends.log_weight[hit])) - math.log(_TRIAL_PATHS) + _UNSEEN * last / latest
+        return Horizon(last, max(horizon.log_bound, log_late))
 
     def runner(self, proposal: Proposal) -> Runner:
         """For pilots, in float64."""

@@ -13,6 +13,7 @@ from jaxis._duality import flat_cgf
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model
 from jaxis._models.discrete import without_repeats
+from jaxis._models.interface import tilts_per_call
 from jaxis._numerics.blocks import by_blocks
 from jaxis._numerics.compiling import held
 from jaxis._numerics.precision import cast, on_host
@@ -43,7 +44,7 @@ class Landscape:
         DIMENSIONS.check("The model", self.dimension)
         self.check_time: Callable[[], None] = lambda: None  # raises to abandon a search
         model = without_repeats(model)
-        self._block = model._tilts_per_call(256)
+        self._block = tilts_per_call(model, 256)
         self._moments = held(_moments, cast(model, np.float64), quick=True)
         self.mean, self.basis, self.axes = self._whiten()
         self.rank: int = self.basis.shape[1]

@@ -21,7 +21,7 @@ from jaxis._errors import JaxisError
 from jaxis._numerics.arguments import positive
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.stream import derive
-from jaxis._proposals.continuous import ContinuousMixture
+from jaxis._proposals.continuous import ContinuousMixture, quadrature
 from jaxis._proposals.finite import FiniteMixture
 
 MOST_POINTS = 2**21
@@ -151,10 +151,10 @@ def _control_error(geometry: Geometry, mixture: ContinuousMixture, atoms: Finite
     hits = run_pilot(geometry, atoms, _KEY, _SMALL_PILOT).hits
     ends = Ends(hits.ends.sum[:256], hits.ends.time[:256])
     shares = np.exp(hits.log_weight[:256] - log_sum_exp(hits.log_weight[:256]))
-    ratio = log_ratio(geometry, mixture._nodes(), ends)
+    ratio = log_ratio(geometry, quadrature(mixture), ends)
     while True:
         finer = mixture._replace(refinement=2 * mixture.refinement)
-        nodes = finer._nodes()
+        nodes = quadrature(finer)
         ratio, coarse = log_ratio(geometry, nodes, ends), ratio
         mixture = mixture._replace(error=float(shares @ np.abs(np.expm1(coarse - ratio))))
         if mixture.error < _RATIO_ERROR or len(nodes) > _MOST_NODES:

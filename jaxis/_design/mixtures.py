@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxis._design.geometry import Geometry
 from jaxis._numerics.blocks import log_sum_exp
-from jaxis._proposals.finite import FiniteMixture
+from jaxis._proposals.finite import FiniteMixture, log_chances
 
 
 def flat(mixture: FiniteMixture) -> np.ndarray:
@@ -21,5 +21,5 @@ def blend(*parts: tuple[float, FiniteMixture]) -> FiniteMixture:
     """A mixture of mixtures, with equal atoms joined."""
     thetas, index = np.unique(np.concatenate([part.thetas for _, part in parts]), axis=0, return_inverse=True)
     log_weights = np.full(len(thetas), -np.inf)
-    np.logaddexp.at(log_weights, index, np.concatenate([math.log(share) + part._normalised() for share, part in parts]))
+    np.logaddexp.at(log_weights, index, np.concatenate([math.log(share) + log_chances(part) for share, part in parts]))
     return FiniteMixture(thetas, log_weights)

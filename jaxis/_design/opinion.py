@@ -31,6 +31,7 @@ from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture
+from jaxis._proposals.interface import weighs_ends
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.demand import Outlook
 from jaxis._simulation.kernel import Batch, Position
@@ -169,7 +170,7 @@ def _weigh(
     problem: Problem, geometry: Geometry | None, proposal: Proposal, runner: StrideRunner, key: Array, count: int
 ) -> tuple[Batch, np.ndarray]:
     """The paths, and the log weight that `proposal` gives to each that hit."""
-    if not (proposal._weighs_ends() or isinstance(proposal, LearnedTilts)):
+    if not (weighs_ends(proposal) or isinstance(proposal, LearnedTilts)):
         passengers = [_Passenger(problem.stride_runner(Plan(proposal, None)).driver, count // 2) for _ in range(2)]
         ends = runner.batch(key, 0, count, passengers)
         return ends, -np.concatenate([one.log_ratio for one in passengers])[ends.position.status == HIT]

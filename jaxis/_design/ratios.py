@@ -6,11 +6,13 @@ import numpy as np
 from jaxis._design.geometry import Geometry
 from jaxis._design.mixtures import flat
 from jaxis._design.pilot import Ends
+from jaxis._models.interface import tilts_per_call
 from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.precision import cast, on_host
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._proposals.base import Driver, Proposal
-from jaxis._proposals.finite import TABLE_BLOCK, FiniteMixture, eigen_terms, tabulate_block
+from jaxis._proposals.finite import TABLE_BLOCK, FiniteMixture, eigen_terms, log_chances, tabulate_block
+from jaxis._proposals.interface import end_driver, stand_in
 
 _MATRIX = 2**22  # the most entries of an atoms-by-paths matrix
 _eigen_terms = jax.jit(lambda tilts, states: eigen_terms(tilts, *states))
@@ -29,7 +31,7 @@ def state_terms(geometry: Geometry, thetas: np.ndarray, ends: Ends) -> np.ndarra
         return in_blocks(_eigen_terms, 512, tilts, ends.states, axis=-1)
 
     with on_host():
-        return in_blocks(for_block, geometry.model._tilts_per_call(TABLE_BLOCK), cast(geometry.model), thetas)
+        return in_blocks(for_block, tilts_per_call(geometry.model, TABLE_BLOCK), cast(geometry.model), thetas)
 
 
 def atom_terms(geometry: Geometry, thetas: np.ndarray, psis: np.ndarray, ends: Ends) -> np.ndarray:
@@ -44,12 +46,12 @@ def log_ratio(geometry: Geometry, proposal: Proposal, ends: Ends) -> np.ndarray:
     """log dQ/dP of `proposal` on any paths."""
     if not len(ends.time):
         return np.zeros(0)
-    proposal = proposal._stand_in()
+    proposal = stand_in(proposal)
     if not isinstance(proposal, FiniteMixture):
         with on_host():
             columns = ends.sum.T.reshape(*geometry.model.shape, -1), ends.time, None, None
-            return in_blocks(_log_ratio, 1024, proposal._driver(geometry.model), *columns, axis=-1)
-    thetas, log_weights, size = flat(proposal), proposal._normalised(), max(_MATRIX // len(ends.time), TABLE_BLOCK)
+            return in_blocks(_log_ratio, 1024, end_driver(proposal, geometry.model), *columns, axis=-1)
+    thetas, log_weights, size = flat(proposal), log_chances(proposal), max(_MATRIX // len(ends.time), TABLE_BLOCK)
     total = np.full(len(ends.time), -np.inf)
     for at in range(0, len(thetas), size):
         part = thetas[at : at + size]

@@ -14,13 +14,14 @@ from jaxis._design.opinion import Opinion, opinion_of_fan, second_opinion
 from jaxis._events import Ruin
 from jaxis._learning.exploring import Explorer, batch_size
 from jaxis._learning.training import Trained, train
+from jaxis._models.interface import is_gaussian
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array, identity
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.finite import FiniteMixture
-from jaxis._proposals.gaussian import is_gaussian
+from jaxis._proposals.finite import FiniteMixture, log_chances
+from jaxis._proposals.interface import own_last, weighs_ends
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.demand import USUAL_ERROR, Demand, Forecast
 from jaxis._simulation.problem import DEFAULT_MAX_STEPS, Plan, Problem
@@ -81,12 +82,8 @@ class Study:
             return problem.asked_last
         if self.has_geometry(proposal):
             return self.geometry.horizon.last
-        if (
-            isinstance(proposal, LearnedTilts)
-            and event.looks is None
-            and event.n0 <= proposal.last < (event.n1 or np.inf)
-        ):
-            return int(proposal.last)
+        if event.looks is None and event.n0 <= own_last(proposal) < (event.n1 or np.inf):
+            return own_last(proposal)
         return min(event.n0 - 1 + DEFAULT_MAX_STEPS, LARGEST_TIME) if event.n1 is None else None
 
     def fixed_tilts_suffice(self, plan: Plan, log_mean: float) -> bool:
@@ -99,7 +96,7 @@ class Study:
           the probability, then no set that is seldom sampled can hold much of it.
         """
         problem, proposal = self.problem, plan.proposal
-        if not (self.has_geometry(proposal) and proposal._weighs_ends() and problem.is_iid):
+        if not (self.has_geometry(proposal) and weighs_ends(proposal) and problem.is_iid):
             return False
         if is_gaussian(problem.model) and problem.rule.once:
             return True
@@ -107,7 +104,7 @@ class Study:
             return False
         thetas = np.asarray(proposal.thetas).reshape(-1, 1)
         growth = (plan.last or problem.event.n1 or 0) * np.maximum(self.geometry.landscape.moments(thetas)[0], 0)
-        terms = proposal._normalised() + thetas[:, 0] * problem.event.level - growth
+        terms = log_chances(proposal) + thetas[:, 0] * problem.event.level - growth
         return bool(-log_sum_exp(np.where(thetas[:, 0] > 0, terms, -np.inf)) < log_mean + _BOUNDED)
 
     def trained(self) -> Trained:
@@ -134,23 +131,30 @@ class Study:
             self._opinions[name] = self._thorough_opinion(plan, seen)
         return self._opinions[name]
 
+    def opinion_of_trained(self, plan: Plan) -> Opinion:
+        """On fixed tilts, from the paths of the trained policy."""
+        name = "trained", identity(plan.proposal), plan.last
+        if name not in self._opinions:
+            self._opinions[name] = self._opinion_from(self.trained().plan, plan)
+        return self._opinions[name]
+
     def _thorough_opinion(self, plan: Plan, seen: Summary | Forecast) -> Opinion:
         """From the ladder; and from trained paths too, if neither the ladder nor a bound can vouch for fixed tilts."""
-        opinion = self.opinion_from(self._witness(plan), plan)
+        opinion = self._opinion_from(self._witness(plan), plan)
         in_doubt = (
             self.has_geometry(plan.proposal)
-            and plan.proposal._weighs_ends()
+            and weighs_ends(plan.proposal)
             and seen.log_mean > _DEEPEST
             and self.problem.turns(self.explorer.leap, plan.last) <= _LONGEST
             and opinion.is_blind(seen.log_mean)
             and not is_bounded(self.geometry, plan.proposal, seen.typical)
         )
         if in_doubt and self.trained().expected is not None:
-            return opinion.joined(self.opinion_from(self.trained().plan, plan))
+            return opinion.joined(self.opinion_of_trained(plan))
         return opinion
 
     def _light_opinion(self, plan: Plan, log_mean: float) -> Opinion | None:
-        if not (self.has_geometry(plan.proposal) and plan.proposal._weighs_ends()):
+        if not (self.has_geometry(plan.proposal) and weighs_ends(plan.proposal)):
             return None
         if plan.last is None and self.geometry.horizon.last is None:
             key = derive(self.key, "fan")
@@ -162,10 +166,10 @@ class Study:
         proposal, key = plan.proposal, derive(self.key, "ladder")
         if isinstance(proposal, LearnedTilts):
             return Plan(proposal.exploring(max(_WITNESS_SHARE, float(proposal.share))), plan.last)
-        explorer = self.explorer if proposal._weighs_ends() else Explorer(self.problem, key, leap=1)
+        explorer = self.explorer if weighs_ends(proposal) else Explorer(self.problem, key, leap=1)
         return Plan(explorer.untrained(plan.last, key), plan.last)
 
-    def opinion_from(self, witness: Plan, plan: Plan) -> Opinion:
+    def _opinion_from(self, witness: Plan, plan: Plan) -> Opinion:
         assert isinstance(witness.proposal, LearnedTilts)
         geometry = self.geometry if self.has_geometry(plan.proposal) else None
         count = batch_size(self.problem, witness.proposal, witness.last)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxis._design.landscape import Landscape
 from jaxis._events import Passage
+from jaxis._models.interface import transient_of
 from jaxis._numerics.blocks import by_blocks
 from jaxis._numerics.compiling import held
 from jaxis._numerics.precision import on_host
@@ -102,7 +103,7 @@ class Terrain:
             return by_blocks(self._evaluate, _BLOCK, columns.astype(float), times.astype(np.int32), axis=-1)
 
     def sums(self, means: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return times[:, None] * means + self.landscape.model._transient(means, times)
+        return times[:, None] * means + transient_of(self.landscape.model, means, times)
 
     def margin(self, means: np.ndarray, times: np.ndarray, constrained: Any) -> np.ndarray:
         """At the end of each line. Where `constrained`, it is negative too if the line gives up on its way."""

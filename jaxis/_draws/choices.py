@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
-from jaxis._draws.families import ChoiceDraw, log_chance
+from jaxis._draws.draw import log_chance
+from jaxis._draws.families import ChoiceDraw
 from jaxis._draws.lanes import inverse_cdf, is_shared, row
 from jaxis._draws.recipes import LONGEST_LOOP, LawRecipe, Recipe
 from jaxis._draws.source import MOST_FREE, Source, log_distribution

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis._draws.families import SHIFT, Draw
+from jaxis._draws.draw import SHIFT, Draw
 from jaxis._draws.lanes import by_lane, flat
 from jaxis._draws.recipes import LONGEST_LOOP, LawRecipe, Recipe
 from jaxis._draws.source import Source

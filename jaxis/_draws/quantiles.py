@@ -9,7 +9,7 @@ conditioning on all terms but the largest. With t(z) = 2 Φ(-|z|), which is unif
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -42,13 +42,13 @@ def _most_extreme(z: Array, terms: Array) -> tuple[Array, Array]:
 class QuantileRecipe(LawRecipe):
     static_fields = ("heavy",)
 
-    law: Any  # has `_at_score`
+    at_score: Callable[[Array], Array]  # a pytree, whose leaves are the law's numbers
     like: Array  # an array of the law's shape
     basis: Array | None
     heavy: bool
 
     def _at(self, z: Array) -> Array:
-        return flat(self.law._at_score(z.reshape(*self.like.shape[:-1], -1)))
+        return flat(self.at_score(z.reshape(*self.like.shape[:-1], -1)))
 
     def total(self, source: Source, count: Array) -> Array:
         size, one = math.prod(self.like.shape[:-1]), jnp.ones_like(flat(self.like))

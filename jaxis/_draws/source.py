@@ -6,17 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._draws.families import (
-    NEVER,
-    SPREAD,
-    BinomialDraw,
-    ChoiceDraw,
-    Draw,
-    GammaDraw,
-    NormalDraw,
-    PoissonDraw,
-    log_chance,
-)
+from jaxis._draws.draw import NEVER, SPREAD, Draw, log_chance
+from jaxis._draws.families import BinomialDraw, ChoiceDraw, GammaDraw, NormalDraw, PoissonDraw
 from jaxis._draws.lanes import flat
 from jaxis._numerics import loops
 from jaxis._numerics.compiling import settled

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from jaxis._draws.choices import TableRecipe
-from jaxis._draws.families import LIFT, PUSHES, SHIFT, Draw
+from jaxis._draws.draw import LIFT, PUSHES, SHIFT, Draw
 from jaxis._draws.recipes import LawRecipe
 from jaxis._draws.source import MOST_FREE, Source, log_ratios, untilted
 from jaxis._numerics.pytree import Array, Tree

@@ -17,6 +17,7 @@ from jaxis._estimation.estimate import estimate
 from jaxis._events import Passage
 from jaxis._io.text import Tabular, from_log
 from jaxis._models.base import Model
+from jaxis._models.interface import tie_scale
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.stream import derive
 
@@ -69,7 +70,7 @@ def _variances(geometry: Geometry, thetas: np.ndarray) -> np.ndarray:
 
 def _lattice(geometry: Geometry, points: Points) -> tuple[float, float]:
     """The span of the values that S_n takes, or 0 if they form no lattice, and one of those values."""
-    if geometry.model._tie_scale() is None:
+    if tie_scale(geometry.model) is None:
         return 0.0, 0.0
     thetas = np.vstack([share * points.theta for share in (0, 0.05, 0.25, 1)])
     sums = np.sort(run_pilot(geometry, mixture_of(geometry, thetas, np.zeros(len(thetas))), _KEY).ends.sum[:, 0])

@@ -20,7 +20,7 @@ from jaxis._estimation import run_length as lengths
 from jaxis._estimation import thresholds
 from jaxis._estimation.estimate import complete
 from jaxis._estimation.limits import Limits
-from jaxis._estimation.result import Estimate
+from jaxis._estimation.result import Estimate, headline
 from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._estimation.thresholds import Reading
 from jaxis._events import Passage, check_event
@@ -31,6 +31,7 @@ from jaxis._numerics.arguments import real, require
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Key, derive, key_words
+from jaxis._proposals.interface import weighs_ends
 from jaxis._simulation.demand import FIRST_ROUND, Demand
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.problem import Plan, Problem
@@ -75,11 +76,10 @@ class Calibration(Tabular):
     def _rows(self) -> dict[str, str]:
         note = ", the conservative side of a jump" if self.lattice else ""
         digits = 7 if not self.std_error else max(7, 2 + int(math.log10(1 + abs(self.threshold) / self.std_error)))
-        name = "probability" if self.run_length is None else "run length"
-        return {
-            "threshold": f"{self.threshold:.{digits}g} ± {self.std_error:.2g}{note}",
-            name: self.estimate._headline(),
-        }
+        threshold = {"threshold": f"{self.threshold:.{digits}g} ± {self.std_error:.2g}{note}"}
+        if isinstance(self.estimate, Estimate):
+            return threshold | {"probability": headline(self.estimate)}
+        return threshold | {"run length": self.estimate._headline()}
 
 
 def check_family(event_at: object) -> None:
@@ -126,9 +126,7 @@ class _ProbabilityGauge(_Gauge):
 
     def _outcomes(self, threshold: float) -> np.ndarray:
         sampler = self._sampler(threshold)
-        return _outcomes(
-            sampler.runner.batch(sampler.key, 0, FIRST_ROUND if self.plan.proposal._weighs_ends() else _FEW)
-        )
+        return _outcomes(sampler.runner.batch(sampler.key, 0, FIRST_ROUND if weighs_ends(self.plan.proposal) else _FEW))
 
     def read(self, threshold: float, effort: int = 1) -> Reading:
         summary = self._summary(threshold, effort)

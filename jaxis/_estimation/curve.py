@@ -24,6 +24,7 @@ from jaxis._numerics.arguments import real
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.finite import FiniteMixture
+from jaxis._proposals.interface import weighs_ends
 from jaxis._simulation.demand import Demand
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
@@ -48,7 +49,7 @@ def _shared_plan(anchors: list[Study], demand: Demand) -> Plan | None:
     mixtures, lasts = [], []
     for study in anchors:
         proposal, last, _ = choose_plan(study, demand)[0]
-        if not proposal._weighs_ends():
+        if not weighs_ends(proposal):
             return None
         mixtures.append(proposal if isinstance(proposal, FiniteMixture) else first_cover(study.geometry)[0])
         lasts.append(last)

@@ -15,7 +15,9 @@ from jaxis._events import Tail
 from jaxis._io.text import from_log
 from jaxis._models.base import Model
 from jaxis._models.custom import custom_parts
+from jaxis._models.interface import log_untrusted
 from jaxis._numerics.stream import derive
+from jaxis._proposals.interface import ratio_error, weighs_ends
 from jaxis._simulation.clock import Overdue
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.summary import Summary
@@ -46,7 +48,7 @@ def _from_geometry(study: Study, plan: Plan, summary: Summary) -> tuple[list[str
     sentences = [caveat(geometry, proposal)]
     if summary.hits:
         return (
-            [uncovered(geometry, proposal, summary, key) if proposal._weighs_ends() else None, *sentences],
+            [uncovered(geometry, proposal, summary, key) if weighs_ends(proposal) else None, *sentences],
             "",
             math.inf,
         )
@@ -75,7 +77,7 @@ def _from_samplers(study: Study) -> list[str | None]:
 
 
 def _beyond_the_law(problem: Problem, summary: Summary) -> str | None:
-    log_chance = problem.model._log_untrusted() + math.log(max(summary.steps / summary.paths, problem.event.n0))
+    log_chance = log_untrusted(problem.model) + math.log(max(summary.steps / summary.paths, problem.event.n0))
     log_error = summary.log_mean + math.log(summary.rel_error) if summary.hits else -math.inf
     if not log_chance > log_error - math.log(4):
         return None
@@ -105,7 +107,7 @@ def examine(study: Study, plan: Plan, summary: Summary, stop: str = "") -> Findi
     if stop == "interrupted":
         problem.clock.run_out()
     sentences: list[str | None] = []
-    hint, bound, log_late, by_sample = _NOT_REACHED, 0.0 if proposal._weighs_ends() else math.inf, 0.0, True
+    hint, bound, log_late, by_sample = _NOT_REACHED, 0.0 if weighs_ends(proposal) else math.inf, 0.0, True
     try:
         if study.has_geometry(proposal):
             sentences, hint, bound = _from_geometry(study, plan, summary)
@@ -118,7 +120,7 @@ def examine(study: Study, plan: Plan, summary: Summary, stop: str = "") -> Findi
             "The run was stopped before its checks were finished, so a part of the event that the proposal misses "
             "would have gone unnoticed; allow more time."
         )
-    return Findings(tuple(filter(None, sentences)), hint, bound, last, log_late, by_sample, proposal._ratio_error())
+    return Findings(tuple(filter(None, sentences)), hint, bound, last, log_late, by_sample, ratio_error(proposal))
 
 
 def _log_late(study: Study, plan: Plan, summary: Summary, opinion: Opinion) -> tuple[float, bool]:

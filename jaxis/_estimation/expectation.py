@@ -18,11 +18,12 @@ from jaxis._errors import JaxisError, warn
 from jaxis._estimation.estimate import complete, make_plan
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.moments import Moments
-from jaxis._estimation.result import Estimate
+from jaxis._estimation.result import Estimate, headline
 from jaxis._estimation.sampling import Sampler, Tally, sample
 from jaxis._events import Passage
 from jaxis._io.text import Tabular
 from jaxis._models.base import Model
+from jaxis._models.interface import observed_form
 from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.indexing import out_of_range
@@ -58,7 +59,7 @@ class Expectation(Tabular):
 
     def _rows(self) -> dict[str, str]:
         shown = {"value": show(self.value, 6), "std_error": show(self.std_error, 6)}
-        return shown | {"probability": self.estimate._headline()}
+        return shown | {"probability": headline(self.estimate)}
 
 
 @jax.jit
@@ -72,7 +73,7 @@ class _Function:
         if not callable(f):
             raise JaxisError(f"f must be a function of the state and the time, such as lambda s, n: s; got {f!r:.80}.")
         with using(WIDE), explain_tracing("f", "a state and a time n"):
-            examples = model._observed(), jax.ShapeDtypeStruct((), np.int64)
+            examples = observed_form(model), jax.ShapeDtypeStruct((), np.int64)
             self._traced = Traced(lambda x, n: jnp.asarray(with_tables(f)(x, n), WIDE), *examples)
             self.shape = jax.eval_shape(self._traced, *examples).shape
 

@@ -9,6 +9,7 @@ from jaxis._estimation.sampling import Tally
 from jaxis._io.text import Tabular, digits_for, from_log
 from jaxis._numerics.arguments import real, require
 from jaxis._proposals.base import Proposal
+from jaxis._proposals.interface import describe
 from jaxis._simulation.paths import Paths
 
 
@@ -73,25 +74,19 @@ class Estimate(Tabular):
             "probability": self.probability, "log_probability": self.log_probability, "std_error": self.std_error,
             "rel_error": self.rel_error, "interval_low": low, "interval_high": high, "paths": self.paths,
             "hits": self.hits, "ess": self.ess, "relative_variance": self.relative_variance,
-            "stop_reason": self.stop_reason, "warnings": list(self.warnings), "proposal": self.proposal._describe(),
+            "stop_reason": self.stop_reason, "warnings": list(self.warnings), "proposal": describe(self.proposal),
             "truncated": self.truncated, "truncation_bound": self.truncation_bound, "dtype": self.dtype,
             "seconds": self.seconds,
         }  # fmt: skip
         return {name: None if value in (math.inf, -math.inf) else value for name, value in fields.items()}
 
-    def _headline(self) -> str:
-        if not self.hits:
-            return f"below {from_log(self.log_interval()[1], 2)} (no hits)"
-        value, error = self.log_probability, self.log_probability + math.log(self.rel_error)
-        return f"{from_log(value, digits_for(self.rel_error))} ± {from_log(error, 2)} ({100 * self.rel_error:.2g}%)"
-
     def _rows(self) -> dict[str, str]:
         low, high = (from_log(end, digits_for(self.rel_error)) for end in self.log_interval())
         rows = {
-            "probability": self._headline(),
+            "probability": headline(self),
             "95% interval": f"{low} to {high}",
             "paths": f"{self.paths:,}, of which {self.hits:,} hit; effective {self.ess:,.0f}",
-            "proposal": self.proposal._describe(),
+            "proposal": describe(self.proposal),
             "stopped on": f"{self.stop_reason} after {self.seconds:.3g} s, in {self.dtype}",
         }
         if self.truncated:
@@ -102,4 +97,17 @@ class Estimate(Tabular):
         return rows
 
     def __repr__(self) -> str:
-        return f"<Estimate {self._headline()}{', with warnings' * bool(self.warnings)}>"
+        return f"<Estimate {headline(self)}{', with warnings' * bool(self.warnings)}>"
+
+
+def headline(result: Estimate) -> str:
+    """The probability and its error, on one line."""
+    if not result.hits:
+        return f"below {from_log(result.log_interval()[1], 2)} (no hits)"
+    value, error = result.log_probability, result.log_probability + math.log(result.rel_error)
+    return f"{from_log(value, digits_for(result.rel_error))} ± {from_log(error, 2)} ({100 * result.rel_error:.2g}%)"
+
+
+def evidence_of(result: Estimate) -> tuple[Tally, Findings]:
+    """All that the result was worked out from."""
+    return result._tally, result._findings

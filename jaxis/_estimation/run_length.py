@@ -25,7 +25,7 @@ from jaxis._estimation.estimate import demand_of
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.moments import Moments
 from jaxis._estimation.settling import unsettled
-from jaxis._events import Condition, Passage, check_event
+from jaxis._events import Condition, Passage, check_event, conditions_of
 from jaxis._io.text import Tabular, digits_for
 from jaxis._learning.exploring import Explorer
 from jaxis._learning.training import train
@@ -87,7 +87,7 @@ class Decided(Passage):
         self.n0, self.n1, self.looks = event.n0, event.n1, event.looks
 
     def _conditions(self) -> dict[str, Condition]:
-        conditions = self.event._conditions()
+        conditions = conditions_of(self.event)
         if len(conditions) == 1:
             return conditions
 

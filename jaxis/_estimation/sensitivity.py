@@ -21,7 +21,7 @@ from jaxis._errors import JaxisError, warn
 from jaxis._estimation.estimate import complete, make_plan
 from jaxis._estimation.limits import Limits
 from jaxis._estimation.moments import Moments
-from jaxis._estimation.result import Estimate
+from jaxis._estimation.result import Estimate, headline
 from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._events import Passage
 from jaxis._io.text import Tabular
@@ -62,7 +62,7 @@ class Sensitivity(Tabular):
         text = lambda tree, digits: str(jax.tree.map(lambda x: np.array2string(np.asarray(x), precision=digits), tree))
         shown = {"gradient": text(self.gradient, 5), "std_error": text(self.std_error, 5)}
         return {name: value.replace("'", "") for name, value in shown.items()} | {
-            "probability": self.estimate._headline()
+            "probability": headline(self.estimate)
         }
 
 
@@ -184,12 +184,12 @@ def sensitivity(
 
     study = Study(Problem(model(0, 0), event, dtype=WIDE), words)
     plan, paths_key = make_plan(study, None, limits), derive(words, "paths")
-    runner = study.problem.runner(plan)
+    runner = study.problem.runner(plan, tabulated=False)
     result = complete(study, plan, Sampler(runner, paths_key), limits, Tally())
     if not result.hits:
         raise JaxisError("The event was not found, so log p has no gradient here; check the event with estimate.")
     base = runner.batch(paths_key, 0, FIRST_ROUND)
-    runner_at = lambda axis, step: Problem(model(axis, step), event).runner(plan)
+    runner_at = lambda axis, step: Problem(model(axis, step), event).runner(plan, tabulated=False)
     directions = [
         _Direction(functools.partial(runner_at, axis), abs(value), paths_key, base, result.log_probability)
         for axis, value in zip(np.eye(len(centre)), centre, strict=True)

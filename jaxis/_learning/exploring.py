@@ -7,11 +7,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxis._draws.families import LIFT, LOGIT, PUSHES, SHIFT
+from jaxis._draws.draw import LIFT, LOGIT, PUSHES, SHIFT
 from jaxis._learning.ladder import Directions, build_ladder, distinct, rung_count
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import derive
+from jaxis._proposals.interface import turn_cost
 from jaxis._proposals.learned import MARGIN_INPUTS, MOST_COORDINATES, LearnedTilts
 from jaxis._simulation.problem import WIDE, Plan, Problem, leap_for
 from jaxis._simulation.strides import Turn
@@ -145,5 +146,5 @@ def batch_size(problem: Problem, tilts: LearnedTilts, last: int | None, steps: f
     """
     turns = problem.turns(tilts.leap, last)
     wanted = _PATHS * max(len(tilts.ladder.prior) // 80, 4 if turns <= _FEW_TURNS else 1)
-    cost = problem.path_cost(tilts, steps) if steps else turns * tilts._turn_cost()
+    cost = problem.path_cost(tilts, steps) if steps else turns * turn_cost(tilts)
     return int(np.clip(_BUDGET / cost, _FEWEST_PATHS if turns < _ENDLESS else _FEWEST_PATHS // 2, wanted)) // 2 * 2

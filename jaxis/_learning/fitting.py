@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._draws.families import log_sum
+from jaxis._draws.draw import log_sum
 from jaxis._draws.source import log_ratios
 from jaxis._learning.capacity import free_weights
 from jaxis._learning.recording import Turns, as_lanes, rows_of
@@ -26,6 +26,7 @@ from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.settings import chosen_devices
+from jaxis._proposals.interface import turn_cost
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._proposals.policy import Network, Scaling
 
@@ -64,7 +65,7 @@ class Sample(NamedTuple):
 
 
 def _batch(tilts: LearnedTilts) -> int:
-    return _BATCH if tilts._turn_cost() < _DEAR else _DEAR_BATCH
+    return _BATCH if turn_cost(tilts) < _DEAR else _DEAR_BATCH
 
 
 def rate_scale(tilts: LearnedTilts) -> float:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis._draws.families import LIFT, LOGIT, SHIFT, SPREAD
+from jaxis._draws.draw import LIFT, LOGIT, SHIFT, SPREAD
 from jaxis._numerics.blocks import normalised
 from jaxis._proposals.learned import Ladder
 

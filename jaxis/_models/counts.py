@@ -8,7 +8,7 @@ import numpy as np
 from jaxis._draws.recipes import BinomialRecipe, GammaRecipe, LawRecipe, NegativeBinomialRecipe, PoissonRecipe
 from jaxis._draws.source import basis_for, valid
 from jaxis._models.builtin import BuiltinLaw
-from jaxis._models.tilt import LawTilt
+from jaxis._models.tilt import CountTilt, LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import broadcast, non_negative, positive, real, require
 from jaxis._numerics.pytree import Array, Numbers
@@ -40,7 +40,7 @@ def _odds(p: Array, theta: Array) -> Array:
     return jnp.exp(jnp.log(p) - jnp.log1p(-p) + theta)
 
 
-class BernoulliTilt(LawTilt):
+class BernoulliTilt(CountTilt):
     odds: Array
 
     def draw(self, stream: Stream) -> Array:
@@ -49,6 +49,12 @@ class BernoulliTilt(LawTilt):
 
     def draw_sum(self, stream: Stream, count: Array) -> Array:
         return variates.binomial(stream, count, self.odds)
+
+    def mean_of_sum(self, count: int) -> np.ndarray:
+        return count / (1 + 1 / self.odds)
+
+    def mass_ratio(self, count: int, k: np.ndarray) -> np.ndarray:
+        return np.maximum(count - k, 0) / (k + 1) * self.odds
 
 
 class Bernoulli(BuiltinLaw):
@@ -76,7 +82,7 @@ class Bernoulli(BuiltinLaw):
         return BinomialRecipe(None, _within_range(self.p), basis_for(loadings, jnp.ones(self.shape)))
 
 
-class BinomialTilt(LawTilt):
+class BinomialTilt(CountTilt):
     trials: Array
     odds: Array
 
@@ -85,6 +91,12 @@ class BinomialTilt(LawTilt):
 
     def draw_sum(self, stream: Stream, count: Array) -> Array:
         return variates.binomial(stream, count * self.trials, self.odds)
+
+    def mean_of_sum(self, count: int) -> np.ndarray:
+        return BernoulliTilt(self.odds).mean_of_sum(count * self.trials)
+
+    def mass_ratio(self, count: int, k: np.ndarray) -> np.ndarray:
+        return BernoulliTilt(self.odds).mass_ratio(count * self.trials, k)
 
 
 class Binomial(Bernoulli):
@@ -105,7 +117,7 @@ class Binomial(Bernoulli):
         return BinomialRecipe(trials, _within_range(self.p), basis_for(loadings, jnp.ones(self.shape)))
 
 
-class PoissonTilt(LawTilt):
+class PoissonTilt(CountTilt):
     rate: Array
 
     def draw(self, stream: Stream) -> Array:
@@ -113,6 +125,12 @@ class PoissonTilt(LawTilt):
 
     def draw_sum(self, stream: Stream, count: Array) -> Array:
         return variates.poisson(stream, count * self.rate)
+
+    def mean_of_sum(self, count: int) -> np.ndarray:
+        return count * self.rate
+
+    def mass_ratio(self, count: int, k: np.ndarray) -> np.ndarray:
+        return count * self.rate / (k + 1)
 
 
 class Poisson(BuiltinLaw):
@@ -140,7 +158,7 @@ class Poisson(BuiltinLaw):
         return PoissonRecipe(valid(self.rate >= 0, self.rate), basis_for(loadings, jnp.ones(self.shape)))
 
 
-class NegativeBinomialTilt(LawTilt):
+class NegativeBinomialTilt(CountTilt):
     successes: Array
     odds: Array  # of a failure
 
@@ -149,6 +167,12 @@ class NegativeBinomialTilt(LawTilt):
 
     def draw_sum(self, stream: Stream, count: Array) -> Array:
         return variates.poisson(stream, self.odds * variates.gamma(stream, count * self.successes))
+
+    def mean_of_sum(self, count: int) -> np.ndarray:
+        return count * self.successes * self.odds
+
+    def mass_ratio(self, count: int, k: np.ndarray) -> np.ndarray:
+        return (k + count * self.successes) / (k + 1) / (1 + 1 / self.odds)
 
 
 class NegativeBinomial(BuiltinLaw):

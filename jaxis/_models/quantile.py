@@ -80,7 +80,13 @@ class QuantileLaw(BuiltinLaw):
         like = jnp.ones(self.shape)
         law = _with_trailing_axis(self)
         spread = (law._at_score(like[..., None]) - law._at_score(-like[..., None]))[..., 0]
-        return QuantileRecipe(self, like, basis_for(loadings, spread), self._without_tilts() is not None)
+        return QuantileRecipe(
+            jax.tree_util.Partial(_at_score, self), like, basis_for(loadings, spread), self._without_tilts() is not None
+        )
+
+
+def _at_score(law: QuantileLaw, z: Array) -> Array:
+    return law._at_score(z)
 
 
 def _with_trailing_axis(law: QuantileLaw) -> QuantileLaw:

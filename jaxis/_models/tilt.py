@@ -84,6 +84,17 @@ class LawTilt(Tilt):
         return (), self.draw_sum(stream, count.astype(ambient()))
 
 
+class CountTilt(LawTilt):
+    """One whose sums are whole numbers from 0, with known masses. These methods work on the host, in NumPy."""
+
+    def mean_of_sum(self, count: int) -> np.ndarray:
+        raise NotImplementedError
+
+    def mass_ratio(self, count: int, k: np.ndarray) -> np.ndarray:
+        """P{S = k + 1} / P{S = k} for the sum S of `count` draws."""
+        raise NotImplementedError
+
+
 class CustomLawTilt(LawTilt):
     """Calls a user's `Law.sample`, one path at a time."""
 

@@ -24,6 +24,7 @@ from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array
 
 _U = np.uint32
+_ASIDE = 2**31  # the first of the blocks that a step's own sequence never reaches
 Key: TypeAlias = int | np.integer | np.ndarray | jax.Array  # what a user passes to fix the random numbers
 
 
@@ -80,10 +81,11 @@ class Stream:
     Both float widths read the same words, so they simulate the same paths up to rounding.
     """
 
-    def __init__(self, key: Array, path: Sequence[Array], step: Array) -> None:
+    def __init__(self, key: Array, path: Sequence[Array], step: Array, first_block: int = 0) -> None:
         self._key, self._path, self._step = (key[0], key[1]), path, jnp.asarray(step).astype(_U)
         self._spare: list[Array] = []
-        self._blocks = 0
+        self._first, self._blocks = first_block, 0
+        self._aside: Stream | None = None
         self.lanes: int = path[0].shape[-1]
 
     @property
@@ -93,7 +95,7 @@ class Stream:
 
     def word(self) -> Array:
         if not self._spare:
-            self._spare = list(block(self._key, (*self._path, self._step, _U(self._blocks))))
+            self._spare = list(block(self._key, (*self._path, self._step, _U(self._first + self._blocks))))
             self._blocks += 1
         return self._spare.pop(0)
 
@@ -103,7 +105,7 @@ class Stream:
             return transform(self.word())
         if size <= 4:
             return jnp.stack([transform(self.word()) for _ in range(size)]).reshape(*shape, self.lanes)
-        blocks = self._blocks + np.arange(-(-size // 4), dtype=_U)[:, None]
+        blocks = _U(self._first + self._blocks) + np.arange(-(-size // 4), dtype=_U)[:, None]
         self._blocks += len(blocks)
         words = jnp.concatenate(block(self._key, (*self._path, self._step, blocks)))
         return transform(settled(words[:size])).reshape(*shape, self.lanes)
@@ -125,8 +127,19 @@ class Stream:
         return lambda turn: Stream(key, self._path, turn)
 
     def key_words(self) -> Array:
-        """Two words by lanes, from which a user's sampler gets its key."""
-        return jnp.stack([self.word(), self.word()])
+        """Two words by lanes, from which a user's sampler gets its key.
+
+        The second comes from blocks of its own, which XLA drops if the sampler makes one float32 draw. It sees
+        that only if the transposition here cancels the one that `vmap` makes.
+        """
+        if self._aside is None:
+            self._aside = Stream(self._key, self._path, self._step, _ASIDE)
+        return jnp.stack([self.word(), self._aside.word()], axis=-1).T
+
+    def ahead(self, count: int) -> list[Array]:
+        """Words for one branch of a conditional, whose other branch goes on to use this stream."""
+        other = Stream(self._key, self._path, self._step, self._first + self._blocks)
+        return [other.word() for _ in range(count)]
 
 
 def key_words(key: Any) -> Array:

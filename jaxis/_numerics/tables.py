@@ -121,6 +121,23 @@ class Categorical(Pytree):
         return count_at_most(bits, bounds.row, bounds.size)
 
 
+def alias_table(masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For Walker's method: the chance of keeping each cell, as a threshold on 31 random bits, and its alias.
+
+    Lay the deficits of the light cells end to end, and beside them the surpluses of the heavy ones. A light cell is
+    filled by the heavy one beside which its deficit starts. What a heavy one gives beyond its surplus, the next repays.
+    """
+    heights = masses * (len(masses) / masses.sum())
+    is_heavy = heights >= min(1.0, heights.max())
+    light, heavy = np.flatnonzero(~is_heavy), np.flatnonzero(is_heavy)
+    deficits, surpluses = np.append(0, np.cumsum(1 - heights[light])), np.cumsum(heights[heavy] - 1)
+    keep, alias = heights.copy(), np.arange(len(masses), dtype=np.int32)
+    alias[light] = heavy[np.minimum(np.searchsorted(surpluses, deficits[:-1], side="right"), len(heavy) - 1)]
+    alias[heavy[:-1]] = heavy[1:]
+    keep[heavy] = 1 + surpluses - deficits[np.minimum(np.searchsorted(deficits, surpluses), len(light))]
+    return np.round(np.clip(keep, 0, 1) * 2.0**31).astype(np.uint32), alias
+
+
 def draw_index(word: Array, bounds: Array, count: Array) -> Array:
     """For each lane an index below `count`, by thresholds on 31 random bits. Those from `count - 1` on are 2^31."""
     return count_at_most(word >> 1, lambda k: take(bounds, k), len(bounds) if loops.for_accelerator() else count)

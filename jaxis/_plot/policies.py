@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxis._draws.families import PUSHES
+from jaxis._draws.draw import PUSHES
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array
 from jaxis._plot.canvas import EVENT, MAIN, MUTED

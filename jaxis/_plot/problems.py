@@ -11,7 +11,7 @@ from jaxis._design.mixtures import flat
 from jaxis._design.study import Study
 from jaxis._duality import solve_duals
 from jaxis._errors import JaxisError
-from jaxis._estimation.result import Estimate
+from jaxis._estimation.result import Estimate, evidence_of, headline
 from jaxis._events import Crossing, Passage, Tail
 from jaxis._models.base import Model
 from jaxis._numerics.arguments import whole
@@ -21,7 +21,9 @@ from jaxis._plot import policies
 from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new, pyplot
 from jaxis._plot.results import check_estimate, convergence, weights
 from jaxis._proposals.base import Proposal, check_proposal
+from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.gaussian import GaussianMixture
+from jaxis._proposals.interface import describe, stand_in
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation import kernel
 from jaxis._simulation.paths import simulate
@@ -38,12 +40,13 @@ _SHADE = {"color": EVENT, "alpha": 0.25, "linewidth": 0}
 
 def _tilts(proposal: Any) -> tuple[np.ndarray, np.ndarray]:
     """The heaviest atoms and their weights, or draws from a density."""
-    rng, mixture = np.random.default_rng(0), proposal._stand_in()
+    rng, mixture = np.random.default_rng(0), stand_in(proposal)
     if isinstance(mixture, GaussianMixture):
         chances = np.exp(mixture.log_weights - mixture.log_weights.max())
         chosen = rng.choice(len(mixture), 400, p=chances / chances.sum())
         noise = np.einsum("kdr,kr->kd", mixture.factors[chosen], rng.normal(size=(400, mixture.factors.shape[-1])))
         return mixture.centres[chosen].reshape(400, -1) + noise, np.full(400, 1 / 400)
+    assert isinstance(mixture, FiniteMixture)
     heaviest = np.argsort(-mixture.weights)[:4000]
     return flat(mixture)[heaviest], mixture.weights[heaviest]
 
@@ -186,16 +189,16 @@ def report(model: Model, event: Passage, result: Estimate, key: Key = 0, axes: n
     axes = pyplot().subplots(2, 2, figsize=(11, 8), layout="constrained")[1] if axes is None else np.asarray(axes)
     if axes.size != 4:
         raise JaxisError(f"axes must hold four matplotlib axes, as from plt.subplots(2, 2); got {axes.size}.")
-    last = result._findings.last
+    last = evidence_of(result)[1].last
     sample = result.sample or simulate(model, event, proposal, key, 16320, max_steps=last)
     convergence(result, axes.flat[0]).set_title("Convergence")
     if isinstance(proposal, LearnedTilts) or Problem(model, event).has_tilts:
         atoms(model, event, proposal, axes.flat[1])
-    axes.flat[1].set_title(f"Proposal: {proposal._describe():.50}")
+    axes.flat[1].set_title(f"Proposal: {describe(proposal):.50}")
     paths(model, event, proposal, key, axes.flat[2]).set_title("Tilted paths")
     weights(sample, axes.flat[3]).set_title("Weights")
     lines = [
-        f"p = {result._headline()}, from {result.paths:,} paths",
+        f"p = {headline(result)}, from {result.paths:,} paths",
         *(f"Warning: {text}" for text in result.warnings),
     ]
     axes.flat[0].figure.suptitle("\n".join(lines).replace("$", r"\$"), wrap=True, fontsize=11)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._estimation.result import Estimate
+from jaxis._estimation.result import Estimate, evidence_of
 from jaxis._numerics.arguments import positive, real
 from jaxis._numerics.pytree import Numbers
 from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new
@@ -35,7 +35,7 @@ def convergence(result: Estimate, ax: "Axes | None" = None, *, truth: float | No
     last, ax = (check_estimate(result).paths, result.log_probability, result.rel_error), axes_or_new(ax)
     if not result.hits:
         return _no_hits(ax)
-    counts, logs, errors = np.array([row for row in (*result._tally.trace, last) if row[2] < math.inf]).T
+    counts, logs, errors = np.array([row for row in (*evidence_of(result)[0].trace, last) if row[2] < math.inf]).T
     power = math.floor(result.log_probability / _LOG_TEN) if result.probability < 1e-250 else 0
     values = np.exp(logs - power * _LOG_TEN)
     low, high = values * np.maximum(1 - 1.96 * errors, 0), values * (1 + 1.96 * errors)

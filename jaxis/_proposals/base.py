@@ -9,10 +9,13 @@ import numpy as np
 from jaxis._draws.recipes import Recipe
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model
+from jaxis._models.interface import sampler_at
 from jaxis._models.tilt import Tilt
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import gather
+
+_USUAL_RATIO_COST = 64  # atoms: a mixture of the usual size
 
 
 class Driver(Pytree):
@@ -91,12 +94,28 @@ class Proposal(Pytree):
     def _driver(self, model: Model) -> Driver:
         raise NotImplementedError
 
+    def _driver_for(self, model: Model, count: int) -> Driver:
+        """A driver for paths that all have `count` steps."""
+        return self._driver(model)
+
     def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> StepDriver:
         """In place of `_driver`, unless `_weighs_ends`."""
         raise NotImplementedError
 
     def _check_suits(self, model: Model, recipe: Callable[[], Recipe]) -> None:
         """Raises if the proposal cannot drive this model, for a reason other than its shape."""
+
+    def _needs_cgf(self) -> bool:
+        """Whether only a model with exponential tilts will do."""
+        return True
+
+    def _own_last(self) -> int:
+        """The step at which it was trained to stop undecided paths; 0 if there is none."""
+        return 0
+
+    def _ratio_cost(self) -> int:
+        """In atoms of a finite mixture, if `_weighs_ends`."""
+        return _USUAL_RATIO_COST
 
     def _turn_cost(self) -> float:
         """Roughly the nanoseconds of a turn on two cores, unless `_weighs_ends`."""
@@ -134,4 +153,4 @@ def check_proposal(proposal: Any, model: Model) -> Proposal:
 
 def tilt_each(model: Model, thetas: Array) -> Tilt:
     """The sampler of each lane, where each has a θ of its own."""
-    return gather(jax.vmap(model._tilt, in_axes=-1)(thetas), np.arange(thetas.shape[-1], dtype=np.int32))
+    return gather(jax.vmap(sampler_at, (None, -1))(model, thetas), np.arange(thetas.shape[-1], dtype=np.int32))

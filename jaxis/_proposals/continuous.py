@@ -57,39 +57,38 @@ class ContinuousMixture(Proposal):
     def shape(self) -> tuple[int, ...]:
         return np.shape(self.spacing)
 
-    def _nodes(self) -> FiniteMixture:
-        nodes, log_weights = self.cells * self.refinement, self.log_weights
-        offsets = np.arange(1 - 2 * self.refinement, 2 * self.refinement)
-        x = np.abs(offsets) / self.refinement
-        log_spline = np.log((2 - x) ** 3 - 4 * np.maximum(1 - x, 0) ** 3)
-        for axis in np.eye(nodes.shape[1], dtype=np.int64):
-            spread = (nodes[:, None] + offsets[:, None] * axis).reshape(-1, len(axis))
-            low = spread.min(0)
-            flat = np.ravel_multi_index(tuple((spread - low).T), spread.max(0) - low + 1)
-            _, first, index = np.unique(flat, return_index=True, return_inverse=True)
-            terms, nodes, log_weights = (
-                (log_weights[:, None] + log_spline).ravel(),
-                spread[first],
-                np.full(len(first), -np.inf),
-            )
-            np.logaddexp.at(log_weights, index, terms)
-        thetas = nodes * (self.spacing / self.refinement)
-        return FiniteMixture(thetas.reshape(-1, *self.shape), log_weights - log_sum_exp(log_weights))
-
     def _driver(self, model: Model) -> ContinuousDriver:
         if is_traced(self):
             raise JaxisError("A continuous proposal cannot be an argument of a jitted function; close over it instead.")
         capacity = 4 ** ((len(self.cells).bit_length() + 1) // 2)
         centres, bounds = pad(((self.cells * self.spacing).T, draw_bounds(self.log_weights)), capacity, axis=-1)
         return ContinuousDriver(
-            model, np.int32(len(self.cells)), bounds, centres, np.ravel(self.spacing), self._nodes()._driver(model)
+            model, np.int32(len(self.cells)), bounds, centres, np.ravel(self.spacing), quadrature(self)._driver(model)
         )
 
     def _stand_in(self) -> FiniteMixture:
-        return self._replace(refinement=1)._nodes()
+        return quadrature(self._replace(refinement=1))
 
     def _ratio_error(self) -> float:
         return float(self.error)
 
     def _describe(self) -> str:
         return f"continuous mixture on {len(self.cells):,} cells, integrated to {self.error:.0e}"
+
+
+def quadrature(mixture: ContinuousMixture) -> FiniteMixture:
+    """The nodes of the trapezoidal rule, each with its weight times the density of the splines there."""
+    nodes, log_weights = mixture.cells * mixture.refinement, mixture.log_weights
+    offsets = np.arange(1 - 2 * mixture.refinement, 2 * mixture.refinement)
+    x = np.abs(offsets) / mixture.refinement
+    log_spline = np.log((2 - x) ** 3 - 4 * np.maximum(1 - x, 0) ** 3)
+    for axis in np.eye(nodes.shape[1], dtype=np.int64):
+        spread = (nodes[:, None] + offsets[:, None] * axis).reshape(-1, len(axis))
+        low = spread.min(0)
+        flat = np.ravel_multi_index(tuple((spread - low).T), spread.max(0) - low + 1)
+        _, first, index = np.unique(flat, return_index=True, return_inverse=True)
+        terms = (log_weights[:, None] + log_spline).ravel()
+        nodes, log_weights = spread[first], np.full(len(first), -np.inf)
+        np.logaddexp.at(log_weights, index, terms)
+    thetas = nodes * (mixture.spacing / mixture.refinement)
+    return FiniteMixture(thetas.reshape(-1, *mixture.shape), log_weights - log_sum_exp(log_weights))

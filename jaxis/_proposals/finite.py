@@ -11,7 +11,8 @@ from jaxis._duality import check_solved, solve_dual, solve_duals
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model
 from jaxis._models.checks import check_model, require_tilts
-from jaxis._models.tilt import Tilt
+from jaxis._models.interface import cgf_and_sampler, tilts_per_call
+from jaxis._models.tilt import CountTilt, Tilt
 from jaxis._numerics import loops
 from jaxis._numerics.arguments import is_traced, non_negative, real, require
 from jaxis._numerics.blocks import in_blocks, log_sum_exp, pad
@@ -22,6 +23,7 @@ from jaxis._numerics.pytree import Array, Numbers, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, draw_index, gather
 from jaxis._proposals.base import Driver, Proposal
+from jaxis._proposals.tabulated import SumTable, TabulatedDriver
 
 _AT_ONCE = 4  # atoms in one pass of the log-sum-exp
 ATOMS_ON_ACCELERATOR = 256  # and on an accelerator, where that costs no more than a few launches
@@ -31,7 +33,7 @@ _LARGEST_TABLE = 2**28
 
 def tabulate_traced(model: Model, thetas: Array) -> tuple[Array, Tilt]:
     with jax.default_matmul_precision("highest"):  # for a user's own cgf
-        return jax.vmap(model._cgf_and_tilt)(thetas)
+        return jax.vmap(cgf_and_sampler, (None, 0))(model, thetas)
 
 
 tabulate_block = small_jit(tabulate_traced)
@@ -44,7 +46,7 @@ def tabulate(model: Model, thetas: Array) -> tuple[Array, Tilt]:
         return tabulate_traced(cast(model), cast(thetas))
     thetas = np.asarray(thetas, float)
     with on_host():
-        psis, tilts = in_blocks(tabulate_block, model._tilts_per_call(TABLE_BLOCK), cast(model), thetas)
+        psis, tilts = in_blocks(tabulate_block, tilts_per_call(model, TABLE_BLOCK), cast(model), thetas)
     if not np.isfinite(psis).all():
         raise JaxisError(
             f"proposal has the tilt θ={thetas[~np.isfinite(psis)][0]}, at which the model's cgf is not finite; "
@@ -174,7 +176,7 @@ class FiniteMixture(Proposal):
     @property
     def weights(self) -> Array:
         """The probability of each atom."""
-        return jax.nn.softmax(self.log_weights) if is_traced(self) else np.exp(self._normalised())
+        return jax.nn.softmax(self.log_weights) if is_traced(self) else np.exp(log_chances(self))
 
     def means(self, model: Model) -> Array:
         """The long-run mean of `model` under each atom."""
@@ -183,9 +185,11 @@ class FiniteMixture(Proposal):
     def __len__(self) -> int:
         return len(self.thetas)
 
-    def _normalised(self) -> np.ndarray:
-        log_weights = np.asarray(self.log_weights, float)
-        return log_weights - log_sum_exp(log_weights)
+    def _needs_cgf(self) -> bool:
+        return is_traced(self) or bool(np.any(self.thetas))
+
+    def _ratio_cost(self) -> int:
+        return len(self)
 
     def _driver(self, model: Model) -> AtomDriver:
         if not is_traced(self.thetas) and np.any(self.thetas):
@@ -198,9 +202,15 @@ class FiniteMixture(Proposal):
             bounds = Categorical(jnp.exp(log_weights)).bounds.rows
             return AtomDriver(np.int32(len(self)), bounds, log_weights, thetas, *tabulate(model, thetas))
         capacity = atom_capacity(model, len(self))
-        log_weights = np.pad(self._normalised(), (0, capacity - len(self)), constant_values=-np.inf)
+        log_weights = np.pad(log_chances(self), (0, capacity - len(self)), constant_values=-np.inf)
         table = pad((np.asarray(self.thetas, float), *tabulate(model, self.thetas)), capacity)
         return AtomDriver(np.int32(len(self)), draw_bounds(log_weights), log_weights, *table)
+
+    def _driver_for(self, model: Model, count: int) -> Driver:
+        driver = self._driver(model)
+        if model.shape != () or not isinstance(driver.tilts, CountTilt):
+            return driver
+        return TabulatedDriver(driver, SumTable.of(driver.tilts, len(self), count))
 
     def _describe(self) -> str:
         if is_traced(self) or len(self) > 1:
@@ -219,6 +229,12 @@ class FiniteMixture(Proposal):
         return (
             f"<table><caption>{html.escape(self._describe())}</caption><tr><th>weight</th><th>θ</th></tr>{rows}</table>"
         )
+
+
+def log_chances(mixture: FiniteMixture) -> np.ndarray:
+    """On the host, the log probability of each atom."""
+    log_weights = np.asarray(mixture.log_weights, float)
+    return log_weights - log_sum_exp(log_weights)
 
 
 def direct(model: Model) -> FiniteMixture:

@@ -9,7 +9,8 @@ from jax import lax
 
 from jaxis._duality import flat_cgf
 from jaxis._errors import JaxisError
-from jaxis._models.base import Law, Model
+from jaxis._models.base import Model
+from jaxis._models.interface import is_gaussian
 from jaxis._models.tilt import Tilt
 from jaxis._numerics.blocks import pad
 from jaxis._numerics.precision import dot, precisely
@@ -19,10 +20,6 @@ from jaxis._numerics.tables import Categorical, draw_index
 from jaxis._proposals.base import Driver, Proposal, tilt_each
 
 COMPONENTS = 32  # the most that one mixture holds
-
-
-def is_gaussian(model: Model) -> bool:
-    return isinstance(model, Law) and model._is_gaussian()
 
 
 class GaussianDriver(Driver):
@@ -91,6 +88,9 @@ class GaussianMixture(Proposal):
         return precisely(
             _prepare, model, np.int32(len(self)), self.log_weights[rows], centres[rows], self.factors[rows]
         )
+
+    def _ratio_cost(self) -> int:
+        return 2 * len(self) * self.factors.shape[-1]
 
     def _describe(self) -> str:
         return f"conjugate mixture of {len(self)} normal laws of θ"

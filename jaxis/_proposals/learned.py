@@ -19,12 +19,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._draws.families import PUSHES, SPREAD, Draw, log, log_sum
+from jaxis._draws.draw import PUSHES, SPREAD, Draw, log, log_sum
 from jaxis._draws.lanes import for_all_lanes, inverse_cdf, row
 from jaxis._draws.recipes import Recipe, columns
 from jaxis._draws.source import Source, log_ratios, untilted
 from jaxis._errors import JaxisError
 from jaxis._models.base import Model
+from jaxis._models.interface import observed_form
+from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.precision import ambient, dot
 from jaxis._numerics.pytree import Array, Tree
@@ -217,13 +219,13 @@ class LearnedTilts(Proposal):
         cls, model: Model, recipe: Recipe, leap: int, sizes: Callable[..., tuple[int, int, int]]
     ) -> "LearnedTilts":
         """No tilt at all. `sizes(kinds)` gives the numbers of components, of hidden units and of rungs."""
-        kinds, inputs, coordinates = layout(recipe, model._observed(), leap)
+        kinds, inputs, coordinates = layout(recipe, observed_form(model), leap)
         components, hidden, rungs = sizes(kinds)
         network = Network(*map(np.zeros, shapes(hidden, 2 * inputs + TIME_FEATURES, components, len(kinds))))
         ladder = np.zeros((rungs, len(kinds))), np.full(rungs, 1 / rungs), np.full(rungs, 0.5)
         scaling = [np.full(inputs, value) for value in (0.0, 1.0, 1.0, 0.0, 1.0)]
         parts = network._asdict(), Scaling(*scaling)._asdict(), Ladder(*ladder)._asdict()
-        seen = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(model._observed()))
+        seen = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(observed_form(model)))
         has_heading = min(seen, sum(map(kinds.count, PUSHES))) >= _FEWEST_FOR_A_HEADING and len(network.first) > 1
         slopes = np.zeros((min(seen, MOST_COORDINATES) if has_heading else 0, len(kinds)))
         return cls(model.shape, kinds, leap, coordinates, *parts, 0.0, 0.5, 1, 0, 0.0, slopes)
@@ -259,12 +261,18 @@ class LearnedTilts(Proposal):
     def _weighs_ends(self) -> bool:
         return False
 
+    def _needs_cgf(self) -> bool:
+        return False
+
+    def _own_last(self) -> int:
+        return 0 if is_traced(self) else int(self.last)
+
     def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> LearnedDriver:
         return LearnedDriver(self, recipe(), guide)
 
     def _check_suits(self, model: Model, recipe: Callable[[], Recipe]) -> None:
         leaps = self.leap <= recipe().longest_leap()
-        if not leaps or layout(recipe(), model._observed(), self.leap)[:2] != (self.kinds, len(self.scaling.centre)):
+        if not leaps or layout(recipe(), observed_form(model), self.leap)[:2] != (self.kinds, len(self.scaling.centre)):
             raise JaxisError(
                 "proposal was learned for a model whose step has other draws or whose state has another size; "
                 "build the proposal from this model, with proposals.learned."

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._draws.families import SPREAD, log, log_sum
+from jaxis._draws.draw import SPREAD, log, log_sum
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.precision import dot
 from jaxis._numerics.pytree import Array

@@ -25,6 +25,8 @@ BEFORE_THE_FIRST_STEP = np.uint32(2**32 - 1)
 # An accelerator's stride has a fixed length, so that XLA knows the trip count and need not ask the host. A refill
 # takes about 14 launches and a wait, and a path idles for half a stride at its end.
 ACCELERATOR_STRIDE = 24
+# A CPU walks a block's paths in a third as many lanes, so that fewer idle while the last long paths of a call end.
+_SEATINGS, _FEWEST_SEATS = 3, 1000
 _UNROLLED_STEPS = 12  # on a GPU, where XLA then fuses the end of each step with the start of the next
 
 
@@ -129,7 +131,8 @@ def resume(driver: Driver, rule: Rule, key: Array, batch: Batch, count: Array, p
         rank = jnp.cumsum(ended, dtype=np.int32)
         return positions, jnp.where(ended, queued + rank - 1, seats), queued + rank[-1]
 
-    start = (batch.position, jnp.arange(lanes, dtype=np.int32), np.int32(lanes))
+    seats = lanes if loops.for_accelerator() or lanes < _FEWEST_SEATS * _SEATINGS else lanes // _SEATINGS
+    start = (batch.position, jnp.arange(seats, dtype=np.int32), np.int32(seats))
     positions = lax.while_loop(lambda carry: jnp.any(carry[1] < count), stride_and_refill, start)[0]
     return _by_block(lambda block: _weigh(driver, block), batch._replace(position=positions), count, lanes)
 

@@ -10,6 +10,7 @@ from jaxis._errors import JaxisError
 from jaxis._events import Condition
 from jaxis._models.base import Model
 from jaxis._models.custom import custom_parts
+from jaxis._models.interface import observed_form, tie_scale
 from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.indexing import check_indices, has_lookups, out_of_range
 from jaxis._numerics.precision import ambient
@@ -24,7 +25,7 @@ def time_dtype() -> np.dtype:
 
 def trace_margin(name: str, condition: Condition, model: Model, times: Any) -> Traced:
     """(s, n) -> margin, in the ambient precision, for an event that looks at `times`. NaN where an index overruns."""
-    examples = model._observed(), jax.ShapeDtypeStruct((), time_dtype())
+    examples = observed_form(model), jax.ShapeDtypeStruct((), time_dtype())
 
     def difference(s: Tree, n: Array) -> Array:
         value, threshold = condition(s, n)
@@ -35,7 +36,7 @@ def trace_margin(name: str, condition: Condition, model: Model, times: Any) -> T
 
     with explain_tracing(name, f"a point of shape {jax.tree.map(lambda leaf: leaf.shape, examples[0])}"):
         plain = Traced(difference, *examples)
-    scale, guessed = model._tie_scale(), bool(custom_parts(model))
+    scale, guessed = tie_scale(model), bool(custom_parts(model))
 
     def rounded(s: Tree, n: Array) -> Array:
         if scale is None:

@@ -10,16 +10,17 @@ from jaxis._errors import JaxisError
 from jaxis._events import Passage, check_event
 from jaxis._models.base import Model
 from jaxis._models.checks import check_model
+from jaxis._models.interface import has_tilts, observed_form, recipe_of
 from jaxis._models.process import Process
 from jaxis._numerics import loops
-from jaxis._numerics.arguments import LARGEST_TIME, is_traced, whole
+from jaxis._numerics.arguments import LARGEST_TIME, whole
 from jaxis._numerics.precision import ambient, cast, read_dtype, under_trace, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Key, key_words
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.learned import LearnedTilts
+from jaxis._proposals.interface import check_suits, end_driver, own_last, step_driver, weighs_ends
 from jaxis._simulation import kernel, layout, strides
-from jaxis._simulation.problem import DEFAULT_MAX_STEPS, WIDE, Plan, Problem, check_suits, read_max_steps, stepwise
+from jaxis._simulation.problem import DEFAULT_MAX_STEPS, WIDE, Plan, Problem, read_max_steps, stepwise
 from jaxis._simulation.rule import EXPIRED, HIT, UNDEFINED, Rule
 from jaxis._simulation.runner import most_lanes
 from jaxis._simulation.stride_runner import StrideRunner
@@ -62,8 +63,8 @@ def as_paths(batch: kernel.Batch, model: Model, stepwise: bool, capped: bool) ->
     return jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), paths)
 
 
-def draw_paths(problem: Problem, plan: Plan, key: Array, count: int) -> Paths:
-    runner = problem.runner(plan)
+def draw_paths(problem: Problem, plan: Plan, key: Array, count: int, *, tabulated: bool = True) -> Paths:
+    runner = problem.runner(plan, tabulated=tabulated)
     return as_paths(runner.batch(key, 0, count), problem.model, isinstance(runner, StrideRunner), plan.last is not None)
 
 
@@ -75,8 +76,8 @@ def _traced_paths(
 ) -> Paths:
     accelerator = layout.uses_accelerator()
     lanes = min(count, most_lanes(accelerator))
-    if ends := proposal._weighs_ends() and model._without_tilts() is None:
-        driver = cast(proposal._driver(model), dtype)
+    if ends := weighs_ends(proposal) and has_tilts(model):
+        driver = cast(end_driver(proposal, model), dtype)
     with using(dtype), loops.shaped_for(accelerator):
         rule = Rule(cast(event), cast(model), last)
         if ends:
@@ -85,8 +86,9 @@ def _traced_paths(
             batch = _run(driver, rule, key, *where, lanes=lanes, capacity=-(-count // lanes) * lanes)
             batch = jax.tree.map(lambda leaf: leaf[..., :count], batch)
         else:
-            step_driver = stepwise(proposal, model, event, model._prepare)._step_driver(model, model._prepare, rule)
-            batch = strides.run(step_driver, rule, model._observed(), key, count=count, lanes=lanes)
+            recipe = lambda: recipe_of(model)
+            by_steps = step_driver(stepwise(proposal, model, event, recipe), model, recipe, rule)
+            batch = strides.run(by_steps, rule, observed_form(model), key, count=count, lanes=lanes)
         return as_paths(batch, model, not ends, last is not None)
 
 
@@ -110,16 +112,15 @@ def simulate(
     count, key = whole("paths", paths, 1, 2**30), key_words(key)
     if max_steps is None and event.n1 is None:
         max_steps = min(event.n0 - 1 + DEFAULT_MAX_STEPS, LARGEST_TIME)
-        if isinstance(proposal, LearnedTilts) and not is_traced(proposal) and proposal.last >= event.n0:
-            max_steps = int(proposal.last)
+        if isinstance(proposal, Proposal) and own_last(proposal) >= event.n0:
+            max_steps = own_last(proposal)
     last = read_max_steps(event, max_steps)
     if not under_trace(model, event, proposal, key):
         problem = Problem(model, event, dtype=dtype, max_steps=max_steps)
-        return draw_paths(
-            problem, Plan(problem.check(proposal), last, WIDE if dtype is None else read_dtype(dtype)), key, count
-        )
+        plan = Plan(problem.check(proposal), last, WIDE if dtype is None else read_dtype(dtype))
+        return draw_paths(problem, plan, key, count, tabulated=False)
     check_custom(model)
-    check_suits(proposal, model, model._prepare)
+    check_suits(proposal, model, lambda: recipe_of(model))
     width = ambient() if dtype is None else read_dtype(dtype)
     if width.itemsize > ambient().itemsize:
         raise JaxisError("dtype=float64 under jit or vmap needs x64; wrap the outer call in `with jax.enable_x64():`.")

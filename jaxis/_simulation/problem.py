@@ -11,12 +11,14 @@ from jaxis._draws.recipes import ANY_LEAP, Recipe
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, check_event
 from jaxis._models.base import Law, Model
-from jaxis._models.checks import check_model, require_tilts
-from jaxis._numerics.arguments import LARGEST_TIME, is_traced, whole
+from jaxis._models.checks import check_model
+from jaxis._models.interface import has_tilts, observed_form, recipe_of
+from jaxis._numerics.arguments import LARGEST_TIME, whole
 from jaxis._numerics.compiling import make_room
 from jaxis._numerics.precision import cast, read_dtype, under_trace, using
-from jaxis._proposals.base import Proposal, check_proposal
-from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR, FiniteMixture
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR
+from jaxis._proposals.interface import check_suits, end_driver, ratio_cost, step_driver, turn_cost, weighs_ends
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation import layout
 from jaxis._simulation.clock import Clock
@@ -29,7 +31,6 @@ from jaxis._simulation.validation import check_custom
 DEFAULT_MAX_STEPS = 2**16
 WIDE = np.dtype(np.float64)
 _WORTH_A_LEAP = 8  # steps between looks, about what one draw of their sum costs
-_OTHER_ATOMS = 64  # the cost of a ratio that is not a finite mixture's, in atoms
 # How much sooner than two cores an accelerator ends a path. It is a guess, from the ratio of their memory bandwidths;
 # it decides only how much design on the host a run repays, and never the answer.
 _ACCELERATOR_SPEEDUP = 50
@@ -62,17 +63,9 @@ def leap_for(event: Passage, recipe: Recipe) -> int:
     return recipe.longest_leap() if worthwhile else 1
 
 
-def check_suits(proposal: Any, model: Model, recipe: Callable[[], Recipe]) -> Proposal:
-    is_direct = isinstance(proposal, FiniteMixture) and not is_traced(proposal) and not np.any(proposal.thetas)
-    if isinstance(proposal, Proposal) and not (is_direct or isinstance(proposal, LearnedTilts)):
-        require_tilts(model, "A proposal of fixed tilts")
-    check_proposal(proposal, model)._check_suits(model, recipe)
-    return proposal
-
-
 def stepwise(proposal: Proposal, model: Model, event: Passage, recipe: Callable[[], Recipe]) -> Proposal:
     """`proposal`; or, for `direct` on a model without tilts, the learned tilts that tilt nothing."""
-    if not proposal._weighs_ends() or model._without_tilts() is None:
+    if not weighs_ends(proposal) or has_tilts(model):
         return proposal
     return LearnedTilts.blank(model, recipe(), leap_for(event, recipe()), lambda kinds: (1, 1, 1))
 
@@ -107,7 +100,7 @@ class Problem:
 
     @property
     def has_tilts(self) -> bool:
-        return self.model._without_tilts() is None
+        return has_tilts(self.model)
 
     @property
     def is_iid(self) -> bool:
@@ -127,7 +120,7 @@ class Problem:
     def recipe(self, dtype: np.dtype = WIDE) -> Recipe:
         if dtype not in self._recipes:
             with using(dtype):
-                self._recipes[dtype] = jax.tree.map(np.asarray, self.model._prepare())
+                self._recipes[dtype] = jax.tree.map(np.asarray, recipe_of(self.model))
         return self._recipes[dtype]
 
     def check(self, proposal: Any) -> Proposal:
@@ -141,13 +134,18 @@ class Problem:
         looks = len(event.looks or range(event.n0, end + 1))
         return (end if leap == 1 else looks + end // leap) + int(not self.is_iid)
 
-    def runner(self, plan: Plan, guide: "Problem | None" = None) -> Runner:
-        """A learned proposal steers by the margins of `guide`, by default this problem, wherever the paths stop."""
+    def runner(self, plan: Plan, guide: "Problem | None" = None, *, tabulated: bool = True) -> Runner:
+        """A learned proposal steers by the margins of `guide`, by default this problem, wherever the paths stop.
+
+        Unless `tabulated`, a count never comes from a table. Paths are then those that `jit` gives, and they change
+        little when the model does.
+        """
         proposal, last, dtype = plan
-        if not (proposal._weighs_ends() and self.has_tilts):
+        if not (weighs_ends(proposal) and self.has_tilts):
             return self.stride_runner(plan, guide)
-        rule, driver = self._stopping(last, dtype), cast(proposal._driver(self.model), dtype)
+        rule = self._stopping(last, dtype)
         steps = int(rule.last)
+        driver = cast(end_driver(proposal, self.model, steps if rule.once and tabulated else None), dtype)
         return QueueRunner(
             self.event, rule, self.clock, driver, self._longest_leap(steps), self.path_cost(proposal, steps)
         )
@@ -161,10 +159,10 @@ class Problem:
         recipe = lambda: self.recipe(dtype)
         with using(dtype):
             proposal = stepwise(proposal, self.model, self.event, recipe)
-            driver = proposal._step_driver(self.model, recipe, (guide or self)._rule(dtype))
-            observed = self.model._observed()
+            driver = step_driver(proposal, self.model, recipe, (guide or self)._rule(dtype))
+            observed = observed_form(self.model)
         turns = self.turns(driver.leap, last)
-        return StrideRunner(self.event, rule, self.clock, driver, observed, turns, proposal._turn_cost())
+        return StrideRunner(self.event, rule, self.clock, driver, observed, turns, turn_cost(proposal))
 
     def _longest_leap(self, last: int) -> int:
         """A sum that is drawn term by term is cut into calls that each end soon."""
@@ -189,8 +187,8 @@ class Problem:
 
     def path_cost(self, proposal: Proposal, steps: float) -> float:
         """The same for any proposal, whose paths have `steps` steps on average."""
-        if proposal._weighs_ends():
-            return self.fixed_cost(steps, len(proposal) if isinstance(proposal, FiniteMixture) else _OTHER_ATOMS)
+        if weighs_ends(proposal):
+            return self.fixed_cost(steps, ratio_cost(proposal))
         leap = getattr(proposal, "leap", 1)
         turns = steps + 1 if leap == 1 else max(self.turns(leap, math.ceil(min(steps, LARGEST_TIME))), 1)
-        return proposal._turn_cost() * turns / self._speedup
+        return turn_cost(proposal) * turns / self._speedup

@@ -4,11 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._events import Passage
+from jaxis._events import Passage, conditions_of
 from jaxis._models.base import Model
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import pad
-from jaxis._numerics.explaining import explain_tracing as explain_tracing
 from jaxis._numerics.indexing import times_to_check
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree, Tree
@@ -28,7 +27,7 @@ class Rule(Pytree):
         self.first = np.int32(event.n0)
         self.last = np.int32(min(event.n1 or LARGEST_TIME, last or LARGEST_TIME))
         times = event.looks or times_to_check(event.n0, max(event.n0, int(self.last)))
-        self.margins = [trace_margin(name, condition, model, times) for name, condition in event._conditions().items()]
+        self.margins = [trace_margin(name, condition, model, times) for name, condition in conditions_of(event).items()]
         self.once: bool = event.n0 == event.n1
         self.looks = None
         if event.looks is not None and not self.once:

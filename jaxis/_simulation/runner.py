@@ -1,8 +1,11 @@
 """Runs the kernel of fixed tilts on this process's devices, for any range of path numbers."""
 
+import contextlib
 import functools
 import math
+import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, NoReturn
 
 import jax
@@ -28,7 +31,8 @@ from jaxis._simulation.running import Runner, join
 from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summarise_blocks
 
 LONGEST_CALL = 2**13  # steps of a path in one call to the kernel, so that the clock is read and interrupts are answered
-_WORTH_THREADS = 2e7  # nanoseconds of paths, by their formula; each further call costs a few milliseconds
+_WORTH_THREADS = 5e6  # nanoseconds of paths, by their formula; each further call costs about a millisecond
+_HOST_BLOCKS = 8  # in a queue on the host, all of whose memory a call fills, however few its paths
 _FEW_LANES = 248  # for the last long paths of a batch
 _TRIAL_LANES = 11  # for measuring a path; a model's own axis of this length would only add to the measure
 _COPIES_IN_QUEUE = 3  # of a path: the loop's own, the result, and a temporary
@@ -116,10 +120,12 @@ class QueueRunner(Runner):
         self.driver, self._cost = driver, cost
         with using(self.dtype):
             self.layout = queue_layout(driver, self.devices)
+        if on_host(self.devices) and not rule.once:
+            self.layout = self.layout._replace(blocks=min(self.layout.blocks, _HOST_BLOCKS))
         self.lanes, self.capacity = self.layout.lanes, self.layout.capacity
         self._on_host = on_host(self.devices)
         self._pace = kernel.Pace(np.int32(16), np.int32(LONGEST_CALL), np.int32(longest_leap))
-        self._is_compiled = False
+        self._first_call: AbstractContextManager[Any] = threading.Lock()
 
     def arguments(self, key: Array, ranges: list[tuple[int, int]], devices: int) -> tuple[Any, ...]:
         """Of `paths_kernel`, for a (first, count) on each device; those left over run nothing."""
@@ -130,14 +136,15 @@ class QueueRunner(Runner):
 
     def _call(self, key: Array, ranges: list[tuple[int, int]]) -> kernel.Batch:
         with using(self.dtype), jax.default_device(self.devices[0]):
-            batch = paths_kernel(self.devices, self.layout)(*self.arguments(key, ranges, len(self.devices)))
+            arguments = self.arguments(key, ranges, len(self.devices))
+            with self._first_call:  # threads that met the kernel together would each compile it
+                batch = paths_kernel(self.devices, self.layout)(*arguments)
+                self._first_call = contextlib.nullcontext()
             return jax.block_until_ready(batch)
 
     def compile(self) -> None:
-        """Runs no paths. Threads that met the kernel together would each compile it."""
-        if self._on_host and not self._is_compiled:
+        if self._on_host:
             self._call(np.zeros(2, np.uint32), [])
-            self._is_compiled = True
 
     def _calls(self, first: int, count: int, grain: int) -> list[list[tuple[int, int]]]:
         """For each call a (first, count) for each device; counts are equal multiples of `grain`, but for the last."""
@@ -149,8 +156,6 @@ class QueueRunner(Runner):
 
     def _in_turn(self, task: Callable[..., Any], calls: list[list[tuple[int, int]]]) -> list[Any]:
         """On the host the cores take a call each. Otherwise a call fills every device, so one runs at a time."""
-        if len(calls) > 1:
-            self.compile()
         if self._on_host:
             return self._each(task, calls)
         check = self.clock.watch("a batch of long paths")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._events import Passage
+from jaxis._events import Passage, conditions_of
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.settings import Threads, chosen_devices
 from jaxis._simulation import layout
@@ -52,7 +52,7 @@ class Runner:
         return self.lanes * self.workers
 
     def compile(self) -> None:
-        """Runs no paths. Threads that met the kernel together would each compile it."""
+        """Compiles the kernel, and runs no paths."""
         raise NotImplementedError
 
     def summaries(self, key: Array, first: int, count: int) -> list[Summary]:
@@ -84,6 +84,6 @@ class Runner:
 
     def _refuse_event(self, point: str) -> NoReturn:
         raise JaxisError(
-            f"{' or '.join(self.event._conditions())} returned NaN on a simulated path, at {point}. Define it there, "
+            f"{' or '.join(conditions_of(self.event))} returned NaN on a simulated path, at {point}. Define it there, "
             "for example with jnp.where or xlogy, keep its indices within their tables, or start looking at a later n0."
         )

@@ -5,7 +5,7 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._models.base import Law, Model
-from jaxis._models.custom import custom_parts as custom_parts
+from jaxis._models.custom import custom_parts
 from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.precision import ambient, cast
 

@@ -1,0 +1,48 @@
+"""Tilts for a boundary that stands still, as in a ruin.
+
+There the weight of a path that arrives at S in step n is exp(-θ'S + nψ(θ)), up to r. With ψ(θ) = 0 it does not depend
+on n, which is θ* of Corollaries 1 and 2. The search, whose times are whole numbers, only comes near that. The rest
+matters if a start can lie dormant: a ψ of 0.002 gives a path that is 3,000 steps late 400 times the weight.
+"""
+
+import numpy as np
+
+from jaxis._design.terrain import Points, Terrain
+
+_LATER = 3  # times a point's own time, at which the boundary must be in the same place
+_SAME_PLACE = 1e-4  # as a share of the sum
+_SCALES = (0.01, 64.0)  # of a tilt, between which the root of ψ is sought
+_HALVINGS = 64, 24  # that find the root to rounding, and the boundary to well within _SAME_PLACE
+
+
+def _stands_still(terrain: Terrain, points: Points) -> np.ndarray:
+    """Whether the line from 0 to each point meets the boundary at the same sum much later on, if the event lasts."""
+    sums = terrain.sums(points.mean, points.time)
+    inside = lambda scales, times: terrain.margins(scales[:, None] * sums, times)[0] >= 0
+    low, high = np.zeros(points.size), np.full(points.size, 1 + _SAME_PLACE)
+    for _ in range(_HALVINGS[1]):
+        middle = (low + high) / 2
+        low, high = np.where(inside(middle, points.time), (low, middle), (middle, high))
+    later = terrain.times.snap(_LATER * points.time + 1)
+    lasts = later >= _LATER * points.time
+    return lasts & inside((1 + _SAME_PLACE) * high, later) & ~inside((1 - _SAME_PLACE) * high, later)
+
+
+def on_level_zero(terrain: Terrain, points: Points) -> Points:
+    """Where the boundary stands still, scales each tilt to the root of ψ along its ray. Times become fractions."""
+    landscape, rows = terrain.landscape, np.flatnonzero(points.cost > 0)
+    rows = rows[(points.theta[rows] @ landscape.mean < 0) & (_LATER * points.time[rows] <= terrain.times.last)]
+    if not len(rows) or not len(rows := rows[_stands_still(terrain, points.at(rows))]):
+        return points
+    low, high = np.zeros(len(rows)), np.full(len(rows), _SCALES[1])
+    for _ in range(_HALVINGS[0]):
+        middle = (low + high) / 2
+        psi, _, rate = landscape.moments(middle[:, None] * points.theta[rows])
+        low, high = np.where((psi <= 0) & (rate < np.inf), (middle, high), (low, middle))
+    has_root = (low > _SCALES[0]) & (high < _SCALES[1])
+    old = points.at(rows[has_root])
+    thetas = low[has_root, None] * old.theta
+    psi, mean, _ = landscape.moments(thetas)
+    cost = (thetas * terrain.sums(old.mean, old.time)).sum(1)
+    moved = old._replace(theta=thetas, psi=psi, mean=mean, time=cost / (thetas * mean).sum(1), cost=cost)
+    return points._replace(time=points.time.astype(float)).updated(rows[has_root], moved)
