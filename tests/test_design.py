@@ -14,6 +14,7 @@ from jaxis._design.landscape import Landscape
 from jaxis._design.mixtures import blend
 from jaxis._design.pilot import Ends, run_pilot
 from jaxis._design.ratios import log_ratio
+from jaxis._design.timeless import on_level_zero
 from jaxis._simulation.problem import Problem
 from jaxis.proposals import FiniteMixture
 
@@ -99,6 +100,15 @@ def test_the_survey_finds_both_sides_and_their_costs(two_sided):
 def test_a_point_is_new_only_if_the_old_tilts_would_not_visit_it(two_sided):
     old, new = visit(two_sided, [[1.0]], 25), visit(two_sided, [[1.1], [-1.05]], 25)
     assert search._novelty(new, old, 12.5) == 0.5
+
+
+@pytest.mark.parametrize(
+    ("slope", "horizon", "stands_still"), [(0.0, None, True), (0.0, 1000, True), (0.0, 30, False), (0.01, None, False)]
+)
+def test_a_tilt_moves_to_the_root_of_psi_only_if_the_boundary_stands_still(slope, horizon, stands_still):
+    geometry = Geometry(Problem(jx.Normal(-0.5, 1.0), jx.Passage(lambda s, n: s - 10 - slope * n, n1=horizon)))
+    moved = on_level_zero(geometry.terrain, visit(geometry, [[1.1]], 20))
+    assert moved.theta[0, 0] == pytest.approx(1.0 if stands_still else 1.1, abs=1e-12)
 
 
 def test_a_cover_bounds_the_weight_all_round_a_circle(circle):

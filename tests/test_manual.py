@@ -1,5 +1,7 @@
 """Every example in the README, the docs, the docstrings and the notebooks runs, and the layout is as described."""
 
+import ast
+import collections
 import doctest
 import importlib
 import json
@@ -94,3 +96,19 @@ def test_imports_run_one_way():
         if (own := module.__name__.split(".")[1]).startswith("_"):
             used = re.findall(r"^from jaxis\._([a-z]+)", Path(module.__file__).read_text("utf-8"), re.MULTILINE)
             assert max(map(order.index, used), default=0) <= order.index(own[1:]), module.__name__
+
+
+def test_no_package_uses_the_underscore_members_of_another():
+    defined, used = collections.defaultdict(set), set()
+    for module in MODULES:
+        package = module.__name__.split(".")[1].lstrip("_")
+        for node in ast.walk(ast.parse(Path(module.__file__).read_text("utf-8"))):
+            if isinstance(node, ast.Attribute):
+                used.add((node.attr, package))
+            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+                defined[node.attr].add(package)
+            for member in node.body if isinstance(node, ast.ClassDef) else ():
+                defined[getattr(member, "name", getattr(getattr(member, "target", None), "id", ""))].add(package)
+    private = {name for name in defined if re.fullmatch(r"_[a-z_]+[a-z]", name)} - {"_replace"}  # as of a NamedTuple
+    assert "_weighs_ends" in private
+    assert [(name, package) for name, package in used if name in private and package not in defined[name]] == []

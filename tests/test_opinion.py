@@ -67,6 +67,8 @@ def test_the_skipped_cases_are_only_those_that_were_argued():
     assert skips(normal, jx.Tail(lambda mu: mu, 1.0, 25), 1.0, -15) and skips(*ruin, 0.2, math.log(0.8) - 10)
     assert not skips(normal, jx.Crossing(lambda mu: mu, 25.0, looks=[10, 25]), 1.0, -15)
     assert not skips(*ruin, 0.1, math.log(0.8) - 10) and not skips(*JUMP, 0.008, -13)
+    assert skips(*dormant()[:2], math.log(7 / 3), 15 * math.log(3 / 7))
+    assert not skips(*dormant()[:2], 0.87, 15 * math.log(3 / 7)) and not skips(*DUPLEX, 12.5, math.log(DUPLEX_TRUTH))
 
 
 @pytest.mark.slow
@@ -82,9 +84,26 @@ def test_the_papers_examples_keep_their_fixed_tilts():
         assert isinstance(jx.estimate(*problem, 0).proposal, jx.proposals.FiniteMixture)
 
 
-def dormant():
-    laws = [jx.Constant(0), jx.Discrete([-1, 1], [0.7, 0.3])]
-    return jx.MarkovAdditive([[0.998, 0.002], [1e-6, 1 - 1e-6]], laws, initial=0), jx.Ruin(15), (3 / 7) ** 15
+def dormant(waking=0.002, share=1.0):
+    laws, transition = [jx.Constant(0), jx.Discrete([-1, 1], [0.7, 0.3])], [[1 - waking, waking], [1e-6, 1 - 1e-6]]
+    return jx.MarkovAdditive(transition, laws, initial=[share, 1 - share]), jx.Ruin(15), (3 / 7) ** 15
+
+
+@pytest.mark.parametrize("waking", [1e-3, 3e-4])
+def test_a_dormant_start_loses_no_late_arrivals(waking):
+    """The search's own tilt has a ψ of about 0.002, with which 0.2% or more would go missing."""
+    model, event, truth = dormant(waking)
+    result = jx.estimate(model, event, 0)
+    assert_close(result, truth, rel_error=2e-4)
+    assert result.truncation_bound < 1e-5 * truth
+
+
+@pytest.mark.parametrize("share", [0.3, 0.002])
+def test_a_start_that_outsleeps_the_last_step_is_reported(share):
+    model, event, truth = dormant(1e-7, share)
+    with pytest.warns(jx.JaxisWarning, match="Paths were stopped"):
+        result = jx.estimate(model, event, 0)
+    assert result.probability < truth < result.probability + result.truncation_bound + 4 * result.std_error
 
 
 def absorbing():

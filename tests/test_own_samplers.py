@@ -7,6 +7,7 @@ import pytest
 from jax import lax, random
 from scipy import special, stats
 
+import jaxis as jx
 from jaxis._numerics.own_samplers import QUICK_FORMS, with_key
 
 WORDS = np.random.default_rng(0).integers(2**32, size=(100_000, 2), dtype=np.uint32)
@@ -52,3 +53,18 @@ def test_samplers_that_need_threefry_still_get_it():
     assert stats.kstest(draws(lambda key: random.gamma(key, 2.5)), stats.gamma(2.5).cdf).pvalue > LEVEL
     counts = draws(lambda key: random.poisson(key, 3.0))
     assert abs(counts.mean() - 3) < 4 * (3 / len(counts)) ** 0.5
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_both_words_of_the_key_are_fresh_in_every_step(dtype):
+    class Pair(jx.Law):
+        def cgf(self, theta):
+            return theta**2
+
+        def sample(self, key, theta):
+            return 2 * theta + random.normal(key, (2,), np.float32).sum()
+
+    event = jx.Passage(lambda s, n: n - 9.0, n1=100)
+    sums = jx.simulate(Pair(), event, jx.proposals.direct(Pair()), 0, 100_000, dtype=dtype).sum
+    assert stats.kstest(sums, stats.norm(0, 18**0.5).cdf).pvalue > LEVEL
+    assert stats.kstest(sums, stats.norm(0, 19**0.5).cdf).pvalue < LEVEL

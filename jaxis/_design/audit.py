@@ -14,6 +14,7 @@ from jaxis._design.mixtures import flat, mixture_of
 from jaxis._design.pilot import Ends, run_pilot
 from jaxis._design.ratios import log_ratio, state_terms
 from jaxis._design.terrain import join
+from jaxis._events import Ruin
 from jaxis._io.text import from_log
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
@@ -22,9 +23,10 @@ from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, log_chances
 from jaxis._proposals.interface import stand_in
 from jaxis._simulation.demand import Outlook
+from jaxis._simulation.problem import Plan
 from jaxis._simulation.summary import Summary
 
-_HEAVY = math.log(30)  # a weight this far above a typical one
+HEAVY = math.log(30)  # a weight this far above a typical one; the sample itself measures lighter ones
 
 
 def place(geometry: Geometry, mean: np.ndarray, time: float) -> str:
@@ -43,6 +45,25 @@ def is_bounded(geometry: Geometry, proposal: Proposal, typical: float) -> bool:
     return geometry.has_even_r(proposal) and not suspects(geometry, proposal, points, typical).size
 
 
+def log_ruin_bound(geometry: Geometry, plan: Plan) -> float:
+    """On the log weight of every path of a ruin; `inf` for another event, or if nothing is known.
+
+    Under atoms θ of chances α, a path that reaches the level u by step N has a weight of at most
+    1 / Σ α exp(θ u - N max(ψ(θ), 0)) min r / max r, over the θ > 0. For dependent steps every atom must also drift up,
+    so that a path which is stopped undecided is one that was delayed.
+    """
+    event, mixture = geometry.event, plan.proposal
+    if not (isinstance(event, Ruin) and isinstance(mixture, FiniteMixture)):
+        return math.inf
+    thetas = flat(mixture)
+    psis, means, _ = geometry.landscape.moments(thetas)
+    if not (geometry.is_iid or np.all(means > 0)):
+        return math.inf
+    growth = (plan.last or event.n1 or 0) * np.maximum(psis, 0)
+    terms = log_chances(mixture) + thetas[:, 0] * event.level - growth - geometry.log_r_ranges(mixture)
+    return -float(log_sum_exp(np.where(thetas[:, 0] > 0, terms, -np.inf)))
+
+
 def uncovered(geometry: Geometry, proposal: Proposal, summary: Summary | Outlook, key: Array) -> str | None:
     """A warning that says where, if part of the event is out of the proposal's reach."""
     found = geometry.survey
@@ -52,7 +73,7 @@ def uncovered(geometry: Geometry, proposal: Proposal, summary: Summary | Outlook
     probe = run_pilot(geometry, mixture_of(geometry, points.theta, np.zeros(points.size)), derive(key, "probe"))
     hits = probe.hits
     log_weight = -log_ratio(geometry, proposal, hits.ends)
-    heavy = log_weight > summary.typical + _HEAVY
+    heavy = log_weight > summary.typical + HEAVY
     if not heavy.any():
         return None
     masses = hits.log_weight[heavy] - math.log(len(probe.hit))

@@ -17,6 +17,7 @@ from jaxis._design.forecasting import forecast
 from jaxis._design.geometry import Geometry
 from jaxis._design.mixtures import blend, mixture_of
 from jaxis._design.pilot import PILOT, Pilot, run_pilot
+from jaxis._design.timeless import on_level_zero
 from jaxis._models.interface import is_gaussian
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
@@ -50,7 +51,7 @@ def first_cover(geometry: Geometry) -> tuple[FiniteMixture, FiniteMixture]:
         return direct(geometry.model), direct(geometry.model)
     limit = atom_capacity(geometry.model) // 3 + (0 if found.held_out.size else 2 * geometry.landscape.rank)
     chosen = cover(found.points, found.floor, limit)
-    thetas, depths = geometry.tilts_for(found.points.at(chosen)), found.levels[chosen] - found.floor
+    thetas, depths = on_level_zero(geometry.terrain, found.points.at(chosen)).theta, found.levels[chosen] - found.floor
     return mixture_of(geometry, thetas, -depths), mixture_of(geometry, thetas, -np.log1p((depths / _FLAT_DEPTH) ** 2))
 
 

@@ -57,7 +57,9 @@ def _compiling_ahead(study: Study) -> Iterator[None]:
 def _may_need_the_ladder(study: Study) -> bool:
     """A guess, made before the probability is known."""
     problem = study.problem
-    if problem.is_iid and (isinstance(problem.event, Ruin) or (is_gaussian(problem.model) and problem.rule.once)):
+    if is_gaussian(problem.model) and problem.rule.once:
+        return False
+    if isinstance(problem.event, Ruin) and (problem.is_iid or problem.event.n1 is None):
         return False
     return problem.event.n1 is None or fan_tilts(study.geometry, _USUAL_LOG_MEAN, np.random.default_rng(0)) is None
 

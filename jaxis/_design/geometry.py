@@ -9,7 +9,7 @@ from jaxis._design.carrying import Outline, carried, outline_of
 from jaxis._design.horizon import Horizon, choose_horizon
 from jaxis._design.landscape import Landscape
 from jaxis._design.search import Survey, survey
-from jaxis._design.terrain import Points, Terrain
+from jaxis._design.terrain import Terrain
 from jaxis._design.timeless import on_level_zero
 from jaxis._events import Passage
 from jaxis._models.base import Model
@@ -75,11 +75,11 @@ class Geometry:
         if self.is_iid:
             return True
         mixture = stand_in(proposal)
-        return isinstance(mixture, FiniteMixture) and tabulate(self.model, mixture.thetas)[1].log_r_range() < _EVEN
+        return isinstance(mixture, FiniteMixture) and bool(np.max(self.log_r_ranges(mixture)) < _EVEN)
 
-    def tilts_for(self, points: Points) -> np.ndarray:
-        """Their own; but where dependent steps can delay an arrival, ones whose weight does not grow with the delay."""
-        return (points if self.is_iid else on_level_zero(self.terrain, points)).theta
+    def log_r_ranges(self, mixture: FiniteMixture) -> np.ndarray | float:
+        """For each atom, or for all, a bound on log r(X_0) - log r(X_n)."""
+        return 0.0 if self.is_iid else tabulate(self.model, mixture.thetas)[1].log_r_range()
 
     def hints(self, log_probability: float | None) -> np.ndarray:
         """Tilts, cheapest first, with which exploring paths can follow the ways in that the search found.
@@ -102,7 +102,8 @@ class Geometry:
         horizon = choose_horizon(self.event, self.survey, problem.asked_last, chosen=chosen)
         if chosen or self.is_iid or horizon.last is None or horizon.log_bound == 0:
             return horizon
-        tilt = FiniteMixture(self.tilts_for(self.survey.relevant(0).at(slice(1))).reshape(-1, *self.model.shape), [0.0])
+        cheapest = on_level_zero(self.terrain, self.survey.relevant(0).at(slice(1)))
+        tilt = FiniteMixture(cheapest.theta.reshape(-1, *self.model.shape), [0.0])
         last = horizon.last
         while True:
             ends = problem.runner(Plan(tilt, last)).batch(np.zeros(2, np.uint32), 0, _TRIAL_PATHS)

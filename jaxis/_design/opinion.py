@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxis._design.audit import place
+from jaxis._design.audit import HEAVY, place
 from jaxis._design.geometry import Geometry
 from jaxis._design.pilot import PILOT, ends_of
 from jaxis._design.ratios import log_ratio
@@ -42,7 +42,6 @@ from jaxis._simulation.stride_runner import StrideRunner
 from jaxis._simulation.strides import Turn
 from jaxis._simulation.summary import Summary
 
-_HEAVY = math.log(30)  # a weight this far above a typical one; the sample itself measures lighter ones
 _FEW_PATHS = 5  # that a run must expect in a set to have measured it
 _LEFT_OUT = 0.5  # standard errors, below which a part of the event may go unmeasured
 _ENOUGH_PATHS = math.log(12)  # effective; then a part with a tenth of the probability is seldom without one
@@ -91,7 +90,7 @@ class Opinion(NamedTuple):
 
     def _unmeasured(self, run: Summary | Outlook, strictness: float) -> int:
         """How many of the heaviest paths make up the probability that `run` may leave out; 0 if they all do not."""
-        heavy = self.log_weights > run.typical + _HEAVY
+        heavy = self.log_weights > run.typical + HEAVY
         allowed = run.log_mean + math.log(run.rel_error * _LEFT_OUT / strictness)
         enough = np.flatnonzero(np.logaddexp.accumulate(self.log_masses[heavy]) > allowed)
         return int(enough[0]) + 1 if len(enough) else 0
@@ -108,7 +107,7 @@ class Opinion(NamedTuple):
         if run.paths >= (needed := self.paths_needed(run)) or self.story is None:
             return None
         unseen = np.logaddexp.accumulate(self.log_masses - self.log_weights) < math.log(_FEW_PATHS / run.paths)
-        count = max(self._unmeasured(run, 1.0), int(np.sum(unseen & (self.log_weights > run.typical + _HEAVY))))
+        count = max(self._unmeasured(run, 1.0), int(np.sum(unseen & (self.log_weights > run.typical + HEAVY))))
         mass = from_log(float(log_sum_exp(self.log_masses[:count])), 2)
         story = self.story(int(self.numbers[np.argmax(self.log_masses[:count])]))
         return (

@@ -6,21 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis._design.audit import is_bounded
+from jaxis._design.audit import HEAVY, is_bounded, log_ruin_bound
 from jaxis._design.carrying import Outline
 from jaxis._design.fan import fan
 from jaxis._design.geometry import Geometry
 from jaxis._design.opinion import Opinion, opinion_of_fan, second_opinion
-from jaxis._events import Ruin
 from jaxis._learning.exploring import Explorer, batch_size
 from jaxis._learning.training import Trained, train
 from jaxis._models.interface import is_gaussian
 from jaxis._numerics.arguments import LARGEST_TIME
-from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array, identity
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.finite import FiniteMixture, log_chances
 from jaxis._proposals.interface import own_last, weighs_ends
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.demand import USUAL_ERROR, Demand, Forecast
@@ -30,7 +27,6 @@ from jaxis._simulation.summary import Summary
 _WITNESS_SHARE = 0.75  # of the paths that explore, when learned tilts are their own witness
 _DEEPEST = math.log(1e-30)  # the reach of the ladder, beyond which training is a long climb
 _LONGEST = 2048  # turns of a path, beyond which training only for an opinion would take a minute
-_BOUNDED = math.log(4)  # how far above the probability the largest weight may be, for it to hide nothing
 
 
 class Neighbour(NamedTuple):
@@ -86,26 +82,19 @@ class Study:
             return own_last(proposal)
         return min(event.n0 - 1 + DEFAULT_MAX_STEPS, LARGEST_TIME) if event.n1 is None else None
 
-    def fixed_tilts_suffice(self, plan: Plan, log_mean: float) -> bool:
+    def fixed_tilts_suffice(self, plan: Plan, typical: float) -> bool:
         """Whether exploring paths could show nothing that the geometry does not. That is so in two cases.
 
         - Independent normal steps with one look. The event and the weight depend on S_n alone, S_n is normal under
           every tilt, and every value of it is the mean of some tilt. So each way in is the end of a straight path.
-        - The ruin of independent steps at the level u, under atoms θ of weights α. Every path that hits by step N has
-          a weight of at most 1 / Σ α exp(θ u - N max(ψ(θ), 0)), over the θ > 0. If that is within a small factor of
-          the probability, then no set that is seldom sampled can hold much of it.
+        - A ruin in which no weight can be heavy, beside the `typical` log weight. An opinion looks only at heavy ones.
         """
-        problem, proposal = self.problem, plan.proposal
-        if not (self.has_geometry(proposal) and weighs_ends(proposal) and problem.is_iid):
+        problem = self.problem
+        if not (self.has_geometry(plan.proposal) and weighs_ends(plan.proposal)):
             return False
         if is_gaussian(problem.model) and problem.rule.once:
             return True
-        if not (isinstance(problem.event, Ruin) and isinstance(proposal, FiniteMixture)):
-            return False
-        thetas = np.asarray(proposal.thetas).reshape(-1, 1)
-        growth = (plan.last or problem.event.n1 or 0) * np.maximum(self.geometry.landscape.moments(thetas)[0], 0)
-        terms = log_chances(proposal) + thetas[:, 0] * problem.event.level - growth
-        return bool(-log_sum_exp(np.where(thetas[:, 0] > 0, terms, -np.inf)) < log_mean + _BOUNDED)
+        return log_ruin_bound(self.geometry, plan) < typical + HEAVY
 
     def trained(self) -> Trained:
         """Learned tilts for a run of `demand`, from those of the neighbour if they can drive this problem."""
@@ -124,7 +113,7 @@ class Study:
         """
         name = identity(plan.proposal), plan.last
         if not thorough and name not in self._light_opinions:
-            self._light_opinions[name] = self._light_opinion(plan, seen.log_mean)
+            self._light_opinions[name] = self._light_opinion(plan, seen)
         if not thorough and (light := self._light_opinions[name]) is not None:
             return light
         if name not in self._opinions:
@@ -153,14 +142,15 @@ class Study:
             return opinion.joined(self.opinion_of_trained(plan))
         return opinion
 
-    def _light_opinion(self, plan: Plan, log_mean: float) -> Opinion | None:
+    def _light_opinion(self, plan: Plan, seen: Summary | Forecast) -> Opinion | None:
         if not (self.has_geometry(plan.proposal) and weighs_ends(plan.proposal)):
             return None
         if plan.last is None and self.geometry.horizon.last is None:
             key = derive(self.key, "fan")
-            if (tilts := fan(self.geometry, log_mean, np.random.default_rng(key))) is not None:
+            if (tilts := fan(self.geometry, seen.log_mean, np.random.default_rng(key))) is not None:
                 return opinion_of_fan(self.geometry, plan.proposal, tilts, key)
-        return Opinion() if self.fixed_tilts_suffice(plan, log_mean) else None
+        typical = seen.typical if seen.log_mean > -np.inf else -np.inf  # without a hit, no weight is known to be light
+        return Opinion() if self.fixed_tilts_suffice(plan, typical) else None
 
     def _witness(self, plan: Plan) -> Plan:
         proposal, key = plan.proposal, derive(self.key, "ladder")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._design.audit import caveat, log_weight_bound, place, sampler_mismatch, uncovered
+from jaxis._design.audit import caveat, log_ruin_bound, log_weight_bound, place, sampler_mismatch, uncovered
 from jaxis._design.geometry import Geometry
 from jaxis._design.landscape import Landscape
 from jaxis._design.opinion import Opinion
@@ -132,6 +132,9 @@ def _log_late(study: Study, plan: Plan, summary: Summary, opinion: Opinion) -> t
     log_bound = study.geometry.horizon.log_bound
     if log_bound == 0:  # arrivals do not fade, so any path that is still undecided may yet arrive
         return (opinion.log_stopped if opinion.story else 0.0 if summary.expired else -math.inf), True
+    if plan.last and summary.expired and opinion.story is None and not study.problem.is_iid:
+        log_stopped = math.log(summary.expired / summary.paths)  # each of those paths may yet arrive
+        return max(log_bound, log_stopped + log_ruin_bound(study.geometry, plan)), False
     return max(log_bound, opinion.log_late), False
 
 

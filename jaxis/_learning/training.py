@@ -19,6 +19,7 @@ from jaxis._learning.fitting import UPDATES, Sample, fit, fit_scaling, fresh_net
 from jaxis._learning.last_step import LastStep
 from jaxis._learning.pilots import RUN_SHARE, Target, choose_target, forecast, pooled, sample_of, tempered
 from jaxis._learning.recording import Recording, record
+from jaxis._numerics.memory import release_freed
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.learned import LearnedTilts
@@ -78,6 +79,7 @@ class _Trainer:
         pilot = record(
             runner, derive(self.key, "pilot", number), batch_size(self.problem, self.tilts, last, self.steps)
         )
+        release_freed()
         self.steps = float(pilot.ends.position.time.mean())
         return pilot, (pilot.ends.position.status == HIT) & (pilot.ends.position.time > self.after)
 

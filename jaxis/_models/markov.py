@@ -46,8 +46,8 @@ class MarkovTilt(Tilt):
     def log_r_start(self, state: Array) -> Array:
         return pick(self.log_start, state)
 
-    def log_r_range(self) -> float:
-        return float(np.ptp(self.log_vector, axis=-1).max())
+    def log_r_range(self) -> np.ndarray:
+        return np.maximum(self.log_vector, self.log_start).max(axis=-1) - self.log_vector.min(axis=-1)
 
 
 class MarkovAdditive(BuiltinModel):

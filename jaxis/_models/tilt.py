@@ -35,8 +35,8 @@ class Tilt(Pytree):
         """The same for X_0, less the log ratio of the law that `start` draws from to the model's own."""
         return self.log_r(state)
 
-    def log_r_range(self) -> float:
-        """On the host, for a stack of tilts: a bound on the difference in log r between two states."""
+    def log_r_range(self) -> np.ndarray | float:
+        """On the host, for each of a stack of tilts: a bound on the difference in log r between two states."""
         return np.inf
 
     def advance(self, stream: Stream, state: Tree, count: Array) -> tuple[Tree, Array]:
