@@ -119,12 +119,17 @@ def seconds_a_path(model, event, proposal, paths):
     return np.median([run(3 * paths) - run(paths) for _ in range(3)]) / (2 * paths)
 
 
-def sweep(points=100):
-    print(f"\nA point of a warm sweep of {points}, at 1%")
-    for problem, name, values, paths in [
+def sweeps(points):
+    """The problem, its parameter and the values, and paths enough to time."""
+    return [
         (jx.examples.sequential_test, "z", np.linspace(4, 6, points), 4 * 10**6),
         (jx.examples.regime_switching, "c", np.linspace(50, 80, points), 10**6),
-    ]:
+    ]
+
+
+def sweep(points=100):
+    print(f"\nA point of a warm sweep of {points}, at 1%")
+    for problem, name, values, paths in sweeps(points):
         proposal = jx.estimate(*problem(), 0).proposal
         began = time.perf_counter()
         jx.batch.sweep(problem, {name: values}, 0)
@@ -197,7 +202,7 @@ def cold():
 
 def memory():
     print("\nPeak memory and time of a process, on Example 2")
-    for paths, n1 in [(10**7, 100), (10**8, 100), (10**6, 10_000)]:
+    for paths, n1 in [(10**7, 100), (5 * 10**7, 100), (10**6, 10_000)]:
         code = (
             f"import sys; sys.path.append({os.path.dirname(__file__)!r}); from long_run import peak_mib\n"
             f"model, event = jx.examples.regime_switching(n1={n1})\n"
@@ -207,7 +212,7 @@ def memory():
         seconds, peak = fresh_process(code)[1]
         print(f"  {paths:.0e} paths, n1 = {n1:<6} {peak:.0f} MiB  {seconds:.1f} s")
     print("The same on a CUSUM, with learned tilts")
-    for paths, horizon in [(10**5, 100), (10**6, 100), (10**4, 2000)]:
+    for paths, horizon in [(10**5, 100), (10**6, 100), (10**4, 1000), (10**4, 4000)]:
         code = (
             f"import sys; sys.path.append({os.path.dirname(__file__)!r}); from long_run import peak_mib\n"
             f"print(jx.estimate(*jx.examples.cusum(horizon={horizon}), 0, paths={paths}).seconds, peak_mib())"

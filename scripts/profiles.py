@@ -1,0 +1,133 @@
+"""Where the time goes in the benchmark, and how much any tuning could gain. Needs the extra `benchmark`.
+
+Run: python scripts/profiles.py [table_2] [sweep] [cold] [learned]
+"""
+
+import collections
+import contextlib
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
+
+import benchmark
+import jax
+import numpy as np
+from rivals import CORES
+
+import jaxis as jx
+from jaxis._design import choice, geometry, study
+from jaxis._design.pilot import ends_of
+from jaxis._design.ratios import atom_terms
+from jaxis._numerics.compiling import compiled
+from jaxis._numerics.precision import using
+from jaxis._numerics.stream import Stream
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.rule import HIT
+from jaxis._simulation.runner import QueueRunner
+
+KEY = np.zeros(2, np.uint32)
+LANES, TURNS = 1360, 2000
+
+
+def seconds_a_turn(turn, dtype, *arguments, lanes=LANES):
+    """Of one lane, with every core calling turn(index, total, *arguments) in a compiled loop."""
+
+    def loop(*arguments):
+        return jax.lax.fori_loop(0, TURNS, lambda k, total: turn(k, total, *arguments), np.zeros(lanes, np.float32))
+
+    def call(_):
+        with using(dtype):
+            compiled(loop, "cpu")(*arguments).block_until_ready()
+
+    with ThreadPoolExecutor(CORES) as pool:
+        return min(benchmark.timed(lambda: list(pool.map(call, range(CORES))))[1] for _ in range(5)) / (
+            CORES * TURNS * lanes
+        )
+
+
+def table_2(paths=100_000):
+    problem = jx.examples.regime_switching()
+    proposal, where = jx.proposals.auto(*problem, 0), geometry.Geometry(Problem(*problem))
+    batch = where.problem.runner(Plan(proposal, None)).batch(KEY, 0, paths)
+
+    def draw(step, total, numbers):
+        stream = Stream(KEY, (numbers, numbers), step)
+        return total + stream.uniform() + stream.normal() + stream.normal() + stream.normal()
+
+    steps, whole = batch.position.time.mean(), benchmark.seconds_a_path(*problem, proposal, 2 * 10**6)
+    drawing = steps * seconds_a_turn(draw, np.float32, np.arange(LANES, dtype=np.uint32))
+    print(f"\nTable 2: a path of {steps:.0f} steps takes {whole * 1e6:.2f} µs; its random numbers {drawing * 1e6:.2f}")
+
+    values = np.exp(batch.log_weight) * (batch.position.status == HIT)
+    values /= values.mean()
+    psis = where.landscape.moments(proposal.thetas)[0]
+    ratios = np.exp(atom_terms(where, proposal.thetas, psis, ends_of(batch)) + batch.log_weight).T  # each has mean 1
+    strata = np.eye(len(proposal))[batch.choice]
+    left = lambda columns: np.var(values - columns @ np.linalg.lstsq(columns, values, rcond=None)[0])
+    least = left(np.hstack([strata, ratios]))
+    print(f"  relative variance {values.var():.3f}; with the atoms stratified {left(strata):.3f};", end=" ")
+    print(f"and with their ratios as control variates {least:.3f}")
+    print(f"  with both, and nothing to pay but the random numbers: {values.var() * whole / least / drawing:.1f} times")
+
+
+@contextlib.contextmanager
+def stopwatches(**stages):
+    """Seconds in each (owner, name of a function), less those in the others that it calls."""
+    seconds, inner = collections.Counter(), [0.0]
+
+    def watched(label, function):
+        def call(*arguments, **options):
+            inner.append(0.0)
+            result, took = benchmark.timed(lambda: function(*arguments, **options))
+            seconds[label] += took - inner.pop()
+            inner[-1] += took
+            return result
+
+        return call
+
+    with contextlib.ExitStack() as stack:
+        for label, (owner, name) in stages.items():
+            stack.enter_context(mock.patch.object(owner, name, watched(label, getattr(owner, name))))
+        yield seconds
+
+
+def sweep(points=100):
+    print("\nA point of a sweep, in ms")
+    stages = {
+        "run": (QueueRunner, "summaries"), "pilot": (choice, "design"), "opinion": (study.Study, "opinion"),
+        "search": (geometry, "survey"), "carrying": (geometry, "carried"),
+    }  # fmt: skip
+    for problem, name, values, _ in benchmark.sweeps(points):
+        jx.estimate(*problem(), 0)
+        with stopwatches(**stages) as seconds:
+            took = benchmark.timed(jx.batch.sweep, problem, {name: values}, 0)[1]
+        seconds["the rest"] = took - seconds.total()
+        print(f"  {problem.__name__:18}", ", ".join(f"{label} {s / points * 1e3:.0f}" for label, s in seconds.items()))
+
+
+def cold():
+    bare = benchmark.fresh_process("")[0]
+    call = "jx.estimate(*jx.examples.regime_switching(), 0, rel_error=0.001).seconds"
+    first, second = benchmark.fresh_process(f"print({call}, {call})")[1]
+    print(f"\nCold start: importing {bare:.1f} s, tracing and compiling {first - second:.1f}, the work {second:.1f}")
+
+
+def learned(paths=50_000):
+    problem = jx.examples.cusum()
+    tilts = jx.proposals.learned(*problem, 0, rel_error=0.003)
+    result = jx.estimate(*problem, 0, proposal=tilts, paths=paths, keep_paths=8000)
+    steps, whole = result.sample.time.mean(), benchmark.seconds_a_path(*problem, tilts, paths)
+
+    def policy(step, total, tilts, inputs):
+        log_weights, shifts = tilts.mixture(inputs + total, None, step + np.zeros(len(total), np.int32))
+        return 1e-3 * (log_weights[0] + shifts[0, 0])
+
+    network = seconds_a_turn(policy, np.float64, tilts, np.ones((len(tilts.scaling.centre), 1016)), lanes=1016)
+    print(f"\nCUSUM: relative variance {result.relative_variance:.2f}, {steps:.0f} steps a path,", end=" ")
+    print(f"{whole / steps * 1e9:.0f} ns a step; the policy alone takes {network * 1e9:.0f}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (table_2, sweep, cold, learned)}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
