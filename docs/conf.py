@@ -64,7 +64,7 @@ def constructor_signature(_app, what, _name, cls, _options, _signature, _result)
     """That of `__init__`: models and events share a `__new__` that takes anything."""
     from sphinx.util.inspect import signature, stringify_signature
 
-    if what == "class" and "__init__" in vars(cls):
+    if what == "class" and "__init__" in vars(cls) and cls is not jaxis.Estimate:  # only jaxis makes that
         return stringify_signature(signature(cls.__init__, bound_method=True), show_annotation=False), None
     return ("", None) if what == "class" and not issubclass(cls, tuple) else None
 

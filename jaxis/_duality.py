@@ -110,7 +110,7 @@ def cgf(model: Model, theta: Numbers) -> Array:
 
 
 def eigenfunction(model: Model, theta: Numbers, state: Tree = None) -> Any:
-    """r(·; θ) of (3.3), or r(state; θ) if a state is given.
+    """The r that solves E_x[exp(θ'ξ) r(X_1)] = exp(ψ(θ)) r(x); or r(state), if a state is given.
 
     For a finite chain r is a vector, scaled to mean 1; for a law it is 1; for any other model, a function of the state.
     """
@@ -154,7 +154,7 @@ def tilt_for(model: Model, mu: Numbers) -> Array:
 
 
 def rate(model: Model, mu: Numbers) -> Array:
-    """φ(μ) = sup θ'μ - ψ(θ), equation (1.3); `inf` for a mean that the model cannot have.
+    """φ(μ) = sup θ'μ - ψ(θ); `inf` for a mean that the model cannot have.
 
     >>> round(float(jx.rate(jx.Normal(0.0, 1.0), 3.0)), 10)
     4.5

@@ -94,7 +94,7 @@ def _mean(s: Tree, n: Array) -> Tree:
 
 
 class Tail(Passage):
-    """The event g(S_n / n) >= b at one time n, equation (1.5).
+    """The event g(S_n / n) >= b at one time n.
 
     >>> event = jx.Tail(lambda mu: mu @ mu, b=4.0, n=20)
     """
@@ -115,7 +115,7 @@ class Tail(Passage):
 
 
 class Crossing(Passage):
-    """The event n g(S_n / n) >= c for some n from `n0` to `n1`, or in `looks`; equation (1.4).
+    """The event n g(S_n / n) >= c for some n from `n0` to `n1`, or in `looks`.
 
     >>> event = jx.Crossing(lambda mu: mu**2, c=2.555**2, looks=range(10, 101, 10))
     """

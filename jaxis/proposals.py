@@ -66,7 +66,7 @@ def learned(
 
 
 def dominating(model: Model, event: Passage) -> FiniteMixture:
-    """Corollaries 1 to 4: θ* of Siegmund or of Collamore, or the minimum rate points with the weights (4.9).
+    """The tilt θ* with ψ(θ*) = 0 of Siegmund or of Collamore, or the cheapest points, weighted by exp(-nφ(μ)).
 
     Further tilts are added where those points alone do not cover the event. A manifold of them is refused.
 
@@ -77,7 +77,7 @@ def dominating(model: Model, event: Passage) -> FiniteMixture:
 
 
 def grid(model: Model, event: Passage, spacing: Numbers | None = None) -> FiniteMixture:
-    """Tilts whose means lie on a lattice, with the weights (4.4) and (4.10), or (2.13) for a tail.
+    """Tilts whose means lie on a lattice, weighted by n^(d/2) exp(-nφ(μ)) if the line nμ arrives at time n.
 
     `spacing` is a number or one for each coordinate; the paper's is c^(-1/2), and the default is at most a standard
     deviation of S_n / n. A lattice of more than 2,097,152 points is refused before it is built.
@@ -86,7 +86,7 @@ def grid(model: Model, event: Passage, spacing: Numbers | None = None) -> Finite
 
 
 def continuous(model: Model, event: Passage) -> Proposal:
-    """The mixing densities (2.1) and (2.13), in up to three dimensions.
+    """A density of means in proportion to the weights of `grid`, in up to three dimensions.
 
     The result's `constants` holds r, δ and a as found from the problem, and its `error` is the relative error of
     the integral in the likelihood ratio; `estimate` warns unless that is far below the standard error.
@@ -95,7 +95,7 @@ def continuous(model: Model, event: Passage) -> Proposal:
 
 
 def conjugate(model: Model, event: Passage) -> Proposal:
-    """For i.i.d. Gaussian steps, normal laws of θ, whose ratio (4.2) has a closed form in any dimension."""
+    """For i.i.d. Gaussian steps, normal laws of θ, whose likelihood ratio has a closed form in any dimension."""
     geometry = _Geometry.of(model, event, "proposals.conjugate")
     if not _is_gaussian(geometry.model) or not geometry.landscape.rank:
         raise JaxisError("proposals.conjugate needs i.i.d. Gaussian steps; use proposals.auto for this model.")

@@ -165,6 +165,7 @@ KERNELS = {
     "Example 2, four devices": fixed(EXAMPLE_2, "float32", count=4),
     "Example 1, float64": fixed(EXAMPLE_1, "float64", steps=None),
     "Poisson and gamma, float32": fixed(COUNTS, "float32"),
+    "a table of counts, float32": fixed((jx.Bernoulli(0.3), TAIL[1]), "float32", steps=None),
     "200 dimensions, float32": fixed(SPHERE, "float32"),
     "conjugate, float32": fixed(TAIL, "float32", jx.proposals.conjugate, steps=None),
     "a user's law, float64": fixed((problems.Laplace(1.0) - 0.5, jx.Ruin(20.0, horizon=500)), "float64"),

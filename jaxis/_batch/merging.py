@@ -14,7 +14,8 @@ from jaxis._estimation.sampling import Tally
 
 
 def _listed(numbers: Sequence[int], count: int) -> str:
-    return ", ".join(f"{k}/{count}" for k in numbers[:40]) + f" and {len(numbers) - 40} more" * (len(numbers) > 40)
+    listed = ", ".join(f"{k}/{count}" for k in numbers[:40])
+    return f"{listed} and {len(numbers) - 40} more" if len(numbers) > 40 else listed
 
 
 def _check_alike(shards: list[tuple[Path, State]]) -> None:

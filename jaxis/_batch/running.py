@@ -87,7 +87,7 @@ class Options(NamedTuple):
 
 def device_name(team: Team) -> str:
     devices = jax.devices() if team.size > 1 else jax.local_devices()
-    return devices[0].device_kind + f" x {len(devices)}" * (len(devices) > 1)
+    return f"{devices[0].device_kind} x {len(devices)}" if len(devices) > 1 else devices[0].device_kind
 
 
 class _Worker(Sampler):

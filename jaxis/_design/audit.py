@@ -1,4 +1,4 @@
-"""Looking for the failure of Glasserman and Wang, (1.7) and (1.10), which the sample itself cannot show.
+"""Looking for the failure of Glasserman and Wang: a part of the event that the sample never visits.
 
 The search names the points at which a proposal's weight is large. A probe then simulates under their own tilts,
 and measures what the paths there add to the probability and to the proposal's second moment.

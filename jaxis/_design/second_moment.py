@@ -43,7 +43,7 @@ def pilot_objective(model: Model, proposal: FiniteMixture, pilot: Paths) -> Arra
 
 
 def log_second_moment(model: Model, proposal: Proposal, pilot: Paths) -> Array:
-    """log E_Q[L² 1_A] of (1.2) for the finite mixture Q, from `pilot` paths simulated under any proposal.
+    """log E_Q[(dP/dQ)² 1_A] for the finite mixture Q, from `pilot` paths simulated under any proposal.
 
     It is the log of the mean of hit · (dP/dQ_pilot) · (dP/dQ): the pilot is reweighted, never differentiated
     through. It is pure, and differentiable in the proposal. It knows only the regions that the pilot visited.

@@ -39,7 +39,8 @@ def on_level_zero(terrain: Terrain, points: Points) -> Points:
         middle = (low + high) / 2
         psi, _, rate = landscape.moments(middle[:, None] * points.theta[rows])
         low, high = np.where((psi <= 0) & (rate < np.inf), (middle, high), (low, middle))
-    has_root = (low > _SCALES[0]) & (high < _SCALES[1])
+    is_within_domain = landscape.moments(high[:, None] * points.theta[rows])[2] < np.inf  # else ψ ends below 0
+    has_root = (low > _SCALES[0]) & (high < _SCALES[1]) & is_within_domain
     old = points.at(rows[has_root])
     thetas = low[has_root, None] * old.theta
     psi, mean, _ = landscape.moments(thetas)

@@ -32,7 +32,7 @@ from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, log_chances
 from jaxis._simulation.paths import Paths
 
-_FLOOR = 0.01  # the ε of (4.1)
+_FLOOR = 0.01  # ε, the share of its weight that a starting atom keeps
 _STAGES = 3  # each has a pilot of its own
 
 
@@ -76,7 +76,7 @@ def _scales(geometry: Geometry, mixture: FiniteMixture, time: float) -> np.ndarr
 
 
 def _keep_floor(geometry: Geometry, tuned: FiniteMixture, start: FiniteMixture, time: float) -> FiniteMixture:
-    """Restores, at a small weight, each starting atom at whose mean the tuned density fell below its floor (4.1)."""
+    """Restores, at a small weight, each starting atom at whose mean the tuned density fell below ε of the old."""
     anchors = geometry.terrain.visit(flat(start), np.full(len(start), round(time)), np.zeros(len(start), bool))
     have, had = (log_ratio(geometry, mixture, Ends.of(anchors)) for mixture in (tuned, start))
     offer = math.log(_FLOOR) + log_chances(start)

@@ -92,7 +92,7 @@ def _log_prefactor(geometry: Geometry, point: Points) -> float:
 
 
 def _integrand(geometry: Geometry, points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """Tilts, and the log of the mass that (2.30) gives to the cell of each."""
+    """Tilts, and the log of the mass that the saddlepoint density gives to the cell of each."""
     offsets = np.geomspace(1e-8, 30, 4000) / np.sqrt(_variances(geometry, points.theta))[:, None]
     edges = np.unique([points.theta + offsets, points.theta - offsets])
     thetas, widths = (edges[1:] + edges[:-1])[:, None] / 2, np.diff(edges)
@@ -103,7 +103,7 @@ def _integrand(geometry: Geometry, points: Points) -> tuple[np.ndarray, np.ndarr
 
 
 def _summand(geometry: Geometry, points: Points, span: float, origin: float) -> tuple[np.ndarray, np.ndarray]:
-    """Tilts, and the log of the mass that (2.35) gives to the lattice point of each."""
+    """Tilts, and the log of the mass that the saddlepoint formula gives to the lattice point of each."""
     n, nearest = geometry.event.n0, np.round((points.mean * geometry.event.n0 - origin) / span)
     sums = origin + span * np.unique(nearest + np.arange(-_TERMS, _TERMS))[:, None]
     sums = sums[geometry.terrain.margins(sums, np.full(len(sums), n))[0] >= 0]
@@ -148,9 +148,9 @@ def _doubts(model: Model, event: Passage, saddlepoint: float) -> tuple[str, ...]
 def approximate(model: Model, event: Passage) -> Approximation:
     """The exponent and the dominating points of any event, and for a scalar tail the saddlepoint approximation.
 
-    That is the density (2.30) integrated over the event, or (2.35) summed on a lattice; its relative error is of
-    order 1/n. The span of a lattice and a chain's constant factor are read from a short run with a fixed key. Another
-    checks the result, and there is a warning if they differ by more than 10%.
+    That is the density √(n / 2πψ'') exp(-nφ(μ)) of S_n / n, integrated over the event or summed on a lattice, with a
+    relative error of order 1/n. The span of a lattice and a chain's constant factor are read from a short run with a
+    fixed key. Another checks the result, and there is a warning if they differ by more than 10%.
 
     >>> found = jx.approximate(jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, b=1.0, n=25))
     >>> print(f"{found.exponent:.4f} {found.probability:.2e}")

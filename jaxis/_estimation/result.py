@@ -97,7 +97,7 @@ class Estimate(Tabular):
         return rows
 
     def __repr__(self) -> str:
-        return f"<Estimate {headline(self)}{', with warnings' * bool(self.warnings)}>"
+        return f"<Estimate {headline(self)}{', with warnings' if self.warnings else ''}>"
 
 
 def headline(result: Estimate) -> str:

@@ -51,8 +51,8 @@ def tune(
 ) -> tuple[Proposal, np.ndarray]:  # fmt: skip
     """Minimises `log_second_moment` over a finite mixture's weights, and its locations unless `locations=False`.
 
-    A mixture of over 256 atoms is compressed first. Every starting atom keeps a hundredth of its weight, as (4.1) and
-    (4.8) ask, and with `locations` small atoms are added for any region that was left uncovered. The result is
+    A mixture of over 256 atoms is compressed first. Every starting atom keeps a hundredth of its weight,
+    and with `locations` small atoms are added for any region that was left uncovered. The result is
     judged on fresh paths, and the starting proposal is returned if it is better. Tuning draws paths of its own,
     so `estimate` never reuses them, even with the same key. Exploring paths then give a second opinion on the result.
 

@@ -41,7 +41,8 @@ def rung_count(kinds: tuple[int, ...], few_turns: bool) -> int:
     """Enough to push each slot by itself at two sizes, and some more for several at once."""
     shifts, logits = kinds.count(SHIFT), kinds.count(LOGIT)
     extra = 0 if shifts + logits <= 1 else 4 * shifts + 2 * logits + 8
-    extra += _CORNERS * (few_turns and 3 <= shifts + logits <= 8)
+    if few_turns and 3 <= shifts + logits <= 8:
+        extra += _CORNERS
     return min(8 * math.ceil((_CORE + extra) / 8), _MOST_RUNGS)
 
 
@@ -117,7 +118,7 @@ def build_ladder(
         rungs += [(lift * lifted, 2.0, seldom if lift == 1 else max(seldom, 0.1)) for lift in _LIFTS]
     if spreads.any():
         rungs += [(spread * spreads / spreads.sum() ** 0.5 + lifted, 1.0, 0.3) for spread in _SPREADS]
-    for direction in directions.main[: 1 + (count >= 3 * _CORE)]:
+    for direction in directions.main[: 2 if count >= 3 * _CORE else 1]:
         for size in np.geomspace(*ends, _SIZES):
             rungs += [(sign * size * direction + lifted, 1.0, leaving(size)) for sign in (1, -1)]
     others = directions._replace(main=directions.main[:1], others=np.vstack([directions.main[1:], directions.others]))

@@ -40,7 +40,7 @@ class AutoregressiveTilt(Tilt):
 class Autoregressive(BuiltinModel):
     """ξ_n = X_n = A X_(n-1) + noise, from X_0 = `initial`, for a number or a stable matrix A.
 
-    With η = (I - A')⁻¹ θ, ψ(θ) is the cgf of the noise at η, r(x; θ) = exp(η'A x), and (3.5) tilts the noise by η.
+    With η = (I - A')⁻¹ θ, ψ(θ) is the cgf of the noise at η, r(x; θ) = exp(η'A x), and the noise has the tilt η.
 
     >>> round(float(jx.cgf(jx.Autoregressive(0.5, jx.Normal(0.0, 1.0)), 1.0)), 6)
     2.0

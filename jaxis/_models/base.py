@@ -57,7 +57,7 @@ class Model(Pytree):
         raise _missing(self, "start(key)")
 
     def step(self, key: Array, state: Tree, theta: Array) -> tuple[Tree, Array]:
-        """The next state and the increment, drawn from the tilted kernel (3.5)."""
+        """The next state and the increment, from the model's own step tilted by exp(θ'ξ - ψ(θ)) r(y) / r(x)."""
         raise _missing(self, "step(key, state, theta)")
 
     def caveat(self, theta: np.ndarray) -> str | None:

@@ -24,7 +24,7 @@ class Tilt(Pytree):
         raise NotImplementedError
 
     def step(self, stream: Stream, state: Tree) -> tuple[Tree, Array]:
-        """The next state and the increment, under (3.5)."""
+        """The next state and the increment, under the tilt."""
         raise NotImplementedError
 
     def log_r(self, state: Tree) -> Array:

@@ -40,7 +40,7 @@ def convergence(result: Estimate, ax: "Axes | None" = None, *, truth: float | No
     values = np.exp(logs - power * _LOG_TEN)
     low, high = values * np.maximum(1 - 1.96 * errors, 0), values * (1 + 1.96 * errors)
     ax.fill_between(counts, low, high, color=MAIN, alpha=0.2, linewidth=0, label="95% band")
-    ax.plot(counts, values, color=MAIN, marker="." * (len(counts) < 12), label="estimate")
+    ax.plot(counts, values, color=MAIN, marker="." if len(counts) < 12 else "", label="estimate")
     if truth is not None:
         ax.axhline(math.exp(math.log(positive("truth", truth)) - power * _LOG_TEN), color=EVENT, ls="--", label="truth")
     ax.set(xscale="log", xlabel="paths", ylabel=f"probability / 1e{power}" if power else "probability")

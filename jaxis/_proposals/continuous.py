@@ -36,7 +36,7 @@ class ContinuousDriver(Driver):
 
 
 class ContinuousMixture(Proposal):
-    """A B-spline around θ = cells * spacing for each cell, with the trapezoidal rule for the integral (2.3).
+    """A B-spline around θ = cells * spacing for each cell, with the trapezoidal rule for ∫ dP_θ/dP w(θ) dθ.
 
     Attributes:
         refinement: the quadrature's nodes to one spacing.

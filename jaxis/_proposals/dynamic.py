@@ -109,4 +109,4 @@ class DynamicTilting(Proposal):
         return FiniteMixture(self.normals, self.log_weights)
 
     def _describe(self) -> str:
-        return f"dynamic tilt towards {len(self.normals)} half-space{'s' * (len(self.normals) > 1)}"
+        return f"dynamic tilt towards {len(self.normals)} half-space{'s' if len(self.normals) > 1 else ''}"

@@ -1,4 +1,4 @@
-"""Finite mixtures of tilts, and their likelihood ratio (2.3), (3.32), (3.34)."""
+"""Finite mixtures of tilts, and their likelihood ratio Σ_k α_k exp(θ_k'S_n - nψ(θ_k)) r_k(X_n) / r_k(X_0)."""
 
 import html
 

@@ -1,4 +1,4 @@
-"""Normal mixing densities for Gaussian steps, whose likelihood ratio (4.2) has a closed form."""
+"""Normal mixing densities for Gaussian steps, whose likelihood ratio ∫ dP_θ/dP w(θ) dθ has a closed form."""
 
 import math
 

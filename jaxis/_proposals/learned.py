@@ -1,4 +1,4 @@
-"""Learned tilts: the mixture (2.3) applied afresh at each turn, beside paths that explore.
+"""Learned tilts: a mixture of tilts drawn afresh at each turn, beside paths that explore.
 
 A path follows the policy, or with the chance `share` it explores. Write ρ_t(η) for dQ/dP of turn t under the tilt η.
 

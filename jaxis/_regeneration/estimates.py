@@ -1,4 +1,4 @@
-"""ψ, r and the eigenmeasure from cycles, and the martingale (3.12)."""
+"""ψ, r and the eigenmeasure from cycles, and the martingale that stops at a regeneration."""
 
 import math
 from dataclasses import dataclass
@@ -145,7 +145,7 @@ def cgf(model: Model, minorization: Minorization, theta: Numbers, key: Key, cycl
 def eigenfunction(
     model: Model, minorization: Minorization, theta: Numbers, state: Tree, key: Key, cycles: int = 100_000
 ) -> Measurement:
-    """r(state; θ) = E_state exp(θ'S_τ - τψ(θ)), equation (3.3), so that ∫ r dν = 1. The error includes that of ψ."""
+    """r(state; θ) = E_state exp(θ'S_τ - τψ(θ)), so that ∫ r dν = 1. The error includes that of ψ."""
     chain, theta = prepare("regeneration.eigenfunction", model, minorization, theta, key, cycles)
     run = chain.walk().cycles
     (psi, influence), own = root(run, theta), chain.walk(state).cycles
@@ -159,7 +159,7 @@ def eigenfunction(
 def eigenmeasure_mass(
     model: Model, minorization: Minorization, theta: Numbers, key: Key, cycles: int = 100_000, *, start: Tree = None
 ) -> Measurement:
-    """ℓ_ν(θ, ψ(θ)) of (3.14) over the whole state space, or ℓ_start. The error includes that of ψ."""
+    """ℓ = E Σ exp(θ'S_n - nψ(θ)) over n < τ, from ν or from `start`. The error includes that of ψ."""
     chain, theta = prepare("regeneration.eigenmeasure_mass", model, minorization, theta, key, cycles)
     run = chain.walk().cycles
     psi, influence = root(run, theta)
@@ -184,8 +184,9 @@ def martingale(
     steps: int,
     paths: int = 100_000,
 ) -> np.ndarray:
-    """Z_0, ..., Z_steps of (3.12) on untilted paths, one row for each. T is the time at which `event` is decided.
+    """Z_n = exp(θ'S_n - nψ(θ)) r(X_n) for n up to `steps`, with a row for each untilted path.
 
+    From the first regeneration U after `event` is decided, it stays at exp(θ'S_U - Uψ(θ)).
     It uses the model's own ψ and r, with r scaled on a million draws from ν so that ∫ r dν = 1.
     """
     model = check_pair(require_tilts(model, "regeneration.martingale"), minorization)

@@ -26,7 +26,7 @@ _LONGEST = 100_000  # steps in a cycle
 
 @dataclass(frozen=True)
 class Minorization:
-    """The condition (3.1), P(x, A × B) >= h(x, B) ν(A), as two functions written in `jax.numpy`.
+    """The condition P(x, A × B) >= h(x, B) ν(A), as two functions written in `jax.numpy`.
 
     Attributes:
         sample: from a key to a draw of the state from ν.
@@ -57,7 +57,7 @@ class Cycles(NamedTuple):
 
 class Walk(NamedTuple):
     cycles: Cycles
-    log_mass: Array  # log Σ exp(θ'S_n - nζ) over n < τ, the random part of (3.14)
+    log_mass: Array  # log Σ exp(θ'S_n - nζ) over n < τ, whose mean is the eigenmeasure's mass
     mean_time: Array  # of n under the terms of that sum
     first: Tree  # X_0
     previous: Tree  # X_(τ-1)
@@ -125,7 +125,7 @@ def _scores(values: np.ndarray) -> np.ndarray:
 
 
 def _check_regenerates(run: Walk, minorization: Minorization, from_nu: bool) -> None:
-    """(3.9): the state after a regeneration has the law ν, whatever came before."""
+    """The state after a regeneration has the law ν, whatever came before."""
     count = len(run.cycles.time)
     entered = _columns(run.cycles.state, count)
     past = _columns([run.previous, *[run.last_increment] * (not minorization.with_increment)], count)
