@@ -53,7 +53,7 @@ def test_weights_of_all_paths_have_mean_one():
     assert error < 0.003 and abs(weights.mean() - 1) < SIGMAS * error
 
 
-@pytest.mark.parametrize("first", [0, 2**32 - 700, 2**40 + 5])
+@pytest.mark.parametrize("first", [0, 2**32 - 701, 2**40 + 6])  # one in each of three shards
 def test_a_path_depends_only_on_its_number(first):
     runner = Problem(*RUIN).runner(Plan(SIEGMUND, None))
     whole = runner.batch(KEY, first, 9000).position
