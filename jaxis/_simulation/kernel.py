@@ -25,8 +25,6 @@ BEFORE_THE_FIRST_STEP = np.uint32(2**32 - 1)
 # An accelerator's stride has a fixed length, so that XLA knows the trip count and need not ask the host. A refill
 # takes about 14 launches and a wait, and a path idles for half a stride at its end.
 ACCELERATOR_STRIDE = 24
-# A CPU walks a block's paths in a third as many lanes, so that fewer idle while the last long paths of a call end.
-_SEATINGS, _FEWEST_SEATS = 3, 1000
 _UNROLLED_STEPS = 12  # on a GPU, where XLA then fuses the end of each step with the start of the next
 
 
@@ -114,31 +112,42 @@ def _by_block(update: Callable[[Batch], Batch], batch: Batch, count: Array, lane
     return lax.fori_loop(np.int32(0), (count + lanes - 1) // lanes, one, batch)
 
 
-def resume(driver: Driver, rule: Rule, key: Array, batch: Batch, count: Array, pace: Pace, *, lanes: int) -> Batch:
+def resume(
+    driver: Driver, rule: Rule, key: Array, batch: Batch, count: Array, pace: Pace, *, lanes: int, seats: int
+) -> Batch:
     """Runs the first `count` paths of `batch` from where they are to their ends or the pause, and weighs them.
 
-    The batch is longer than `count`: idle lanes write to its last entry.
+    The batch is longer than `count`: idle lanes write to its last entry. Paths are begun and weighed `lanes` at a
+    time, and walked `seats` at a time.
     """
 
     def stride_and_refill(carry: tuple[Position, Array, Array]) -> tuple[Position, Array, Array]:
-        positions, seats, queued = carry
-        rows = jnp.where(seats < count, seats, len(batch.log_weight) - 1)
+        positions, walking, queued = carry
+        rows = jnp.where(walking < count, walking, len(batch.log_weight) - 1)
         seated = jax.tree.map(lambda leaf: take(leaf, rows), batch._replace(position=positions))
-        status = jnp.where(seats < count, np.int32(RUNNING), np.int32(UNDEFINED))
+        status = jnp.where(walking < count, np.int32(RUNNING), np.int32(UNDEFINED))
         at = _stride(driver, rule, key, seated._replace(position=seated.position._replace(status=status)), pace)
         positions = jax.tree.map(lambda whole, part: put(whole, rows, part), positions, at)
-        ended = ((at.status != RUNNING) | (at.time >= pace.pause)) & (seats < count)
+        ended = ((at.status != RUNNING) | (at.time >= pace.pause)) & (walking < count)
         rank = jnp.cumsum(ended, dtype=np.int32)
-        return positions, jnp.where(ended, queued + rank - 1, seats), queued + rank[-1]
+        return positions, jnp.where(ended, queued + rank - 1, walking), queued + rank[-1]
 
-    seats = lanes if loops.for_accelerator() or lanes < _FEWEST_SEATS * _SEATINGS else lanes // _SEATINGS
     start = (batch.position, jnp.arange(seats, dtype=np.int32), np.int32(seats))
     positions = lax.while_loop(lambda carry: jnp.any(carry[1] < count), stride_and_refill, start)[0]
     return _by_block(lambda block: _weigh(driver, block), batch._replace(position=positions), count, lanes)
 
 
 def run(
-    driver: Driver, rule: Rule, key: Array, first: Array, count: Array, pace: Pace, *, lanes: int, capacity: int
+    driver: Driver,
+    rule: Rule,
+    key: Array,
+    first: Array,
+    count: Array,
+    pace: Pace,
+    *,
+    lanes: int,
+    capacity: int,
+    seats: int | None = None,
 ) -> Batch:
     """Simulates `count` paths. Entries from `count` on mean nothing.
 
@@ -155,7 +164,7 @@ def run(
         return _weigh(driver, block._replace(position=_stride(driver, rule, key, block, pace))) if rule.once else block
 
     batch = _by_block(begin, empty._replace(number=index), count, lanes)
-    return batch if rule.once else resume(driver, rule, key, batch, count, pace, lanes=lanes)
+    return batch if rule.once else resume(driver, rule, key, batch, count, pace, lanes=lanes, seats=seats or lanes)
 
 
 def shapes_of(driver: Driver, lanes: int) -> tuple[Batch, Tilt]:

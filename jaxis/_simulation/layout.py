@@ -26,10 +26,15 @@ class Layout(NamedTuple):
     accelerator: bool
     lanes: int
     blocks: int  # of `lanes` paths each, in one call
+    seatings: int = 1  # a block's paths are walked in this many times fewer lanes
 
     @property
     def capacity(self) -> int:
         return self.lanes * self.blocks
+
+    @property
+    def seats(self) -> int:
+        return self.lanes // self.seatings
 
 
 def cores() -> int:

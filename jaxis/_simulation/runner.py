@@ -32,7 +32,9 @@ from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summa
 
 LONGEST_CALL = 2**13  # steps of a path in one call to the kernel, so that the clock is read and interrupts are answered
 _WORTH_THREADS = 5e6  # nanoseconds of paths, by their formula; each further call costs about a millisecond
-_HOST_BLOCKS = 8  # in a queue on the host, all of whose memory a call fills, however few its paths
+# Pilots and short runs are in float64. On the host they get a short queue, since a call fills all of its memory, and
+# few lanes, which idle while the last paths end. That would cost a long run in float32 a tenth of its speed.
+_SHORT_QUEUE, _SEATINGS = 8, 3
 _FEW_LANES = 248  # for the last long paths of a batch
 _TRIAL_LANES = 11  # for measuring a path; a model's own axis of this length would only add to the measure
 _COPIES_IN_QUEUE = 3  # of a path: the loop's own, the result, and a temporary
@@ -63,12 +65,14 @@ def _paths(
     driver: Driver, rule: Rule, key: Array, pace: kernel.Pace, first: Array, count: Array, *, shape: Layout
 ) -> kernel.Batch:
     with loops.shaped_for(shape.accelerator):
-        return kernel.run(driver, rule, key, first[0], count[0], pace, lanes=shape.lanes, capacity=shape.capacity)
+        return kernel.run(
+            driver, rule, key, first[0], count[0], pace, lanes=shape.lanes, capacity=shape.capacity, seats=shape.seats
+        )
 
 
 def _resume(*arguments: Any, shape: Layout) -> kernel.Batch:
     with loops.shaped_for(shape.accelerator):
-        return kernel.resume(*arguments, lanes=shape.lanes)
+        return kernel.resume(*arguments, lanes=shape.lanes, seats=shape.seats)
 
 
 @functools.cache
@@ -120,8 +124,8 @@ class QueueRunner(Runner):
         self.driver, self._cost = driver, cost
         with using(self.dtype):
             self.layout = queue_layout(driver, self.devices)
-        if on_host(self.devices) and not rule.once:
-            self.layout = self.layout._replace(blocks=min(self.layout.blocks, _HOST_BLOCKS))
+        if on_host(self.devices) and self.dtype == np.float64 and not rule.once:
+            self.layout = self.layout._replace(blocks=min(self.layout.blocks, _SHORT_QUEUE), seatings=_SEATINGS)
         self.lanes, self.capacity = self.layout.lanes, self.layout.capacity
         self._on_host = on_host(self.devices)
         self._pace = kernel.Pace(np.int32(16), np.int32(LONGEST_CALL), np.int32(longest_leap))
@@ -181,7 +185,7 @@ class QueueRunner(Runner):
             return batch
         batch = jax.tree.map(np.array, batch)
         many = self.layout._replace(blocks=max(self.layout.blocks // 4, 1) if self._on_host else 1)
-        few = self.layout._replace(lanes=min(_FEW_LANES, self.lanes), blocks=2) if self._on_host else many
+        few = self.layout._replace(lanes=min(_FEW_LANES, self.lanes), blocks=2, seatings=1) if self._on_host else many
         while len(rows := np.flatnonzero(batch.position.status == RUNNING)[: many.capacity]):
             shape = few if len(rows) <= few.capacity else many
             part = pad(jax.tree.map(lambda leaf: leaf[..., rows], batch), shape.capacity + 1, axis=-1)
