@@ -3,6 +3,7 @@
 Fixed tilts are designed first, since a path under them is ten to fifty times cheaper. A policy is trained only if
 they fail the second opinion or the audit, or if their variance is so large that training would pay. A part of the
 event that a proposal seldom visits counts as the variance that would make the run long enough to measure it.
+A policy that misses probability which the fixed tilts found is never chosen, however small its variance looks.
 """
 
 import contextlib
@@ -100,6 +101,7 @@ def _fixed_tilts(study: Study, demand: Demand, key: Array) -> _Fixed:
     study.follow(geometry.hints(None if expected is None else expected.log_mean))
     if expected is None:
         return _Fixed(plan, None)
+    study.log_least = max(study.log_least, expected.log_least)
     run, opinion = demand.outlook(expected), study.opinion(plan, expected)
     cut_short = _is_cut_short(study, demand, expected, opinion)
     disputed = cut_short or opinion.paths_needed(run, _STRICTNESS) > run.paths
@@ -126,6 +128,9 @@ def choose_plan(study: Study, demand: Demand, progress: bool | None = None) -> t
         return fixed, expected
     trained = study.trained()
     if trained.expected is None:
+        return fixed, expected
+    if trained.expected.reliable and trained.expected.falls_short_of(expected.log_least):
+        study.add_trained_opinion(fixed, expected)
         return fixed, expected
     if cut_short:
         return trained.plan, trained.expected

@@ -41,6 +41,7 @@ class Study:
         self.problem, self.key, self.neighbour = problem, key, neighbour or Neighbour()
         self.demand = Demand(USUAL_ERROR)  # of the run that any training is for
         self.progress: bool | None = False
+        self.log_least = -math.inf  # the best lower bound on the log probability that any pilot has given
         self._trained: Trained | None = None
         self._hints = np.zeros((0, 0))
         self._opinions: dict[object, Opinion] = {}
@@ -102,7 +103,10 @@ class Study:
             tilts = self.neighbour.tilts
             start = tilts if tilts is not None and tilts.is_shaped_like(self.explorer.blank) else None
             key = derive(derive(self.key, "design"), "train")
-            self._trained = train(self.explorer, key, self.demand, start=start, progress=self.progress)
+            self._trained = train(
+                self.explorer, key, self.demand, start=start, progress=self.progress, log_least=self.log_least
+            )
+            self.log_least = self._trained.log_least
         return self._trained
 
     def opinion(self, plan: Plan, seen: Summary | Forecast, *, thorough: bool = False) -> Opinion:
@@ -126,6 +130,12 @@ class Study:
         if name not in self._opinions:
             self._opinions[name] = self._opinion_from(self.trained().plan, plan)
         return self._opinions[name]
+
+    def add_trained_opinion(self, plan: Plan, seen: Forecast) -> None:
+        """From now on the opinion on these fixed tilts includes that of the trained policy."""
+        name = identity(plan.proposal), plan.last
+        self._opinions[name] = self.opinion(plan, seen, thorough=True).joined(self.opinion_of_trained(plan))
+        self._light_opinions[name] = None
 
     def _thorough_opinion(self, plan: Plan, seen: Summary | Forecast) -> Opinion:
         """From the ladder; and from trained paths too, if neither the ladder nor a bound can vouch for fixed tilts."""

@@ -19,6 +19,7 @@ from jaxis._models.interface import log_untrusted
 from jaxis._numerics.stream import derive
 from jaxis._proposals.interface import ratio_error, weighs_ends
 from jaxis._simulation.clock import Overdue
+from jaxis._simulation.demand import SIGMAS
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.summary import Summary
 from jaxis._simulation.width import NARROW, narrowing_error
@@ -87,6 +88,15 @@ def _beyond_the_law(problem: Problem, summary: Summary) -> str | None:
     )
 
 
+def _contradiction(study: Study, summary: Summary) -> str | None:
+    if not (summary.hits and summary.log_mean + math.log1p(SIGMAS * summary.rel_error) < study.log_least):
+        return None
+    return (
+        f"A pilot run showed the probability to be at least {from_log(study.log_least, 2)}, so this run has missed a "
+        "way into the event, and its estimate is too small. Try other keys, or allow more time."
+    )
+
+
 def _rounding(study: Study, plan: Plan, summary: Summary) -> str | None:
     """Only a width that the user chose can be wrong: the automatic one was tried before the run."""
     allowed = max(min(summary.rel_error, 0.03), 1e-3) / 3
@@ -113,7 +123,7 @@ def examine(study: Study, plan: Plan, summary: Summary, stop: str = "") -> Findi
             sentences, hint, bound = _from_geometry(study, plan, summary)
         opinion = study.opinion(plan, summary, thorough=problem.asked_last is not None)
         sentences += [opinion.objection(summary), _beyond_the_law(problem, summary), _rounding(study, plan, summary)]
-        sentences += _from_samplers(study)
+        sentences += [_contradiction(study, summary), *_from_samplers(study)]
         log_late, by_sample = _log_late(study, plan, summary, opinion)
     except Overdue:
         sentences.append(

@@ -1,6 +1,8 @@
 """Reading a pilot of learned tilts: the paths to learn from, their weights, and how a run would do.
 
 - Until enough paths hit, those to learn from are the tenth that came nearest, up to their nearest point.
+- So they are if the hits hold next to none of a probability that is known to be there. Exploring paths make rare
+  outcomes common, and may all arrive by two of those where a long run of usual ones is far likelier.
 - Their weights are raised to the largest power at which the effective sample stays large. A power below 1 is a step
   part of the way from the pilot's law to the target.
 """
@@ -37,10 +39,11 @@ def mixed(log_ratios: np.ndarray, share: float) -> np.ndarray:
         return -np.logaddexp(log_ratios[0] + np.log1p(-share), log_ratios[1] + np.log(share))
 
 
-def choose_target(pilot: Recording, hit: np.ndarray, share: float, after: int) -> Target:
-    if hit.sum() >= FEWEST_HITS:
+def choose_target(pilot: Recording, hit: np.ndarray, share: float, after: int, *, misled: bool = False) -> Target:
+    """A pilot is `misled` if its hits are known to hold next to none of the probability."""
+    if hit.sum() >= FEWEST_HITS and not misled:
         return Target(0.0, np.where(hit, pilot.ends.log_weight, -np.inf), pilot.ends.position.time)
-    peaks = np.where(pilot.peak_time > after, pilot.peak, -np.inf)
+    peaks = np.where((pilot.peak_time > after) & ~(hit & misled), pilot.peak, -np.inf)
     level = min(float(np.quantile(peaks, 1 - _ELITE, method="lower")), 0.0)
     elite = peaks > level if (peaks > level).any() else (peaks == level) & (level > -np.inf)
     log_weights = np.where(elite, mixed(pilot.peak_log_ratios, share), -np.inf)

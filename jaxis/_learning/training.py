@@ -35,6 +35,7 @@ _PATIENCE = 3  # rounds without progress
 _PROGRESS = 0.9  # the factor on the variance that counts as progress
 _SOUND = 100  # effective paths behind a pilot's variance
 _SLIPPED, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the probability
+_MISLED = math.log(10)  # how far below a lower bound a pilot must be, for its hits to teach nothing
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
 _RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
 _TIMED_ERROR = 0.003  # assumed of a run that is limited only by paths or by time
@@ -47,6 +48,7 @@ class Trained(NamedTuple):
     tilts: LearnedTilts
     expected: Forecast | None  # None if no pilot reached the event
     history: list[float]  # the relative variance of a path in each round that did
+    log_least: float  # the best lower bound on the log probability that any pilot gave
 
     @property
     def plan(self) -> Plan:
@@ -82,6 +84,12 @@ class _Trainer:
         release_freed()
         self.steps = float(pilot.ends.position.time.mean())
         return pilot, (pilot.ends.position.status == HIT) & (pilot.ends.position.time > self.after)
+
+    def is_misled(self, expected: Forecast | None, log_least: float) -> bool:
+        """Whether to learn from near misses in place of the hits. That is given up once the near misses stall."""
+        if expected is None or (self.last.step is not None and self.problem.max_steps is None):
+            return False  # the rest may only be late
+        return expected.falls_short_of(log_least - _MISLED) and not self.is_stuck()
 
     def needs_longer_paths(self, pilot: Recording, target: Target, weights: np.ndarray) -> bool:
         """If so, puts the last step back."""
@@ -154,20 +162,24 @@ def _has_slipped(best: tuple[LearnedTilts, Forecast], last: tuple[LearnedTilts, 
 
 def train(
     explorer: Explorer, key: Array, demand: Demand, *, start: LearnedTilts | None = None, optimizer: Any = None,
-    schedule: Sequence[int] = (), after: int = 0, progress: bool | None = None,
+    schedule: Sequence[int] = (), after: int = 0, progress: bool | None = None, log_least: float = -math.inf,
 ) -> Trained:  # fmt: skip
     """Trains from `start`, or from nothing, for as long as a run of `demand` repays it, or by a `schedule`
     of the optimiser's updates in each round.
 
-    Only hits later than the step `after` count. The tilts that are returned are ones that a pilot judged.
+    Only hits later than the step `after` count. The tilts that are returned are ones that a pilot judged. `log_least`
+    is a lower bound on the log probability, if one is known.
     """
     trainer, expected, learned = _Trainer(explorer, key, demand, start, optimizer, after), None, 0
     best: tuple[LearnedTilts, Forecast] | None = None
     with progress_bar(progress, desc="training", unit=" rounds") as bar:
         for number in range(_MOST_CLIMBS + len(schedule) + 2 * _ROUNDS[1]):
             pilot, hit = trainer.pilot(number)
-            judged, target = trainer.tilts, choose_target(pilot, hit, float(trainer.tilts.share), after)
+            judged = trainer.tilts
             expected = forecast(explorer, judged, pilot, hit) if hit.any() else None
+            log_least = log_least if expected is None else max(log_least, expected.log_least)
+            misled = not schedule and trainer.is_misled(expected, log_least)
+            target = choose_target(pilot, hit, float(judged.share), after, misled=misled)
             weights, power = tempered(target.log_weights) if np.isfinite(target.log_weights).any() else (hit * 0.0, 0.0)
             if target.level < 0:
                 trainer.levels.append(target.level if weights.any() else -math.inf)
@@ -193,5 +205,5 @@ def train(
     if trainer.last.rehearses and judged.last:  # the time ran out
         judged, expected = explorer.refitted(judged, None, key), None
     return Trained(
-        judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, trainer.history
+        judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, trainer.history, log_least
     )

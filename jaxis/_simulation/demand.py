@@ -4,6 +4,8 @@ import math
 from typing import NamedTuple
 
 _SUPPORT = 25  # the fewest effective paths on which a forecast is reliable
+_LOG_FLUKE = math.log(1e3)  # the further factor by which one lucky path may overstate a probability
+SIGMAS = 5.0  # standard errors by which two estimates must differ to contradict each other
 USUAL_ERROR = 0.01
 FIRST_ROUND = 8160  # the paths of a run's first round
 
@@ -20,6 +22,23 @@ class Forecast(NamedTuple):
     @property
     def reliable(self) -> bool:
         return self.support >= _SUPPORT
+
+    @property
+    def log_least(self) -> float:
+        """A lower bound on the log probability, which is wrong in about one pilot of 10,000.
+
+        An unbiased estimate can be far too small, but by Markov's inequality it is K times too large with a chance of
+        at most 1 / K. The more paths stand behind it, the nearer the bound comes to five standard errors.
+        """
+        return self.log_mean - self._log_leeway - _LOG_FLUKE / max(self.support, 1)
+
+    def falls_short_of(self, log_least: float) -> bool:
+        """Whether the pilot missed probability that another has shown to be there."""
+        return self.log_mean + self._log_leeway < log_least
+
+    @property
+    def _log_leeway(self) -> float:
+        return math.log1p(SIGMAS / math.sqrt(max(self.support, 1)))
 
     @property
     def work(self) -> float:
