@@ -27,13 +27,16 @@ LAWS = [
 
 def two_rare_outcomes_or_a_long_run():
     """Exploring paths arrive by entering state 3 and jumping. A run of usual steps is 1e12 times likelier."""
-    law = np.zeros((4, 1200))
+    law, bounds, truth = np.zeros((4, 1200)), {4: 26, 11: 34, 18: 39}, 0.0
     law[0, 60] = 1
-    for _ in range(18):
+    for n in range(1, 19):
         entered = TRANSITION.T @ law
         law = np.array([sum(p * np.roll(entered[y], x) for x, p in zip(*LAWS[y], strict=True)) for y in range(4)])
+        if n in bounds:
+            truth += law[:, 60 + bounds[n] :].sum()
+            law[:, 60 + bounds[n] :] = 0
     model = jx.MarkovAdditive(TRANSITION, [jx.Discrete(*one) for one in LAWS], initial=0)
-    return model, jx.Passage(lambda s, n: s - 39, looks=[18]), law[:, 60 + 39 :].sum()
+    return model, jx.Passage(lambda s, n: s - bounds[n], looks=list(bounds)), truth
 
 
 def forecast_of(weights):
@@ -54,10 +57,12 @@ def test_a_sound_pilot_contradicts_one_that_misses_half():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("key", range(2))
-def test_training_climbs_past_hits_that_hold_no_probability(key):
-    model, event, truth = two_rare_outcomes_or_a_long_run()
-    assert_close(jx.estimate(model, event, key, rel_error=0.02), truth, rel_error=0.02)
+def test_training_climbs_past_hits_that_hold_no_probability(monkeypatch):
+    (model, event, truth), misled, choose = two_rare_outcomes_or_a_long_run(), [], training.choose_target
+    monkeypatch.setattr(training, "choose_target", lambda *a, **k: misled.append(k["misled"]) or choose(*a, **k))
+    for key in range(2):
+        assert_close(jx.estimate(model, event, key, rel_error=0.02), truth, rel_error=0.02)
+    assert any(misled)
 
 
 def misguided(monkeypatch):
