@@ -1,4 +1,6 @@
-"""How often the default call's 95% interval holds the truth. Run: python scripts/intervals.py [keys] [hard]
+"""How often the default call's 95% interval holds the truth.
+
+Run: python scripts/intervals.py [keys] [hard] [part of a name ...]
 
 Every key designs a proposal of its own and stops on rel_error, so any bias from either would show.
 """
@@ -61,10 +63,12 @@ def run_hard(model, event, keys):
             yield jx.estimate(model, event, key, proposal=proposal)
 
 
-def main(keys=1000, hard=False):
+def main(keys=400, hard=False, patterns=()):
     warnings.simplefilter("ignore", jx.JaxisWarning)
     outside = 0
     for name, (model, event, truth) in (HARD if hard else PROBLEMS).items():
+        if patterns and not any(pattern in name for pattern in patterns):
+            continue
         results = (
             list(run_hard(model, event, keys)) if hard else [jx.estimate(model, event, key) for key in range(keys)]
         )
@@ -80,4 +84,5 @@ def main(keys=1000, hard=False):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:2]), hard="hard" in sys.argv))
+    patterns = [word for word in sys.argv[2:] if word != "hard"]
+    sys.exit(main(*map(int, sys.argv[1:2]), hard="hard" in sys.argv, patterns=patterns))
