@@ -12,7 +12,8 @@ from jaxis._design.terrain import Points, Terrain
 _LATER = 3  # times a point's own time, at which the boundary must be in the same place
 _SAME_PLACE = 1e-4  # as a share of the sum
 _SCALES = (0.01, 64.0)  # of a tilt, between which the root of ψ is sought
-_HALVINGS = 64, 24  # that find the root to rounding, and the boundary to well within _SAME_PLACE
+_ROOT_HALVINGS = 64  # find it to rounding
+_BOUNDARY_HALVINGS = 24  # find it to well within _SAME_PLACE
 
 
 def _stands_still(terrain: Terrain, points: Points) -> np.ndarray:
@@ -20,7 +21,7 @@ def _stands_still(terrain: Terrain, points: Points) -> np.ndarray:
     sums = terrain.sums(points.mean, points.time)
     inside = lambda scales, times: terrain.margins(scales[:, None] * sums, times)[0] >= 0
     low, high = np.zeros(points.size), np.full(points.size, 1 + _SAME_PLACE)
-    for _ in range(_HALVINGS[1]):
+    for _ in range(_BOUNDARY_HALVINGS):
         middle = (low + high) / 2
         low, high = np.where(inside(middle, points.time), (low, middle), (middle, high))
     later = terrain.times.snap(_LATER * points.time + 1)
@@ -35,7 +36,7 @@ def on_level_zero(terrain: Terrain, points: Points) -> Points:
     if not len(rows) or not len(rows := rows[_stands_still(terrain, points.at(rows))]):
         return points
     low, high = np.zeros(len(rows)), np.full(len(rows), _SCALES[1])
-    for _ in range(_HALVINGS[0]):
+    for _ in range(_ROOT_HALVINGS):
         middle = (low + high) / 2
         psi, _, rate = landscape.moments(middle[:, None] * points.theta[rows])
         low, high = np.where((psi <= 0) & (rate < np.inf), (middle, high), (low, middle))

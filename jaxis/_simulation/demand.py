@@ -25,10 +25,11 @@ class Forecast(NamedTuple):
 
     @property
     def log_least(self) -> float:
-        """A lower bound on the log probability, which is wrong in about one pilot of 10,000.
+        """A lower bound on the log probability: the estimate over (1 + 5 / √s) 1000^(1/s), for the support s.
 
         An unbiased estimate can be far too small, but by Markov's inequality it is K times too large with a chance of
-        at most 1 / K. The more paths stand behind it, the nearer the bound comes to five standard errors.
+        at most 1 / K. So the divisor is 6,000 for one path, and comes to five standard errors for many. Between
+        those ends it is an interpolation, and no proof.
         """
         return self.log_mean - self._log_leeway - _LOG_FLUKE / max(self.support, 1)
 
