@@ -131,10 +131,10 @@ def sweep(points=100):
     print(f"\nA point of a warm sweep of {points}, at 1%")
     for problem, name, values, paths in sweeps(points):
         proposal = jx.estimate(*problem(), 0).proposal
-        began = time.perf_counter()
-        jx.batch.sweep(problem, {name: values}, 0)
-        point = (time.perf_counter() - began) / points
-        as_long = point / seconds_a_path(*problem(), proposal, paths)
+        jx.batch.sweep(problem, {name: values[:5]}, 0)
+        a_point = lambda key: timed(jx.batch.sweep, problem, {name: values}, key)[1] / points  # noqa: B023
+        times = np.array([(a_point(key), seconds_a_path(*problem(), proposal, paths)) for key in range(3)])
+        point, as_long = np.median(times[:, 0]), np.median(times[:, 0] / times[:, 1])
         print(f"  {problem.__name__:18} {point * 1e3:.0f} ms, as long as {as_long:,.0f} paths")
 
 

@@ -15,7 +15,8 @@ from jaxis._batch.checkpoint import State, read_directory, read_state, write_sta
 from jaxis._batch.fingerprint import fingerprint, same_problem
 from jaxis._batch.locking import locked
 from jaxis._batch.team import Team
-from jaxis._design.study import Neighbour, Study
+from jaxis._design.neighbours import Neighbour
+from jaxis._design.study import Study
 from jaxis._errors import JaxisError
 from jaxis._estimation.estimate import complete, make_plan
 from jaxis._estimation.limits import Limits

@@ -23,13 +23,15 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, atom_capacity, direct
-from jaxis._simulation.demand import Demand, Forecast
+from jaxis._simulation.demand import FIRST_ROUND, Demand, Forecast
 
 _ROUNDS = 9
 _PILOT_SHARES = (0.8, 0.12, 0.08)  # of the candidates, the defensive mixture, and the points with large weights
 _FLAT_DEPTH = 3.0  # nats below the cheapest point, within which defensive atoms have about equal weights
 _FIT_TURNS = 12
 _NEWCOMER = 1.03  # the factor by which a new candidate must be better, since its forecast is noisy
+_INHERITOR = 1.15  # and a neighbour's mixture, on a pilot of the next size
+_SMALL_PILOT = PILOT // 4
 _LEAST_GAIN = 0.1  # of a round, for another to follow
 _REPAYS = 3.0  # how many times its own cost the run must be, for a round to be worth it
 _HITS_FOR_AN_ATOM = 100  # and each dimension, in a pilot that is to fit it
@@ -76,10 +78,26 @@ def _effort(expected: Forecast, paths: int, atoms: int, hits: float, turns: int)
     return paths * (expected.cost + _KEEPING_COST) + (_FIT_COST * atoms * hits + _TURN_COST) * turns
 
 
-def _judge(geometry: Geometry, candidates: list[FiniteMixture], pilot: Pilot) -> tuple[FiniteMixture, Forecast, float]:
+def _next_round(
+    geometry: Geometry, best: FiniteMixture, expected: Forecast, pilot: Pilot, demand: Demand
+) -> tuple[int, int, bool]:
+    """The atoms to aim for, the paths that would fit them, and whether the runs repay that.
+
+    No design shortens a run's first round.
+    """
+    atoms = min(4 * len(best) + 4, _MOST_ATOMS if expected.relative_variance > _LARGE_VARIANCE else _USUAL_ATOMS)
+    wanted = _HITS_FOR_AN_ATOM * atoms * geometry.landscape.rank / pilot.hit.mean()
+    paths = int(np.clip(wanted, 2 * PILOT, _LARGEST_PILOT))
+    at_stake = demand.runs * (demand.nanoseconds(expected) - FIRST_ROUND * expected.cost)
+    return atoms, paths, at_stake > _REPAYS * _effort(expected, paths, atoms, pilot.hit.sum(), _FIT_TURNS)
+
+
+def _judge(
+    geometry: Geometry, candidates: list[FiniteMixture], pilot: Pilot, handicap: float = _NEWCOMER
+) -> tuple[FiniteMixture, Forecast, float]:
     """The candidate with the least work, its forecast, and the share of the first one's work that it saves."""
     forecasts = [forecast(geometry, candidate, pilot, len(candidate)) for candidate in candidates]
-    winner = int(np.argmin([forecasts[0].work, *(_NEWCOMER * item.work for item in forecasts[1:])]))
+    winner = int(np.argmin([forecasts[0].work, *(handicap * item.work for item in forecasts[1:])]))
     return candidates[winner], forecasts[winner], 1 - forecasts[winner].work / forecasts[0].work
 
 
@@ -127,12 +145,7 @@ def refine(
             break
         best, expected, gain = _judge(geometry, candidates, pilot)
 
-        atoms = min(4 * len(best) + 4, _MOST_ATOMS if expected.relative_variance > _LARGE_VARIANCE else _USUAL_ATOMS)
-        wanted = _HITS_FOR_AN_ATOM * atoms * geometry.landscape.rank / pilot.hit.mean()
-        next_paths = int(np.clip(wanted, 2 * PILOT, _LARGEST_PILOT))
-        repaid = demand.nanoseconds(expected) > _REPAYS * _effort(
-            expected, next_paths, atoms, pilot.hit.sum(), _FIT_TURNS
-        )
+        atoms, next_paths, repaid = _next_round(geometry, best, expected, pilot, demand)
         stalled = turn > 0 and gain < _LEAST_GAIN and (expected.reliable or paths == _LARGEST_PILOT)
         if stalled or (expected.reliable and not repaid) or time.monotonic() > demand.deadline:
             break
@@ -142,6 +155,24 @@ def refine(
     if expected is None:
         return best, None
     return polish(geometry, patch(geometry, best, expected.typical), expected, defensive, key, demand), expected
+
+
+def design_from(
+    geometry: Geometry, inherited: FiniteMixture, key: Array, demand: Demand
+) -> tuple[FiniteMixture, Forecast | None]:
+    """Fixed tilts for a problem whose neighbour has left it some. A small pilot judges them against a first cover,
+    and the winner is refined only if its forecast is in doubt or the runs repay it."""
+    start, defensive = first_cover(geometry)
+    mixture = pilot_mixture(geometry, [start, inherited], defensive, None)
+    pilot = run_pilot(geometry, mixture, derive(key, "inherited"), _SMALL_PILOT)
+    if not pilot.hit.any():
+        return refine(geometry, start, defensive, key, demand)
+    best, expected, _ = _judge(geometry, [start, inherited], pilot, _INHERITOR)
+    if not expected.reliable:
+        return refine(geometry, start, defensive, key, demand)
+    if _next_round(geometry, best, expected, pilot, demand)[2]:
+        return refine(geometry, best, defensive, key, demand)
+    return patch(geometry, best, expected.typical), expected
 
 
 def design(geometry: Geometry, key: Array, demand: Demand) -> tuple[Proposal, Forecast | None]:

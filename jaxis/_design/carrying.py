@@ -19,6 +19,7 @@ _MOST_DIMENSIONS = 3  # in more, exploring paths are too sparse to stand in for 
 _MOST_POINTS = 700  # three compiled blocks of tilts, with one point for each scale of time
 _DIVERGENCES = (0.5, 2.0, 8.0)  # between the points of an outline: the least that spans the event with so few
 _PROBE = 0.05  # the first move along a ray, as a share of the tilt
+_CLOSE = 0.003  # to the boundary, as a share of the tilt: a fifth of a nat at a probability of 1e-15
 _SHORT_OF_IT = 0.97  # the share of a tilt that must miss the event, for the tilt to lie on its boundary
 _DEPTH = 14.0  # nats above the floor, within which a point must keep its place
 _SHIFT, _SHIFT_BY_DEPTH = 0.7, 0.25  # the nats by which it may move against the floor, and more for each nat above it
@@ -27,13 +28,21 @@ _SHIFT, _SHIFT_BY_DEPTH = 0.7, 0.25  # the nats by which it may move against the
 class Outline(NamedTuple):
     points: Points  # cheapest first; `theta` holds the tilts in the coordinates u, which have no units
     times: Times
+    uses: int = 0  # the problems in a row to which it has been carried
+    stretch: float = 1.0  # as `Carried` had it for the last of them
 
 
-def _onto_boundary(terrain: Terrain, old: Points) -> tuple[Points, np.ndarray]:
-    """The points where the rays of `old` enter the event, and whether each was found."""
+class Carried(NamedTuple):
+    survey: Survey
+    stretch: float  # the length of the cheap tilts here, in u, against theirs in the outline
+
+
+def _onto_boundary(terrain: Terrain, old: Points, stretch: float = 1.0) -> tuple[Points, np.ndarray]:
+    """The points where the rays of `old` enter the event, and whether each was found. `stretch` is a first guess."""
     thetas, times = old.theta @ terrain.landscape.basis.T, terrain.times.snap(old.time)
     unknown = old._replace(time=times, margin=np.full(old.size, -np.inf), theta=thetas)
-    new = slide(terrain, unknown, 0 * thetas, thetas, np.ones(old.size), np.full(old.size, _PROBE), times)
+    guess = np.full(old.size, stretch)
+    new = slide(terrain, unknown, 0 * thetas, thetas, guess, _PROBE * guess, times, tolerance=_CLOSE)
     is_entry = terrain.visit(_SHORT_OF_IT * new.theta, times, new.constrained).margin < 0
     return new, (new.margin >= 0) & is_entry
 
@@ -58,18 +67,19 @@ def _same_looks(a: Times, b: Times) -> bool:
     return a.count == b.count == 1 or ((a.first, a.last) == (b.first, b.last) and np.array_equal(a.looks, b.looks))  # type: ignore[arg-type]
 
 
-def carried(terrain: Terrain, outline: Outline) -> Survey | None:
+def carried(terrain: Terrain, outline: Outline) -> Carried | None:
     """The survey of `terrain`, or None if its event has another shape than that of the outline."""
     old, landscape = outline.points, terrain.landscape
     if not (landscape.rank == landscape.dimension == old.theta.shape[1] and _same_looks(terrain.times, outline.times)):
         return None
-    new, on_boundary = _onto_boundary(terrain, old)
+    new, on_boundary = _onto_boundary(terrain, old, outline.stretch)
     if not 0 < (floor := least_cost(new.at(on_boundary))) < np.inf:
         return None
     expected = old.cost * (floor / least_cost(old))
     depth = np.minimum(expected, np.where(new.margin >= 0, new.cost, np.inf)) - floor
     in_place = on_boundary & (np.abs(new.cost - expected) < _SHIFT + _SHIFT_BY_DEPTH * np.abs(depth))
-    if not in_place[depth < _DEPTH].all():
+    if not in_place[cheap := depth < _DEPTH].all():
         return None
     points = in_order(new.at(new.margin >= 0))
-    return Survey(points, points, floor, points.at(slice(0)))
+    stretches = np.linalg.norm(new.theta[cheap] @ landscape.axes, axis=1) / np.linalg.norm(old.theta[cheap], axis=1)
+    return Carried(Survey(points, points, floor, points.at(slice(0))), float(np.median(stretches)))

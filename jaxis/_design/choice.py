@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis._design.audit import caveat, uncovered
-from jaxis._design.auto import design
+from jaxis._design.auto import design, design_from
 from jaxis._design.fan import fan_tilts
 from jaxis._design.opinion import Opinion
 from jaxis._design.study import Study
@@ -96,7 +96,10 @@ class _Fixed(NamedTuple):
 
 def _fixed_tilts(study: Study, demand: Demand, key: Array) -> _Fixed:
     geometry = study.geometry
-    proposal, expected = design(geometry, key, demand)
+    if (inherited := study.neighbour.mixture_for(geometry)) is None:
+        proposal, expected = design(geometry, key, demand)
+    else:
+        proposal, expected = design_from(geometry, inherited, key, demand._replace(runs=study.neighbour.runs))
     plan = Plan(proposal, geometry.horizon.last)
     study.follow(geometry.hints(None if expected is None else expected.log_mean))
     if expected is None:

@@ -36,12 +36,13 @@ def _without_secant(t: np.ndarray, low: np.ndarray, high: np.ndarray, probe: np.
 @np.errstate(all="ignore")
 def slide(
     terrain: Terrain, best: Points, origin: np.ndarray, direction: np.ndarray, t: np.ndarray, probe: np.ndarray,
-    time: np.ndarray, trials: int = 5,
+    time: np.ndarray, trials: int = 5, tolerance: float = 0.0,
 ) -> Points:  # fmt: skip
     """Seeks the least t ≥ 0 with θ = origin + t direction in the event, and returns `best` improved by what it met.
 
     It takes secant steps on the margin from the given `t`, within a bracket: `low` falls short of the event, and
-    `high` is inside it, beyond the peak of the margin or outside Θ.
+    `high` is inside it, beyond the peak of the margin or outside Θ. It ends early once every search has entered, and
+    its secant puts the boundary within `tolerance` times t of `high`.
     """
     low, low_margin = np.full(best.size, np.nan), np.full(best.size, -np.inf)
     high = np.full(best.size, np.inf)
@@ -59,6 +60,8 @@ def slide(
         high = np.where(short, high, t)
 
         move = -margin * (t - last_t) / (margin - last_margin)
+        if np.all(entered & (np.abs(t + move - high) < tolerance * t)):
+            break
         secant = t + move + _OVERSHOOT * np.abs(move) + 1e-14 * t
         usable = (secant > np.nan_to_num(low)) & (secant < high) & (np.abs(move) < _LONGEST_SECANT * np.abs(t - last_t))
         last_t, last_margin = t, margin

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from jaxis._design.carrying import Outline, carried, outline_of
+from jaxis._design.carrying import Carried, Outline, carried, outline_of
 from jaxis._design.horizon import Horizon, choose_horizon
 from jaxis._design.landscape import Landscape
 from jaxis._design.search import Survey, survey
@@ -16,7 +16,7 @@ from jaxis._models.base import Model
 from jaxis._models.checks import require_tilts
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.finite import FiniteMixture, tabulate
+from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.interface import stand_in
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
@@ -32,11 +32,12 @@ _HINTED = 10.0  # nats by which a straight path may be dearer than the event, an
 class Geometry:
     """Searches the event on first need, unless the outline of a `neighbour` can be carried over to it."""
 
-    def __init__(self, problem: Problem, neighbour: Outline | None = None) -> None:
+    def __init__(self, problem: Problem, neighbour: Outline | None = None, known: Landscape | None = None) -> None:
+        """A `known` landscape is used if it is this model's."""
         self._neighbour = neighbour
         self.problem, self.model, self.event, self.rule = problem, problem.model, problem.event, problem.rule
         self.is_iid, self.path_cost = problem.is_iid, problem.fixed_cost
-        self.landscape = Landscape(self.model)
+        self.landscape = known if known is not None and known.is_of(self.model) else Landscape(self.model)
         self.terrain = Terrain(self.landscape, self.event, self.rule)
 
     @classmethod
@@ -45,12 +46,12 @@ class Geometry:
         return cls(Problem(require_tilts(model, name), event))
 
     @functools.cached_property
-    def _carried(self) -> Survey | None:
+    def _carried(self) -> Carried | None:
         return None if self._neighbour is None else carried(self.terrain, self._neighbour)
 
     @functools.cached_property
     def survey(self) -> Survey:
-        return self._carried or self._search()
+        return self._search() if self._carried is None else self._carried.survey
 
     def _search(self) -> Survey:
         self.landscape.check_time = self.problem.clock.watch("the search of the event")
@@ -59,16 +60,27 @@ class Geometry:
         finally:
             self.landscape.check_time = lambda: None
 
+    @property
+    def is_carried(self) -> bool:
+        return self._carried is not None and self.survey is self._carried.survey
+
+    @property
+    def stretch(self) -> float:
+        """The length of the cheap tilts, in u, against theirs in `outline`."""
+        return 1.0 if self._carried is None else self._carried.stretch
+
     def search_afresh(self) -> bool:
         """Replaces a survey that was carried over by a search of this event itself. False if it already is one."""
-        if was_carried := self.survey is self._carried:
+        if was_carried := self.is_carried:
             self.survey = self._search()
         return was_carried
 
     @functools.cached_property
     def outline(self) -> Outline | None:
         """For the next neighbour. It depends on no key, so a sweep that is resumed hands on the same."""
-        return self._neighbour if self._carried else outline_of(self.terrain, self.survey)
+        if self._neighbour is None or self._carried is None:
+            return outline_of(self.terrain, self.survey)
+        return self._neighbour._replace(uses=self._neighbour.uses + 1, stretch=self.stretch)
 
     def has_even_r(self, proposal: Proposal) -> bool:
         """Whether r is known to vary by only a small factor from state to state, under each of the fixed tilts."""
@@ -79,7 +91,7 @@ class Geometry:
 
     def log_r_ranges(self, mixture: FiniteMixture) -> np.ndarray | float:
         """For each atom, or for all, a bound on log r(X_0) - log r(X_n)."""
-        return 0.0 if self.is_iid else tabulate(self.model, mixture.thetas)[1].log_r_range()
+        return 0.0 if self.is_iid else self.problem.driver(mixture).log_r_ranges()
 
     def hints(self, log_probability: float | None) -> np.ndarray:
         """Tilts, cheapest first, with which exploring paths can follow the ways in that the search found.

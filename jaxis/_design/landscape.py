@@ -17,12 +17,13 @@ from jaxis._models.interface import tilts_per_call
 from jaxis._numerics.blocks import by_blocks
 from jaxis._numerics.compiling import held
 from jaxis._numerics.precision import cast, on_host
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.pytree import Array, identity
 from jaxis._numerics.sizes import DIMENSIONS
 
 _EPS = np.finfo(float).eps
 _STEP_SIZES = 10.0 ** np.arange(-30, 31)  # tried along each axis, since nothing is known of the model's units
 _QUADRATIC = 0.03  # a bound on h (∇ψ(h) - ∇ψ(-h)) = 2h²σ², within which ψ is close to its parabola
+_KEPT_MIXTURES = 4  # the most candidates that one pilot judges
 _DEAR_BLOCK = 64  # a model that takes fewer tilts a call is dear enough to repay looking for repeats
 
 
@@ -48,6 +49,10 @@ class Landscape:
         self._moments = held(_moments, cast(model, np.float64), quick=True)
         self.mean, self.basis, self.axes = self._whiten()
         self.rank: int = self.basis.shape[1]
+        self._of_atoms: dict[bytes, tuple[np.ndarray, np.ndarray, np.ndarray]] = {}
+
+    def is_of(self, model: Model) -> bool:
+        return identity(model) == identity(self.model)
 
     def _raw(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not len(thetas):
@@ -73,6 +78,13 @@ class Landscape:
         valid = np.isfinite(psi + gross) & (size <= 1e6 * rate + 1e3) & (_EPS * gross <= 1e-5 * rate + 1e-9)
         # On the edge of Λ many tilts have one rate; the small charge prefers the least of them.
         return psi, np.where(valid[:, None], mean, self.mean), np.where(valid, rate + 1e-9 * size, np.inf)
+
+    def moments_of_atoms(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`moments`, kept for the last few mixtures, since one is weighed on several sets of paths in turn."""
+        if (name := thetas.tobytes()) not in self._of_atoms:
+            recent = list(self._of_atoms.items())[1 - _KEPT_MIXTURES :]
+            self._of_atoms = dict([*recent, (name, self.moments(thetas))])
+        return self._of_atoms[name]
 
     def nudges(self, thetas: np.ndarray) -> np.ndarray:
         """A step in u for each tilt, that suits a finite difference."""

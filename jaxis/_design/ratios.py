@@ -1,5 +1,7 @@
 """The ratio dQ/dP of any proposal on any paths, on the host: Σ_k w_k exp(θ_k'S - nψ(θ_k)) r_k(X_n) / r_k(X_0)."""
 
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 
@@ -14,7 +16,11 @@ from jaxis._proposals.base import Driver, Proposal
 from jaxis._proposals.finite import TABLE_BLOCK, FiniteMixture, eigen_terms, log_chances, tabulate_block
 from jaxis._proposals.interface import end_driver, stand_in
 
-_MATRIX = 2**22  # the most entries of an atoms-by-paths matrix
+_MATRIX = 2**22  # the most entries of a matrix of atoms by pairs of states
+# Multiplications in one product of atoms by paths. It fits a core's cache, and OpenBLAS keeps it in one thread; its
+# other threads would spin for a tenth of a second afterwards, on the cores that the kernels need.
+_PRODUCT = 2**18
+_FEWEST_PATHS = 64  # in such a product, however many dimensions there are
 _eigen_terms = jax.jit(lambda tilts, states: eigen_terms(tilts, *states))
 
 
@@ -34,12 +40,21 @@ def state_terms(geometry: Geometry, thetas: np.ndarray, ends: Ends) -> np.ndarra
         return in_blocks(for_block, tilts_per_call(geometry.model, TABLE_BLOCK), cast(geometry.model), thetas)
 
 
+def _blocks_of_terms(geometry: Geometry, thetas: np.ndarray, psis: np.ndarray, ends: Ends) -> Iterator[np.ndarray]:
+    """log dP_θ/dP, tilts by paths, for some of the paths at a time."""
+    atoms, paths = np.column_stack([thetas, -psis]), np.column_stack([ends.sum, ends.time])
+    by_pair = state_terms(geometry, thetas, ends) if ends.pair is not None and len(ends.pair) else None
+    size = max(_PRODUCT // atoms.size, _FEWEST_PATHS)
+    for at in range(0, max(len(paths), 1), size):
+        terms = atoms @ paths[at : at + size].T
+        if by_pair is not None and ends.pair is not None:
+            terms += by_pair.take(ends.pair[at : at + size], axis=1)
+        yield terms
+
+
 def atom_terms(geometry: Geometry, thetas: np.ndarray, psis: np.ndarray, ends: Ends) -> np.ndarray:
     """log dP_θ/dP, tilts by paths."""
-    terms = np.column_stack([thetas, -psis]) @ np.column_stack([ends.sum, ends.time]).T
-    if ends.pair is not None and len(ends.pair):
-        terms += state_terms(geometry, thetas, ends)[:, ends.pair]
-    return terms
+    return np.hstack(list(_blocks_of_terms(geometry, thetas, psis, ends)))
 
 
 def log_ratio(geometry: Geometry, proposal: Proposal, ends: Ends) -> np.ndarray:
@@ -55,8 +70,9 @@ def log_ratio(geometry: Geometry, proposal: Proposal, ends: Ends) -> np.ndarray:
     total = np.full(len(ends.time), -np.inf)
     for at in range(0, len(thetas), size):
         part = thetas[at : at + size]
-        terms = atom_terms(geometry, part, geometry.landscape.moments(part)[0], ends)
-        total = np.logaddexp(total, shares(terms + log_weights[at : at + size, None])[0])
+        blocks = _blocks_of_terms(geometry, part, geometry.landscape.moments_of_atoms(part)[0], ends)
+        sums = [shares(terms + log_weights[at : at + size, None])[0] for terms in blocks]
+        total = np.logaddexp(total, np.concatenate(sums))
     return total
 
 

@@ -2,14 +2,13 @@
 
 import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxis._design.audit import HEAVY, is_bounded, log_ruin_bound
-from jaxis._design.carrying import Outline
 from jaxis._design.fan import fan
 from jaxis._design.geometry import Geometry
+from jaxis._design.neighbours import Neighbour
 from jaxis._design.opinion import Opinion, opinion_of_fan, second_opinion
 from jaxis._learning.exploring import Explorer, batch_size
 from jaxis._learning.training import Trained, train
@@ -29,13 +28,6 @@ _DEEPEST = math.log(1e-30)  # the reach of the ladder, beyond which training is 
 _LONGEST = 2048  # turns of a path, beyond which training only for an opinion would take a minute
 
 
-class Neighbour(NamedTuple):
-    """What a problem hands on to the next one, in a sweep or on the way to a threshold."""
-
-    outline: Outline | None = None
-    tilts: LearnedTilts | None = None
-
-
 class Study:
     def __init__(self, problem: Problem, key: Array, neighbour: Neighbour | None = None) -> None:
         self.problem, self.key, self.neighbour = problem, key, neighbour or Neighbour()
@@ -48,12 +40,11 @@ class Study:
         self._light_opinions: dict[object, Opinion | None] = {}
 
     def as_neighbour(self, proposal: Proposal) -> Neighbour:
-        outline = self.geometry.outline if self.has_geometry(proposal) else None
-        return Neighbour(outline, proposal if isinstance(proposal, LearnedTilts) else None)
+        return Neighbour.of(self.geometry if self.has_geometry(proposal) else None, proposal)
 
     @functools.cached_property
     def geometry(self) -> Geometry:
-        return Geometry(self.problem, self.neighbour.outline)
+        return Geometry(self.problem, self.neighbour.outline, self.neighbour.landscape)
 
     @functools.cached_property
     def explorer(self) -> Explorer:

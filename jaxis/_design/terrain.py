@@ -50,12 +50,12 @@ class Points(NamedTuple):
     def spaced(self, divergence: float, limit: int) -> np.ndarray:
         """In order, the indices of points whose tilts all diverge by more than `divergence` from the earlier ones."""
         chosen: list[int] = []
-        remaining = np.ones(self.size, bool)
-        while len(chosen) < limit and remaining.any():
-            k = int(np.argmax(remaining))
-            chosen.append(k)
-            remaining &= self.cost - self.exponents(self.theta[k : k + 1], self.psi[k : k + 1])[0] > divergence
-            remaining[k] = False
+        rows, columns = np.arange(self.size), np.vstack([self.mean.T * self.time, -self.time, self.cost])
+        while len(chosen) < limit and len(rows):
+            chosen.append(k := int(rows[0]))
+            exponents = np.einsum("d,dn->n", np.append(self.theta[k], self.psi[k]), columns[:-1])
+            apart = (columns[-1] - exponents > divergence) & (rows != k)
+            rows, columns = rows[apart], columns.compress(apart, axis=1)
         return np.array(chosen, int)
 
 

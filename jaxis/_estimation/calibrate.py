@@ -14,7 +14,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxis._design.choice import choose_plan
-from jaxis._design.study import Neighbour, Study
+from jaxis._design.neighbours import Neighbour
+from jaxis._design.study import Study
 from jaxis._errors import JaxisError, warn
 from jaxis._estimation import run_length as lengths
 from jaxis._estimation import thresholds

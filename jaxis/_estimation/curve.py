@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 from jaxis._design.auto import first_cover
 from jaxis._design.choice import choose_plan
 from jaxis._design.mixtures import blend
+from jaxis._design.neighbours import Neighbour
 from jaxis._design.pilot import PILOT
-from jaxis._design.study import Neighbour, Study
+from jaxis._design.study import Study
 from jaxis._errors import JaxisError, warn
 from jaxis._estimation.calibrate import check_family
 from jaxis._estimation.diagnostics import examine

@@ -1,12 +1,15 @@
 """Pilots that keep a sample of their turns, in bounded memory however long the paths are."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxis._numerics.memory import mapped
 from jaxis._numerics.pytree import Array, Pytree, Tree
+from jaxis._numerics.settings import Threads
 from jaxis._proposals.learned import Lesson
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.stride_runner import StrideRunner
@@ -26,6 +29,10 @@ class Constant(Pytree):
 
 def _is_constant(node: Tree) -> bool:
     return isinstance(node, Constant)
+
+
+def _columns(tree: Tree) -> list[np.ndarray]:
+    return [leaf for leaf in jax.tree.leaves(tree, _is_constant) if not _is_constant(leaf)]
 
 
 def rows_of(tree: Tree, index: Array) -> Tree:
@@ -67,7 +74,8 @@ class _Recorder:
 
     def __init__(self, first: int, count: int, key: Array) -> None:
         self.first, self.rng, self.threshold = first, np.random.default_rng([*key, first]), 1.0
-        self.pieces: list[Turns] = []
+        self.store: Tree = None
+        self.size = self.most = 0  # turns in the store, and the count at which they are thinned
         self.peak, self.peak_time, self.peak_log_ratios = np.full(count, -np.inf), np.zeros(count), np.zeros((2, count))
 
     def see(self, paths: np.ndarray, fresh: np.ndarray, tape: Turn) -> None:
@@ -79,19 +87,34 @@ class _Recorder:
             leaf[turn, ..., lane] if leaf.shape[-1] == len(paths) and leaf.ndim > 1 else Constant(leaf[0].copy())
         )
         columns = jax.tree.map(pick, (tape.time, importance, ticket, tape.record))
-        self.pieces.append(Turns(self.first + paths[lane], *columns))
-        size = sum(leaf[:1].nbytes for leaf in jax.tree.leaves(self.pieces[0], _is_constant) if not _is_constant(leaf))
-        if (
-            sum(len(piece.path) for piece in self.pieces) > min(_MOST_TURNS, _MOST_BYTES / max(size, 1))
-            or len(self.pieces) > 512
-        ):
-            self._thin(min(_MOST_TURNS, _MOST_BYTES // max(size, 1)) * 2 // 3)
+        self._append(Turns(self.first + paths[lane], *columns), tape.moved.size)
+        if self.size > self.most:
+            self._thin(self.most * 2 // 3)
+
+    @property
+    def turns(self) -> Turns:
+        return rows_of(self.store, slice(self.size))
+
+    def _append(self, new: Turns, stride: int) -> None:
+        """Into one store, since the allocator would keep the memory of many pieces. A `stride` adds at most so many."""
+        if self.store is None:
+            row = sum(column.itemsize * math.prod(column.shape[1:]) for column in _columns(new))
+            self.most = min(_MOST_TURNS, _MOST_BYTES // row)
+            room = lambda leaf: mapped((self.most + stride, *leaf.shape[1:]), leaf.dtype)
+            self.store = jax.tree.map(
+                lambda leaf: leaf if _is_constant(leaf) else room(leaf), new, is_leaf=_is_constant
+            )
+        for column, values in zip(_columns(self.store), _columns(new), strict=True):
+            column[self.size : self.size + len(values)] = values
+        self.size += len(new.path)
 
     def _thin(self, most: int) -> None:
-        turns = stacked(self.pieces)
-        if len(turns.path) > most:
-            self.threshold = float(np.partition(turns.ticket, most)[most])
-        self.pieces = [rows_of(turns, np.flatnonzero(turns.ticket < self.threshold))]
+        tickets = self.turns.ticket
+        self.threshold = float(np.partition(tickets, most)[most])
+        rows = np.flatnonzero(tickets < self.threshold)
+        for column in _columns(self.store):
+            column[: len(rows)] = column[rows]
+        self.size = len(rows)
 
     def _note_peaks(self, paths: np.ndarray, tape: Turn) -> None:
         margins = np.where(tape.moved, tape.margin, -np.inf)
@@ -102,10 +125,11 @@ class _Recorder:
         self.peak_log_ratios[:, path] = tape.log_ratios[turn, :, lane].T
 
 
-def record(runner: StrideRunner, key: Array, count: int) -> Recording:
+def record(runner: StrideRunner, key: Array, count: int, threads: Threads | None = None) -> Recording:
+    """Pilots that follow each other should share `threads`: the allocator keeps some memory for each new one."""
     recorders = [_Recorder(k * count // _RECORDERS, count // _RECORDERS, key) for k in range(_RECORDERS)]
-    ends = runner.batch(key, 0, count, recorders)
-    kept = [np.minimum(piece.importance * one.threshold, 1) for one in recorders for piece in one.pieces]
+    ends = runner.batch(key, 0, count, recorders, threads)
+    kept = [np.minimum(one.turns.importance * one.threshold, 1) for one in recorders]
     peaks = zip(*((one.peak, one.peak_time, one.peak_log_ratios) for one in recorders), strict=True)
-    turns = stacked([piece for one in recorders for piece in one.pieces])
+    turns = stacked([one.turns for one in recorders])
     return Recording(ends, turns, np.concatenate(kept), *(np.concatenate(parts, axis=-1) for parts in peaks))

@@ -128,6 +128,10 @@ class AtomDriver(Driver):
         blocks = (self.atoms + _AT_ONCE - 1) // _AT_ONCE
         return lax.fori_loop(np.int32(0), blocks, add_block, (nothing, terms_of(np.int32(0))))[0]
 
+    def log_r_ranges(self) -> np.ndarray | float:
+        """For each atom, or for all, a bound on log r(X_0) - log r(X_n)."""
+        return jax.tree.map(lambda leaf: leaf[: self.atoms], self.tilts).log_r_range()
+
     def _terms(self, first: Array, size: int, *ends: Tree) -> Array:
         """log w + log dP_θ/dP for `size` atoms from `first` on, atoms by paths."""
         cut = lambda leaf: lax.dynamic_slice_in_dim(leaf, first, size)

@@ -63,6 +63,7 @@ class Demand(NamedTuple):
     paths: int | None = None
     seconds: float | None = None
     deadline: float = math.inf  # on the monotonic clock
+    runs: int = 1  # how many such runs a design is expected to serve, as in a sweep
 
     def nanoseconds(self, expected: Forecast) -> float:
         for_precision = expected.relative_variance / self.rel_error**2 if self.rel_error else math.inf

@@ -96,6 +96,7 @@ class Problem:
         self._on_accelerator = layout.uses_accelerator()
         self._rules: dict[np.dtype, Rule] = {}
         self._recipes: dict[np.dtype, Recipe] = {}
+        self._latest_driver: tuple[Proposal, Any] | None = None
         self.rule = self._rule(WIDE)
 
     @property
@@ -134,6 +135,13 @@ class Problem:
         looks = len(event.looks or range(event.n0, end + 1))
         return (end if leap == 1 else looks + end // leap) + int(not self.is_iid)
 
+    def driver(self, proposal: Proposal) -> Any:
+        """Of fixed tilts, in float64. The latest is kept, since a check of its table often precedes a run."""
+        latest = self._latest_driver
+        if latest is None or latest[0] is not proposal:
+            latest = self._latest_driver = proposal, end_driver(proposal, self.model)
+        return latest[1]
+
     def runner(self, plan: Plan, guide: "Problem | None" = None, *, tabulated: bool = True) -> Runner:
         """A learned proposal steers by the margins of `guide`, by default this problem, wherever the paths stop.
 
@@ -145,7 +153,8 @@ class Problem:
             return self.stride_runner(plan, guide)
         rule = self._stopping(last, dtype)
         steps = int(rule.last)
-        driver = cast(end_driver(proposal, self.model, steps if rule.once and tabulated else None), dtype)
+        driver = end_driver(proposal, self.model, steps) if rule.once and tabulated else self.driver(proposal)
+        driver = cast(driver, dtype)
         return QueueRunner(
             self.event, rule, self.clock, driver, self._longest_leap(steps), self.path_cost(proposal, steps)
         )

@@ -31,7 +31,7 @@ from jaxis._simulation.running import Runner, join
 from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summarise_blocks
 
 LONGEST_CALL = 2**13  # steps of a path in one call to the kernel, so that the clock is read and interrupts are answered
-_WORTH_THREADS = 5e6  # nanoseconds of paths, by their formula; each further call costs about a millisecond
+_WORTH_THREADS = 1e7  # nanoseconds of paths, by their formula; each further call costs about a millisecond
 # Pilots and short runs are in float64. On the host they get a short queue, since a call fills all of its memory, and
 # few lanes, which idle while the last paths end. That would cost a long run in float32 a tenth of its speed.
 _SHORT_QUEUE, _SEATINGS = 8, 3

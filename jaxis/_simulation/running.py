@@ -1,7 +1,9 @@
 """What the two runners share: numbering paths, spreading them over threads, and refusing a path with no meaning."""
 
+import contextlib
 import threading
 from collections.abc import Callable, Sequence
+from concurrent.futures import wait
 from typing import Any, NoReturn, TypeVar
 
 import jax
@@ -63,8 +65,10 @@ class Runner:
         """The same paths themselves, on the host."""
         raise NotImplementedError
 
-    def _each(self, task: Callable[[Any, Callable[[], None]], _Result], parts: Sequence[Any]) -> list[_Result]:
-        """task(part, check) for each part, in threads. A task calls `check` after each call to a kernel."""
+    def _each(
+        self, task: Callable[[Any, Callable[[], None]], _Result], parts: Sequence[Any], threads: Threads | None = None
+    ) -> list[_Result]:
+        """task(part, check) for each part, in `threads` or in new ones. A task calls `check` after each kernel call."""
         abandoned, on_time = threading.Event(), self.clock.watch("a batch of long paths")
 
         def check() -> None:
@@ -74,13 +78,13 @@ class Runner:
 
         if len(parts) == 1:
             return [task(parts[0], check)]
-        with Threads(self.workers) as threads:
-            futures = [threads.submit(task, part, check) for part in parts]
+        with Threads(self.workers) if threads is None else contextlib.nullcontext(threads) as pool:
+            futures = [pool.submit(task, part, check) for part in parts]
             try:
                 return [future.result() for future in futures]
             finally:
                 abandoned.set()
-                threads.shutdown(cancel_futures=True)
+                wait([future for future in futures if not future.cancel()])
 
     def _refuse_event(self, point: str) -> NoReturn:
         raise JaxisError(

@@ -1,0 +1,54 @@
+"""What a problem hands on to the next one, in a sweep or on the way to a threshold.
+
+All of it follows from the problems and from the proposal that was run, which a checkpoint stores. Nothing depends on
+how many points are still to come. So a sweep that is resumed, sharded or extended has the designs of an unbroken one.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis._design.carrying import Outline
+from jaxis._design.geometry import Geometry
+from jaxis._design.landscape import Landscape
+from jaxis._design.mixtures import flat, mixture_of
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.finite import FiniteMixture, atom_capacity, log_chances
+from jaxis._proposals.learned import LearnedTilts
+
+_GROWTH = 4  # a sweep that has kept its shape for k points is taken to keep it for this many times k more
+
+
+class Neighbour(NamedTuple):
+    outline: Outline | None = None
+    tilts: LearnedTilts | None = None
+    landscape: Landscape | None = None
+    atoms: FiniteMixture | None = None  # in the coordinates u, and shrunk to the size of the outline
+
+    @classmethod
+    def of(cls, geometry: Geometry | None, proposal: Proposal) -> "Neighbour":
+        """`geometry` is None if straight paths have nothing to say of `proposal`."""
+        if geometry is None:
+            return cls(tilts=proposal if isinstance(proposal, LearnedTilts) else None)
+        if geometry.outline is None or not isinstance(proposal, FiniteMixture):
+            return cls(geometry.outline, landscape=geometry.landscape)
+        shrunk = flat(proposal) @ geometry.landscape.axes / geometry.stretch
+        return cls(geometry.outline, landscape=geometry.landscape, atoms=FiniteMixture(shrunk, proposal.log_weights))
+
+    def mixture_for(self, geometry: Geometry) -> FiniteMixture | None:
+        """The atoms, stretched as the outline was. None if it was not carried, or if they cannot drive the model."""
+        room = atom_capacity(geometry.model) * 2 // 3  # a pilot has the atoms of a first cover too
+        if self.atoms is None or not geometry.is_carried or len(self.atoms) > room:
+            return None
+        thetas = geometry.stretch * flat(self.atoms) @ geometry.landscape.basis.T
+        is_valid = np.all(geometry.landscape.moments_of_atoms(thetas)[2] < np.inf)
+        return mixture_of(geometry, thetas, log_chances(self.atoms)) if is_valid else None
+
+    @property
+    def runs(self) -> int:
+        """How many runs the next design may count on. Only the points 4, 16, 64 and so on count on those after them,
+        since a mixture that has just been refined would gain nothing from more."""
+        uses, due = 0 if self.outline is None else self.outline.uses + 1, _GROWTH
+        while due < uses:
+            due *= _GROWTH
+        return _GROWTH * uses if uses == due else 1
