@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxis._numerics.memory import mapped
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.settings import Threads
 from jaxis._proposals.learned import Lesson
@@ -100,7 +99,7 @@ class _Recorder:
         if self.store is None:
             row = sum(column.itemsize * math.prod(column.shape[1:]) for column in _columns(new))
             self.most = min(_MOST_TURNS, _MOST_BYTES // row)
-            room = lambda leaf: mapped((self.most + stride, *leaf.shape[1:]), leaf.dtype)
+            room = lambda leaf: np.empty((self.most + stride, *leaf.shape[1:]), leaf.dtype)
             self.store = jax.tree.map(
                 lambda leaf: leaf if _is_constant(leaf) else room(leaf), new, is_leaf=_is_constant
             )

@@ -2,17 +2,7 @@
 
 import contextlib
 import ctypes
-import math
-import mmap
 import sys
-
-import numpy as np
-
-
-def mapped(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array in pages of its own, which take memory only once written and go back to the system with it."""
-    count = math.prod(shape)
-    return np.frombuffer(mmap.mmap(-1, max(count * dtype.itemsize, 1)), dtype, count).reshape(shape)
 
 
 def release_freed() -> None:
