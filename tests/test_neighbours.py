@@ -9,7 +9,10 @@ from support import assert_close
 
 import jaxis as jx
 from jaxis._design import geometry
+from jaxis._design.auto import design_from
 from jaxis._design.geometry import Geometry
+from jaxis._design.neighbours import Neighbour
+from jaxis._simulation.demand import Demand
 from jaxis._simulation.problem import Problem
 
 NORMAL, PLANE = jx.Normal(0.0, 1.0), jx.Normal([0.0, 0.0], 1.0)
@@ -78,3 +81,34 @@ def test_a_resumed_sweep_ends_as_an_unbroken_one(problem, name, values, truth, t
         assert a.estimate.paths == b.estimate.paths
         assert a.estimate.log_probability == pytest.approx(b.estimate.log_probability, abs=1e-8)  # sums round by slice
     assert_close(unbroken[-1].estimate, truth)
+
+
+@pytest.mark.slow
+def test_a_sweep_refines_its_mixture_once_that_pays_and_resumes_with_it(tmp_path, monkeypatch):
+    levels = np.linspace(60, 70, 20)
+    sweep = lambda c, **options: jx.batch.sweep(jx.examples.regime_switching, {"c": c}, 0, rel_error=0.006, **options)
+    unbroken = sweep(levels)
+    sweep(levels[:18], checkpoint=tmp_path)
+    for a, b in zip(unbroken, sweep(levels, checkpoint=tmp_path), strict=True):
+        assert a.estimate.log_probability == pytest.approx(b.estimate.log_probability, abs=1e-8)
+    assert_close(unbroken[-1].estimate, exact.table_2(70, 10, 100))
+    monkeypatch.setattr(Neighbour, "mixture_for", lambda *_: None)
+    assert unbroken[-1].estimate.paths < sweep(levels)[-1].estimate.paths / 2
+
+
+def test_atoms_are_stretched_with_the_event_in_any_units():
+    before = Geometry(Problem(*two_sided(5.0)))
+    neighbour = Neighbour.of(before, jx.proposals.FiniteMixture([5.1, -5.1], [0.0, 0.0]))
+    after = Geometry(Problem(*two_sided(600.0, 600.0, 100.0)), neighbour.outline, neighbour.landscape)
+    assert neighbour.mixture_for(after).thetas == pytest.approx([0.0612, -0.0612], rel=0.005)
+    assert neighbour.mixture_for(Geometry(Problem(*two_sided(2.0)), neighbour.outline)) is None
+
+
+@pytest.mark.parametrize("thetas", [[5.0], [2.0, -2.0]], ids=["one side", "too weak"])
+def test_a_poor_inheritance_does_no_harm(thetas):
+    problem = two_sided(5.0)
+    inherited = jx.proposals.FiniteMixture(thetas, np.zeros(len(thetas)))
+    mixture, _ = design_from(Geometry(Problem(*problem)), inherited, np.zeros(2, np.uint32), Demand(0.01))
+    result = jx.estimate(*problem, 0, proposal=mixture, rel_error=0.006)
+    assert_close(result, 2 * stats.norm.sf(5))
+    assert result.relative_variance < 7  # the best pair of tilts has 5.6

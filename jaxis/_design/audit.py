@@ -14,16 +14,14 @@ from jaxis._design.mixtures import flat, mixture_of
 from jaxis._design.pilot import Ends, run_pilot
 from jaxis._design.ratios import log_ratio, state_terms
 from jaxis._design.terrain import join
-from jaxis._events import Ruin
 from jaxis._io.text import from_log
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.finite import FiniteMixture, log_chances
-from jaxis._proposals.interface import stand_in
+from jaxis._proposals.finite import log_chances
+from jaxis._proposals.interface import atoms_of, stand_in
 from jaxis._simulation.demand import Outlook
-from jaxis._simulation.problem import Plan
 from jaxis._simulation.summary import Summary
 
 HEAVY = math.log(30)  # a weight this far above a typical one; the sample itself measures lighter ones
@@ -43,25 +41,6 @@ def is_bounded(geometry: Geometry, proposal: Proposal, typical: float) -> bool:
     """
     points = join([geometry.survey.points, geometry.survey.held_out])
     return geometry.has_even_r(proposal) and not suspects(geometry, proposal, points, typical).size
-
-
-def log_ruin_bound(geometry: Geometry, plan: Plan) -> float:
-    """On the log weight of every path of a ruin; `inf` for another event, or if nothing is known.
-
-    Under atoms θ of chances α, a path that reaches the level u by step N has a weight of at most
-    1 / Σ α exp(θ u - N max(ψ(θ), 0)) min r / max r, over the θ > 0. For dependent steps every atom must also drift up,
-    so that a path which is stopped undecided is one that was delayed.
-    """
-    event, mixture = geometry.event, plan.proposal
-    if not (isinstance(event, Ruin) and isinstance(mixture, FiniteMixture)):
-        return math.inf
-    thetas = flat(mixture)
-    psis, means, _ = geometry.landscape.moments(thetas)
-    if not (geometry.is_iid or np.all(means > 0)):
-        return math.inf
-    growth = (plan.last or event.n1 or 0) * np.maximum(psis, 0)
-    terms = log_chances(mixture) + thetas[:, 0] * event.level - growth - geometry.log_r_ranges(mixture)
-    return -float(log_sum_exp(np.where(thetas[:, 0] > 0, terms, -np.inf)))
 
 
 def uncovered(geometry: Geometry, proposal: Proposal, summary: Summary | Outlook, key: Array) -> str | None:
@@ -98,8 +77,7 @@ def uncovered(geometry: Geometry, proposal: Proposal, summary: Summary | Outlook
 
 def caveat(geometry: Geometry, proposal: Proposal) -> str | None:
     """A warning if the model knows the weights of one of the heavier atoms to lack a second moment."""
-    mixture = stand_in(proposal)
-    if not isinstance(mixture, FiniteMixture):
+    if (mixture := atoms_of(stand_in(proposal))) is None:
         return None
     for k in np.argsort(-mixture.weights)[: np.clip(np.sum(mixture.weights > 0.05), 1, 8)]:
         if reason := geometry.model.caveat(theta := flat(mixture)[k].reshape(geometry.model.shape)):
@@ -113,8 +91,8 @@ def caveat(geometry: Geometry, proposal: Proposal) -> str | None:
 def log_weight_bound(geometry: Geometry, proposal: Proposal) -> float:
     """About the largest log weight on the event; exact if some paths are not tilted, `inf` if nothing is known."""
     bound, points = math.inf, geometry.survey.points
-    if isinstance(proposal, FiniteMixture):
-        bound = -float(log_sum_exp(log_chances(proposal)[~flat(proposal).any(axis=1)]))
+    if (mixture := atoms_of(proposal)) is not None:
+        bound = -float(log_sum_exp(log_chances(mixture)[~flat(mixture).any(axis=1)]))
     if points.size and bound == math.inf:
         bound = float(-log_ratio(geometry, proposal, Ends.of(points)).min())
     return bound

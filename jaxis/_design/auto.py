@@ -17,13 +17,15 @@ from jaxis._design.forecasting import forecast
 from jaxis._design.geometry import Geometry
 from jaxis._design.mixtures import blend, mixture_of
 from jaxis._design.pilot import PILOT, Pilot, run_pilot
+from jaxis._design.ruins import has_light_weights, is_long_ruin
 from jaxis._design.timeless import on_level_zero
 from jaxis._models.interface import is_gaussian
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, atom_capacity, direct
-from jaxis._simulation.demand import FIRST_ROUND, Demand, Forecast
+from jaxis._simulation.demand import FIRST_ROUND, SHORT_ROUND, Demand, Forecast
+from jaxis._simulation.problem import Plan
 
 _ROUNDS = 9
 _PILOT_SHARES = (0.8, 0.12, 0.08)  # of the candidates, the defensive mixture, and the points with large weights
@@ -157,12 +159,22 @@ def refine(
     return polish(geometry, patch(geometry, best, expected.typical), expected, defensive, key, demand), expected
 
 
+def _glance(geometry: Geometry, start: FiniteMixture, key: Array) -> Forecast | None:
+    """The forecast from a few paths of a long ruin, if they show that `start` leaves nothing to refine."""
+    if not is_long_ruin(geometry, plan := Plan(start, geometry.horizon.last)):
+        return None
+    pilot = run_pilot(geometry, start, derive(key, "glance"), SHORT_ROUND)
+    return forecast(geometry, start, pilot, len(start)) if has_light_weights(geometry, plan, pilot.log_mean) else None
+
+
 def design_from(
     geometry: Geometry, inherited: FiniteMixture, key: Array, demand: Demand
 ) -> tuple[FiniteMixture, Forecast | None]:
     """Fixed tilts for a problem whose neighbour has left it some. A small pilot judges them against a first cover,
     and the winner is refined only if its forecast is in doubt or the runs repay it."""
     start, defensive = first_cover(geometry)
+    if (glanced := _glance(geometry, start, key)) is not None:
+        return start, glanced
     mixture = pilot_mixture(geometry, [start, inherited], defensive, None)
     pilot = run_pilot(geometry, mixture, derive(key, "inherited"), _SMALL_PILOT)
     if not pilot.hit.any():
@@ -182,6 +194,8 @@ def design(geometry: Geometry, key: Array, demand: Demand) -> tuple[Proposal, Fo
     """
     found = geometry.survey
     start, defensive = first_cover(geometry)
+    if (glanced := _glance(geometry, start, key)) is not None:
+        return start, glanced
     may_be_conjugate = (
         is_gaussian(geometry.model)
         and geometry.landscape.rank > 2

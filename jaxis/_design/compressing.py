@@ -16,7 +16,7 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import check_proposal
 from jaxis._proposals.finite import FiniteMixture
-from jaxis._proposals.interface import stand_in
+from jaxis._proposals.interface import atoms_of, stand_in
 
 MOST_ATOMS = 256  # one compiled table
 _PILOT_ATOMS = 166  # leaves room in that table for the defensive atoms
@@ -37,8 +37,7 @@ def _least_work(geometry: Geometry, candidates: list[FiniteMixture], key: Array)
 
 def compress(geometry: Geometry, proposal: Any, key: Array, atoms: Any, *, locations: bool = True) -> FiniteMixture:
     """For each count of atoms: thin the mixture, fit what is left to a pilot, and patch what that leaves uncovered."""
-    large = stand_in(check_proposal(proposal, geometry.model))
-    large = large if isinstance(large, FiniteMixture) else first_cover(geometry)[0]
+    large = atoms_of(stand_in(check_proposal(proposal, geometry.model))) or first_cover(geometry)[0]
     counts = [4, 16, 64, MOST_ATOMS] if atoms is None else [whole("atoms", atoms, 1, 4096)]
     rng, candidates = np.random.default_rng(key), []
     pilot = covering_pilot(

@@ -17,7 +17,7 @@ from jaxis._models.checks import require_tilts
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture
-from jaxis._proposals.interface import stand_in
+from jaxis._proposals.interface import atoms_of, stand_in
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.running import Runner
@@ -86,8 +86,8 @@ class Geometry:
         """Whether r is known to vary by only a small factor from state to state, under each of the fixed tilts."""
         if self.is_iid:
             return True
-        mixture = stand_in(proposal)
-        return isinstance(mixture, FiniteMixture) and bool(np.max(self.log_r_ranges(mixture)) < _EVEN)
+        mixture = atoms_of(stand_in(proposal))
+        return mixture is not None and bool(np.max(self.log_r_ranges(mixture)) < _EVEN)
 
     def log_r_ranges(self, mixture: FiniteMixture) -> np.ndarray | float:
         """For each atom, or for all, a bound on log r(X_0) - log r(X_n)."""

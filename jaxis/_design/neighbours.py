@@ -14,6 +14,7 @@ from jaxis._design.landscape import Landscape
 from jaxis._design.mixtures import flat, mixture_of
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, atom_capacity, log_chances
+from jaxis._proposals.interface import atoms_of, policy_of
 from jaxis._proposals.learned import LearnedTilts
 
 _GROWTH = 4  # a sweep that has kept its shape for k points is taken to keep it for this many times k more
@@ -29,11 +30,11 @@ class Neighbour(NamedTuple):
     def of(cls, geometry: Geometry | None, proposal: Proposal) -> "Neighbour":
         """`geometry` is None if straight paths have nothing to say of `proposal`."""
         if geometry is None:
-            return cls(tilts=proposal if isinstance(proposal, LearnedTilts) else None)
-        if geometry.outline is None or not isinstance(proposal, FiniteMixture):
+            return cls(tilts=policy_of(proposal))
+        if geometry.outline is None or (mixture := atoms_of(proposal)) is None:
             return cls(geometry.outline, landscape=geometry.landscape)
-        shrunk = flat(proposal) @ geometry.landscape.axes / geometry.stretch
-        return cls(geometry.outline, landscape=geometry.landscape, atoms=FiniteMixture(shrunk, proposal.log_weights))
+        shrunk = flat(mixture) @ geometry.landscape.axes / geometry.stretch
+        return cls(geometry.outline, landscape=geometry.landscape, atoms=FiniteMixture(shrunk, mixture.log_weights))
 
     def mixture_for(self, geometry: Geometry) -> FiniteMixture | None:
         """The atoms, stretched as the outline was. None if it was not carried, or if they cannot drive the model."""

@@ -31,8 +31,7 @@ from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture
-from jaxis._proposals.interface import weighs_ends
-from jaxis._proposals.learned import LearnedTilts
+from jaxis._proposals.interface import policy_of, weighs_ends
 from jaxis._simulation.demand import Outlook
 from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.problem import WIDE, Plan, Problem
@@ -169,14 +168,15 @@ def _weigh(
     problem: Problem, geometry: Geometry | None, proposal: Proposal, runner: StrideRunner, key: Array, count: int
 ) -> tuple[Batch, np.ndarray]:
     """The paths, and the log weight that `proposal` gives to each that hit."""
-    if not (weighs_ends(proposal) or isinstance(proposal, LearnedTilts)):
+    tilts = policy_of(proposal)
+    if tilts is None and not weighs_ends(proposal):
         passengers = [_Passenger(problem.stride_runner(Plan(proposal, None)).driver, count // 2) for _ in range(2)]
         ends = runner.batch(key, 0, count, passengers)
         return ends, -np.concatenate([one.log_ratio for one in passengers])[ends.position.status == HIT]
     ends = runner.batch(key, 0, count)
     hits = jax.tree.map(lambda leaf: leaf[..., ends.position.status == HIT], ends)
-    if isinstance(proposal, LearnedTilts):
-        return ends, mixed(hits.choice, float(proposal.share))
+    if tilts is not None:
+        return ends, mixed(hits.choice, float(tilts.share))
     if geometry is None or not len(hits.log_weight):  # without tilts, only `direct` has an end-point formula
         return ends, np.zeros(len(hits.log_weight))
     return ends, -log_ratio(geometry, proposal, ends_of(hits._replace(start=hits.start[0])))

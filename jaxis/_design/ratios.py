@@ -13,8 +13,8 @@ from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.precision import cast, on_host
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._proposals.base import Driver, Proposal
-from jaxis._proposals.finite import TABLE_BLOCK, FiniteMixture, eigen_terms, log_chances, tabulate_block
-from jaxis._proposals.interface import end_driver, stand_in
+from jaxis._proposals.finite import TABLE_BLOCK, eigen_terms, log_chances, tabulate_block
+from jaxis._proposals.interface import atoms_of, end_driver, stand_in
 
 _MATRIX = 2**22  # the most entries of a matrix of atoms by pairs of states
 # Multiplications in one product of atoms by paths. It fits a core's cache, and OpenBLAS keeps it in one thread; its
@@ -62,11 +62,11 @@ def log_ratio(geometry: Geometry, proposal: Proposal, ends: Ends) -> np.ndarray:
     if not len(ends.time):
         return np.zeros(0)
     proposal = stand_in(proposal)
-    if not isinstance(proposal, FiniteMixture):
+    if (mixture := atoms_of(proposal)) is None:
         with on_host():
             columns = ends.sum.T.reshape(*geometry.model.shape, -1), ends.time, None, None
             return in_blocks(_log_ratio, 1024, end_driver(proposal, geometry.model), *columns, axis=-1)
-    thetas, log_weights, size = flat(proposal), log_chances(proposal), max(_MATRIX // len(ends.time), TABLE_BLOCK)
+    thetas, log_weights, size = flat(mixture), log_chances(mixture), max(_MATRIX // len(ends.time), TABLE_BLOCK)
     total = np.full(len(ends.time), -np.inf)
     for at in range(0, len(thetas), size):
         part = thetas[at : at + size]

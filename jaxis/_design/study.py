@@ -5,11 +5,12 @@ import math
 
 import numpy as np
 
-from jaxis._design.audit import HEAVY, is_bounded, log_ruin_bound
+from jaxis._design.audit import HEAVY, is_bounded
 from jaxis._design.fan import fan
 from jaxis._design.geometry import Geometry
 from jaxis._design.neighbours import Neighbour
 from jaxis._design.opinion import Opinion, opinion_of_fan, second_opinion
+from jaxis._design.ruins import has_light_weights, is_long_ruin, log_ruin_bound
 from jaxis._learning.exploring import Explorer, batch_size
 from jaxis._learning.training import Trained, train
 from jaxis._models.interface import is_gaussian
@@ -17,9 +18,9 @@ from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.pytree import Array, identity
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.interface import own_last, weighs_ends
+from jaxis._proposals.interface import own_last, policy_of, weighs_ends
 from jaxis._proposals.learned import LearnedTilts
-from jaxis._simulation.demand import USUAL_ERROR, Demand, Forecast
+from jaxis._simulation.demand import FIRST_ROUND, SHORT_ROUND, USUAL_ERROR, Demand, Forecast
 from jaxis._simulation.problem import DEFAULT_MAX_STEPS, Plan, Problem
 from jaxis._simulation.summary import Summary
 
@@ -61,7 +62,7 @@ class Study:
 
     def has_geometry(self, proposal: Proposal) -> bool:
         """Whether straight paths have anything to say of `proposal`."""
-        return self.problem.has_tilts and not isinstance(proposal, LearnedTilts)
+        return self.problem.has_tilts and policy_of(proposal) is None
 
     def last_for(self, proposal: Proposal) -> int | None:
         """The step at which to stop the undecided paths of a given proposal."""
@@ -87,6 +88,17 @@ class Study:
         if is_gaussian(problem.model) and problem.rule.once:
             return True
         return log_ruin_bound(self.geometry, plan) < typical + HEAVY
+
+    def first_round(self, plan: Plan) -> int:
+        is_long = self.has_geometry(plan.proposal) and is_long_ruin(self.geometry, plan)
+        return SHORT_ROUND if is_long else FIRST_ROUND
+
+    def paths_needed(self, plan: Plan, seen: Summary) -> float:
+        """Before a run that has given `seen` may stop on its precision."""
+        needed = self.opinion(plan, seen).paths_needed(seen) if seen.hits else 0.0
+        if self.first_round(plan) < FIRST_ROUND and not has_light_weights(self.geometry, plan, seen.log_mean):
+            return max(needed, FIRST_ROUND)
+        return needed
 
     def trained(self) -> Trained:
         """Learned tilts for a run of `demand`, from those of the neighbour if they can drive this problem."""
@@ -119,7 +131,8 @@ class Study:
         """On fixed tilts, from the paths of the trained policy."""
         name = "trained", identity(plan.proposal), plan.last
         if name not in self._opinions:
-            self._opinions[name] = self._opinion_from(self.trained().plan, plan)
+            trained = self.trained()
+            self._opinions[name] = self._opinion_from(trained.tilts, trained.plan.last, plan)
         return self._opinions[name]
 
     def add_trained_opinion(self, plan: Plan, seen: Forecast) -> None:
@@ -130,7 +143,7 @@ class Study:
 
     def _thorough_opinion(self, plan: Plan, seen: Summary | Forecast) -> Opinion:
         """From the ladder; and from trained paths too, if neither the ladder nor a bound can vouch for fixed tilts."""
-        opinion = self._opinion_from(self._witness(plan), plan)
+        opinion = self._opinion_from(self._witness(plan), plan.last, plan)
         in_doubt = (
             self.has_geometry(plan.proposal)
             and weighs_ends(plan.proposal)
@@ -153,15 +166,15 @@ class Study:
         typical = seen.typical if seen.log_mean > -np.inf else -np.inf  # without a hit, no weight is known to be light
         return Opinion() if self.fixed_tilts_suffice(plan, typical) else None
 
-    def _witness(self, plan: Plan) -> Plan:
+    def _witness(self, plan: Plan) -> LearnedTilts:
         proposal, key = plan.proposal, derive(self.key, "ladder")
-        if isinstance(proposal, LearnedTilts):
-            return Plan(proposal.exploring(max(_WITNESS_SHARE, float(proposal.share))), plan.last)
+        if (tilts := policy_of(proposal)) is not None:
+            return tilts.exploring(max(_WITNESS_SHARE, float(tilts.share)))
         explorer = self.explorer if weighs_ends(proposal) else Explorer(self.problem, key, leap=1)
-        return Plan(explorer.untrained(plan.last, key), plan.last)
+        return explorer.untrained(plan.last, key)
 
-    def _opinion_from(self, witness: Plan, plan: Plan) -> Opinion:
-        assert isinstance(witness.proposal, LearnedTilts)
+    def _opinion_from(self, witness: LearnedTilts, last: int | None, plan: Plan) -> Opinion:
+        """On `plan`, from paths of `witness` that stop at `last`."""
         geometry = self.geometry if self.has_geometry(plan.proposal) else None
-        count = batch_size(self.problem, witness.proposal, witness.last)
-        return second_opinion(self.problem, geometry, plan, witness, derive(self.key, "opinion"), count)
+        count = batch_size(self.problem, witness, last)
+        return second_opinion(self.problem, geometry, plan, Plan(witness, last), derive(self.key, "opinion"), count)

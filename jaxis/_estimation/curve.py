@@ -24,8 +24,7 @@ from jaxis._models.base import Model
 from jaxis._numerics.arguments import real
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Key, derive, key_words
-from jaxis._proposals.finite import FiniteMixture
-from jaxis._proposals.interface import weighs_ends
+from jaxis._proposals.interface import atoms_of, weighs_ends
 from jaxis._simulation.demand import Demand
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
@@ -52,7 +51,7 @@ def _shared_plan(anchors: list[Study], demand: Demand) -> Plan | None:
         proposal, last, _ = choose_plan(study, demand)[0]
         if not weighs_ends(proposal):
             return None
-        mixtures.append(proposal if isinstance(proposal, FiniteMixture) else first_cover(study.geometry)[0])
+        mixtures.append(atoms_of(proposal) or first_cover(study.geometry)[0])
         lasts.append(last)
     return Plan(blend(*((1.0, mixture) for mixture in mixtures)), max(lasts, key=lambda last: last or math.inf))
 

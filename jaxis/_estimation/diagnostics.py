@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._design.audit import caveat, log_ruin_bound, log_weight_bound, place, sampler_mismatch, uncovered
+from jaxis._design.audit import caveat, log_weight_bound, place, sampler_mismatch, uncovered
 from jaxis._design.geometry import Geometry
 from jaxis._design.landscape import Landscape
 from jaxis._design.opinion import Opinion
+from jaxis._design.ruins import log_ruin_bound
 from jaxis._design.study import Study
 from jaxis._events import Tail
 from jaxis._io.text import from_log

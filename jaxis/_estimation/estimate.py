@@ -1,5 +1,6 @@
 """`estimate`: from a model and an event to a probability."""
 
+import functools
 import math
 
 from numpy.typing import DTypeLike
@@ -21,7 +22,6 @@ from jaxis._simulation.clock import Clock
 from jaxis._simulation.demand import Demand, Forecast
 from jaxis._simulation.paths import draw_paths
 from jaxis._simulation.problem import Plan, Problem
-from jaxis._simulation.summary import Summary
 from jaxis._simulation.width import choose_width
 
 _PATIENCE = 4e9  # nanoseconds without a hit, after which a run gives up
@@ -61,10 +61,9 @@ def complete(
     problem = study.problem
     longest = problem.path_cost(plan.proposal, plan.last or problem.event.n1 or math.inf)
     patience = int(min(_MOST_PATIENCE, _PATIENCE / longest))
-
-    def least(summary: Summary) -> float:
-        return study.opinion(plan, summary).paths_needed(summary) if summary.hits else 0.0
-
+    least = functools.partial(study.paths_needed, plan)
+    if not tally.summary.paths:
+        tally = tally._replace(target=int(sampler.share(lambda: study.first_round(plan))))
     tally, stop = sample(sampler, limits, tally, patience, least, progress)
     findings = examine(study, plan, tally.summary, stop)
     return Estimate(tally, findings, plan.proposal, stop, plan.dtype.name, problem.clock.elapsed)

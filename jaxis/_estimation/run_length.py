@@ -33,7 +33,7 @@ from jaxis._models.base import Model
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Key, derive, key_words
-from jaxis._proposals.learned import LearnedTilts
+from jaxis._proposals.interface import policy_of
 from jaxis._simulation.clock import Clock, Overdue
 from jaxis._simulation.demand import Outlook
 from jaxis._simulation.kernel import Batch
@@ -252,7 +252,7 @@ def find_design(problem: Problem, key: Array, limits: Limits, known: Design | No
         if lasts:
             design = design._replace(extrapolates=True)
             if run.effective(1) < _FEWEST_ALARMS and seen.late_alarms < seen.undecided:
-                start = tilts if isinstance(tilts, LearnedTilts) else None
+                start = None if tilts is None else policy_of(tilts)
                 trained = train(explorer, derive(key, size), demand_of(limits, clock), start=start, after=times[0])
                 design, tilts = design._replace(rare=trained.plan), trained.tilts
             run = Run(problem, design, key).fill(ROUND)

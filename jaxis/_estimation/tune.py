@@ -15,6 +15,7 @@ from jaxis._models.checks import require_tilts
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.base import Proposal
+from jaxis._proposals.interface import policy_of
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.demand import FIRST_ROUND, Demand
 from jaxis._simulation.problem import Plan, Problem
@@ -70,10 +71,10 @@ def tune(
     if optimizer is not None and not (isinstance(optimizer, tuple) and hasattr(optimizer, "update")):
         raise JaxisError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r:.80}.")
     count = None if steps is None else whole("steps", steps)
-    if isinstance(study.problem.check(proposal), LearnedTilts) and isinstance(proposal, LearnedTilts):
+    if (tilts := policy_of(study.problem.check(proposal))) is not None:
         if not locations:
             raise JaxisError("Learned tilts have no locations to hold fixed; leave out locations=False.")
-        tuned, history = _tune_policy(study, proposal, optimizer, count or _POLICY_STEPS)
+        tuned, history = _tune_policy(study, tilts, optimizer, count or _POLICY_STEPS)
     else:
         require_tilts(study.problem.model, "Tuning a mixture")
         count = count or _MIXTURE_STEPS

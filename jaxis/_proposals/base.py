@@ -109,6 +109,14 @@ class Proposal(Pytree):
         """Whether only a model with exponential tilts will do."""
         return True
 
+    def _atoms(self) -> Any:
+        """The `FiniteMixture` that it is, if it is one: the design may then read its tilts and their weights."""
+        return None
+
+    def _policy(self) -> Any:
+        """The `LearnedTilts` that it is, if it is one: it then explores by itself, and can be trained further."""
+        return None
+
     def _own_last(self) -> int:
         """The step at which it was trained to stop undecided paths; 0 if there is none."""
         return 0

@@ -192,6 +192,9 @@ class FiniteMixture(Proposal):
     def _needs_cgf(self) -> bool:
         return is_traced(self) or bool(np.any(self.thetas))
 
+    def _atoms(self) -> "FiniteMixture":
+        return self
+
     def _ratio_cost(self) -> int:
         return len(self)
 

@@ -11,6 +11,8 @@ from jaxis._draws.recipes import Recipe
 from jaxis._models.base import Model
 from jaxis._models.checks import require_tilts
 from jaxis._proposals.base import Driver, Guide, Proposal, StepDriver, check_proposal
+from jaxis._proposals.finite import FiniteMixture
+from jaxis._proposals.learned import LearnedTilts
 
 
 def check_suits(proposal: Any, model: Model, recipe: Callable[[], Recipe]) -> Proposal:
@@ -24,6 +26,16 @@ def check_suits(proposal: Any, model: Model, recipe: Callable[[], Recipe]) -> Pr
 def weighs_ends(proposal: Proposal) -> bool:
     """Whether dQ/dP follows from where a path ends. If so it has an `end_driver`, and else a `step_driver`."""
     return proposal._weighs_ends()
+
+
+def atoms_of(proposal: Proposal) -> FiniteMixture | None:
+    """Its tilts and their weights, if there are finitely many."""
+    return proposal._atoms()
+
+
+def policy_of(proposal: Proposal) -> LearnedTilts | None:
+    """Its policy and its ladder, if it was learned."""
+    return proposal._policy()
 
 
 def end_driver(proposal: Proposal, model: Model, count: int | None = None) -> Driver:

@@ -264,6 +264,9 @@ class LearnedTilts(Proposal):
     def _needs_cgf(self) -> bool:
         return False
 
+    def _policy(self) -> "LearnedTilts":
+        return self
+
     def _own_last(self) -> int:
         return 0 if is_traced(self) else int(self.last)
 
