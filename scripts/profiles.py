@@ -92,17 +92,19 @@ def stopwatches(**stages):
 
 
 def sweep(points=100):
-    print("\nA point of a sweep, in ms")
+    print("\nA point of a sweep, in thousands of paths that would take as long")
     stages = {
-        "run": (QueueRunner, "summaries"), "pilot": (choice, "design"), "opinion": (study.Study, "opinion"),
-        "search": (geometry, "survey"), "carrying": (geometry, "carried"),
+        "the run": (QueueRunner, "summaries"), "pilots and exploring paths": (QueueRunner, "batch"),
+        "tracing the event": (Problem, "_rule"), "searching": (geometry, "survey"), "carrying": (geometry, "carried"),
+        "judging and fitting": (choice, "design_from"), "the opinion's own sums": (study.Study, "opinion"),
     }  # fmt: skip
-    for problem, name, values, _ in benchmark.sweeps(points):
-        jx.estimate(*problem(), 0)
+    for problem, name, values, paths in benchmark.sweeps(points):
+        jx.batch.sweep(problem, {name: values[:5]}, 0)
         with stopwatches(**stages) as seconds:
             took = benchmark.timed(jx.batch.sweep, problem, {name: values}, 0)[1]
         seconds["the rest"] = took - seconds.total()
-        print(f"  {problem.__name__:18}", ", ".join(f"{label} {s / points * 1e3:.0f}" for label, s in seconds.items()))
+        unit = 1e3 * points * benchmark.seconds_a_path(*problem(), jx.estimate(*problem(), 0).proposal, paths)
+        print(f"  {problem.__name__:18}", ", ".join(f"{label} {s / unit:.0f}" for label, s in seconds.items()))
 
 
 def cold():
