@@ -65,8 +65,10 @@ def test_a_sound_pilot_contradicts_one_that_misses_half():
 def test_training_climbs_past_hits_that_hold_no_probability(monkeypatch):
     (model, event, truth), misled, choose = two_rare_outcomes_or_a_long_run(), [], training.choose_target
     monkeypatch.setattr(training, "choose_target", lambda *a, **k: misled.append(k["misled"]) or choose(*a, **k))
-    for key in range(2):
+    for key in range(10):  # most keys mislead it; which ones depends on the machine's rounding
         assert_close(jx.estimate(model, event, key, rel_error=0.02), truth, rel_error=0.02)
+        if any(misled):
+            break
     assert any(misled)
 
 
