@@ -32,8 +32,8 @@ _PILOT_SHARES = (0.8, 0.12, 0.08)  # of the candidates, the defensive mixture, a
 _FLAT_DEPTH = 3.0  # nats below the cheapest point, within which defensive atoms have about equal weights
 _FIT_TURNS = 12
 _NEWCOMER = 1.03  # the factor by which a new candidate must be better, since its forecast is noisy
-_INHERITOR = 1.15  # and a neighbour's mixture, on a pilot of the next size
-_SMALL_PILOT = PILOT // 4
+_INHERITOR = 1.15  # the same for a neighbour's mixture: more, since a small pilot judges it
+_SMALL_PILOT = PILOT // 4  # enough to choose between two mixtures, though not to fit one
 _LEAST_GAIN = 0.1  # of a round, for another to follow
 _REPAYS = 3.0  # how many times its own cost the run must be, for a round to be worth it
 _HITS_FOR_AN_ATOM = 100  # and each dimension, in a pilot that is to fit it
@@ -85,7 +85,7 @@ def _next_round(
 ) -> tuple[int, int, bool]:
     """The atoms to aim for, the paths that would fit them, and whether the runs repay that.
 
-    No design shortens a run's first round.
+    A better mixture saves only the paths beyond a run's first round, so only those are at stake.
     """
     atoms = min(4 * len(best) + 4, _MOST_ATOMS if expected.relative_variance > _LARGE_VARIANCE else _USUAL_ATOMS)
     wanted = _HITS_FOR_AN_ATOM * atoms * geometry.landscape.rank / pilot.hit.mean()
@@ -170,8 +170,11 @@ def _glance(geometry: Geometry, start: FiniteMixture, key: Array) -> Forecast | 
 def design_from(
     geometry: Geometry, inherited: FiniteMixture, key: Array, demand: Demand
 ) -> tuple[FiniteMixture, Forecast | None]:
-    """Fixed tilts for a problem whose neighbour has left it some. A small pilot judges them against a first cover,
-    and the winner is refined only if its forecast is in doubt or the runs repay it."""
+    """Fixed tilts for a problem whose neighbour has left it some.
+
+    A small pilot judges them against a first cover, and the winner is refined if the runs repay that. If the pilot
+    is too weak to judge, the design starts from the first cover.
+    """
     start, defensive = first_cover(geometry)
     if (glanced := _glance(geometry, start, key)) is not None:
         return start, glanced

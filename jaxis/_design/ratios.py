@@ -16,7 +16,7 @@ from jaxis._proposals.base import Driver, Proposal
 from jaxis._proposals.finite import TABLE_BLOCK, eigen_terms, log_chances, tabulate_block
 from jaxis._proposals.interface import atoms_of, end_driver, stand_in
 
-_MATRIX = 2**22  # the most entries of a matrix of atoms by pairs of states
+_MATRIX = 2**22  # the most entries of `state_terms`, were each path to have its own pair of states
 # Multiplications in one product of atoms by paths. It fits a core's cache, and OpenBLAS keeps it in one thread; its
 # other threads would spin for a tenth of a second afterwards, on the cores that the kernels need.
 _PRODUCT = 2**18

@@ -8,7 +8,7 @@ import sys
 def release_freed() -> None:
     """The GNU allocator keeps what a thread has freed in that thread's own arena, of which there are eight a core.
 
-    Compilation alone leaves about 100 MiB there, which pilots would else come on top of.
+    Compilation alone leaves about 100 MiB there, which would add to the peak of every later pilot.
     """
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError, OSError):  # another C library
