@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 from support import assert_close
 
@@ -17,6 +18,19 @@ def test_heavy_traffic_takes_few_paths():
     result = jx.estimate(*jx.examples.ruin(CAPITAL, PREMIUM), 0)
     assert result.paths == SHORT_ROUND
     assert_close(result, TRUTH)
+
+
+@pytest.mark.slow
+def test_heavy_traffic_under_a_chain_takes_few_paths():
+    """Steps of ±1 reach a level by way of each one below, so the law of the state on arrival is a matrix power."""
+    transition, up, level = np.array([[0.7, 0.3], [0.3, 0.7]]), np.array([0.58, 0.4]), 400
+    one_higher = np.zeros((2, 2))
+    for _ in range(20_000):
+        one_higher = transition * up + transition * (1 - up) @ one_higher @ one_higher
+    chain = jx.MarkovAdditive(transition, [2 * jx.Bernoulli(p) - 1 for p in up], initial=0)
+    result = jx.estimate(chain, jx.Ruin(level), 0)
+    assert result.paths == SHORT_ROUND
+    assert_close(result, np.linalg.matrix_power(one_higher, level)[0].sum())
 
 
 def test_negative_control_a_loose_bound_takes_a_full_round():
