@@ -1,10 +1,12 @@
 """Settings for the test workers and the processes that they start, which inherit them."""
 
 import atexit
+import gc
 import os
 import shutil
 import tempfile
 
+gc.set_threshold(50_000)  # JAX keeps millions of objects, and collections at the usual rate take 3% of the time
 os.environ["MPLBACKEND"] = "agg"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:  # so that a kernel is compiled once for all workers
