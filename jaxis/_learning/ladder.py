@@ -124,8 +124,8 @@ def build_ladder(
     others = directions._replace(main=directions.main[:1], others=np.vstack([directions.main[1:], directions.others]))
     pushes = _side_pushes(slots, others, hints, ends, rng)
     while len(rungs) < count:
-        push, size = next(pushes)
-        rungs.append((push + lifted * rng.choice(_LIFTS[:2], p=[0.75, 0.25]), 0.7, leaving(size)))
+        push, push_size = next(pushes)
+        rungs.append((push + lifted * rng.choice(_LIFTS[:2], p=[0.75, 0.25]), 0.7, leaving(push_size)))
     tilts, weights, leave = map(np.array, zip(*rungs, strict=True))
     tilts = np.where(
         slots == LOGIT, np.clip(tilts, -_STRONGEST_LOGIT * max(ends[0], 1), _STRONGEST_LOGIT * max(ends[0], 1)), tilts
