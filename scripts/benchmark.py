@@ -26,6 +26,7 @@ PROBLEMS = {
     "lattice tail": (jx.Bernoulli(0.3), jx.Tail(lambda mu: mu, 0.35, 10_000), stats.binom.sf(3499, 10_000, 0.3)),
 }
 TABLE_2 = "Table 2, last row"
+WIDTHS = ("float64", "float32")  # of a short run, and of a long one
 FEW = 1000 * rivals.CORES  # paths
 
 
@@ -113,10 +114,15 @@ def efficiency():
         print(f"  {name:18} auto {seconds:5.2f}  direct {runs[1].seconds / runs[1].paths / truth / 1e-6:.1e}")
 
 
-def seconds_a_path(model, event, proposal, paths):
-    """The slope between two runs, which leaves out the search and the checks."""
-    run = lambda count: jx.estimate(model, event, 0, proposal=proposal, paths=count).seconds
-    return np.median([run(3 * paths) - run(paths) for _ in range(3)]) / (2 * paths)
+def seconds_a_path(model, event, proposal, paths, dtype=None, rounds=3):
+    """The slope between two runs, which leaves out the search and the checks.
+
+    Both are in one float width, by default that which the longer run would choose.
+    """
+    run = lambda count, dtype: jx.estimate(model, event, 0, proposal=proposal, paths=count, dtype=dtype)
+    dtype = dtype or run(3 * paths, None).dtype
+    run(FEW, dtype)
+    return np.median([run(3 * paths, dtype).seconds - run(paths, dtype).seconds for _ in range(rounds)]) / (2 * paths)
 
 
 def sweeps(points):
@@ -146,10 +152,15 @@ class OwnNormal(jx.Law):
         return theta + jax.random.normal(key)
 
 
-def own_law():
+def own_law(rounds=7):
     event, proposal = jx.Crossing(lambda mu: mu, 50.0, 1, 100), jx.proposals.FiniteMixture([0.5], [0])
-    own, built_in = (seconds_a_path(law, event, proposal, 3 * 10**6) for law in (OwnNormal(), jx.Normal(0.0, 1.0)))
-    print(f"\nA law of your own runs at {built_in / own:.2f} times the speed of the built-in one")
+    print("\nThe speed of a law of your own against the built-in one: the median of several turns, and their range")
+    for dtype in WIDTHS:
+        seconds = functools.partial(
+            seconds_a_path, event=event, proposal=proposal, paths=2 * 10**6, dtype=dtype, rounds=1
+        )
+        ratios = [seconds(jx.Normal(0.0, 1.0)) / seconds(OwnNormal()) for _ in range(rounds)]
+        print(f"  {dtype} {np.median(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}")
 
 
 def splitting(runs=200, effort=3000, levels=14):
@@ -163,8 +174,11 @@ def splitting(runs=200, effort=3000, levels=14):
     assert abs(estimates.mean() - 1) < 5 * estimates.std() / runs**0.5
     tilts = jx.proposals.learned(*problem, 0, rel_error=0.003)
     variance = jx.estimate(*problem, 0, proposal=tilts, paths=50_000).relative_variance
-    ours, whole = variance * seconds_a_path(*problem, tilts, 50_000), jx.estimate(*problem, 1).seconds
-    print(f"\nCUSUM, relative variance × µs: splitting {theirs * 1e6:.0f}, learned {ours * 1e6:.1f}")
+    print(f"\nCUSUM, relative variance × µs: splitting {theirs * 1e6:.0f}")
+    for dtype in WIDTHS:
+        ours = variance * seconds_a_path(*problem, tilts, 50_000, dtype)
+        print(f"  learned in {dtype} {ours * 1e6:.1f}, ratio {theirs / ours:.0f}")
+    whole = np.median([jx.estimate(*problem, key).seconds for key in range(1, 4)])
     print(f"  to 1%, with training: {whole:.1f} s against {theirs / 1e-4:.1f} s")
 
 
