@@ -13,7 +13,7 @@ import numpy as np
 from jaxis._design.conjugate import design_conjugate
 from jaxis._design.cover import cover, patch, suspects
 from jaxis._design.fit import fit, grow, thin
-from jaxis._design.forecasting import forecast
+from jaxis._design.forecasting import forecast, forecast_from
 from jaxis._design.geometry import Geometry
 from jaxis._design.mixtures import blend, mixture_of
 from jaxis._design.pilot import PILOT, Pilot, run_pilot
@@ -80,18 +80,19 @@ def _effort(expected: Forecast, paths: int, atoms: int, hits: float, turns: int)
     return paths * (expected.cost + _KEEPING_COST) + (_FIT_COST * atoms * hits + _TURN_COST) * turns
 
 
+def _repays(demand: Demand, expected: Forecast, effort: float) -> bool:
+    """A better mixture saves only the paths beyond a run's first round, so only those are at stake."""
+    return demand.runs * (demand.nanoseconds(expected) - FIRST_ROUND * expected.cost) > _REPAYS * effort
+
+
 def _next_round(
     geometry: Geometry, best: FiniteMixture, expected: Forecast, pilot: Pilot, demand: Demand
 ) -> tuple[int, int, bool]:
-    """The atoms to aim for, the paths that would fit them, and whether the runs repay that.
-
-    A better mixture saves only the paths beyond a run's first round, so only those are at stake.
-    """
+    """The atoms to aim for, the paths that would fit them, and whether the runs repay that."""
     atoms = min(4 * len(best) + 4, _MOST_ATOMS if expected.relative_variance > _LARGE_VARIANCE else _USUAL_ATOMS)
     wanted = _HITS_FOR_AN_ATOM * atoms * geometry.landscape.rank / pilot.hit.mean()
     paths = int(np.clip(wanted, 2 * PILOT, _LARGEST_PILOT))
-    at_stake = demand.runs * (demand.nanoseconds(expected) - FIRST_ROUND * expected.cost)
-    return atoms, paths, at_stake > _REPAYS * _effort(expected, paths, atoms, pilot.hit.sum(), _FIT_TURNS)
+    return atoms, paths, _repays(demand, expected, _effort(expected, paths, atoms, pilot.hit.sum(), _FIT_TURNS))
 
 
 def _judge(
@@ -167,14 +168,29 @@ def _glance(geometry: Geometry, start: FiniteMixture, key: Array) -> Forecast | 
     return forecast(geometry, start, pilot, len(start)) if has_light_weights(geometry, plan, pilot.log_mean) else None
 
 
+def _as_it_stands(geometry: Geometry, inherited: FiniteMixture, key: Array, demand: Demand) -> Forecast | None:
+    """The forecast from a small pilot of its own, if `inherited` covers the search and no rival could repay a trial."""
+    if is_long_ruin(geometry, Plan(inherited, geometry.horizon.last)):
+        return None
+    pilot = run_pilot(geometry, inherited, derive(key, "own"), _SMALL_PILOT)
+    if not pilot.hit.any():
+        return None
+    expected = forecast_from(geometry, -pilot.log_weight, pilot, len(inherited))
+    trial = _effort(expected, _SMALL_PILOT, len(inherited), _SMALL_PILOT, 1)
+    stands = expected.reliable and not _repays(demand, expected, trial)
+    return expected if stands and patch(geometry, inherited, expected.typical) is inherited else None
+
+
 def design_from(
     geometry: Geometry, inherited: FiniteMixture, key: Array, demand: Demand
 ) -> tuple[FiniteMixture, Forecast | None]:
     """Fixed tilts for a problem whose neighbour has left it some.
 
-    A small pilot judges them against a first cover, and the winner is refined if the runs repay that. If the pilot
-    is too weak to judge, the design starts from the first cover.
+    Unless they serve as they stand, a small pilot judges them against a first cover, and the winner is refined if
+    the runs repay that. If the pilot is too weak to judge, the design starts from the first cover.
     """
+    if (standing := _as_it_stands(geometry, inherited, key, demand)) is not None:
+        return inherited, standing
     start, defensive = first_cover(geometry)
     if (glanced := _glance(geometry, start, key)) is not None:
         return start, glanced

@@ -29,12 +29,13 @@ class Outline(NamedTuple):
     points: Points  # cheapest first; `theta` holds the tilts in the coordinates u, which have no units
     times: Times
     uses: int = 0  # the problems in a row to which it has been carried
-    stretch: float = 1.0  # as `Carried` had it for the last of them
+    stretch: float = 1.0  # the length of the cheap tilts in the last of them, in u, against theirs here
+    crossings: tuple[np.ndarray, ...] = ()  # the same for each ray, in the last two
 
 
 class Carried(NamedTuple):
     survey: Survey
-    stretch: float  # the length of the cheap tilts here, in u, against theirs in the outline
+    outline: Outline  # for the next problem
 
 
 def _onto_boundary(terrain: Terrain, old: Points, stretch: float = 1.0) -> tuple[Points, np.ndarray]:
@@ -45,6 +46,26 @@ def _onto_boundary(terrain: Terrain, old: Points, stretch: float = 1.0) -> tuple
     new = slide(terrain, unknown, 0 * thetas, thetas, guess, _PROBE * guess, times, tolerance=_CLOSE)
     is_entry = terrain.visit(_SHORT_OF_IT * new.theta, times, new.constrained).margin < 0
     return new, (new.margin >= 0) & is_entry
+
+
+@np.errstate(all="ignore")
+def _along_the_trend(terrain: Terrain, outline: Outline) -> tuple[Points, np.ndarray, np.ndarray]:
+    """`_onto_boundary`, and the stretch of each ray. One trial does for a ray whose crossing moves as it last did."""
+    old, landscape = outline.points, terrain.landscape
+    stretches = lambda new, old: np.linalg.norm(new.theta @ landscape.axes, axis=1) / np.linalg.norm(old.theta, axis=1)
+    if len(outline.crossings) < 2:
+        new, found = _onto_boundary(terrain, old, outline.stretch)
+        return new, found, stretches(new, old)
+    guess = np.nan_to_num(outline.crossings[1] ** 2 / outline.crossings[0], nan=1.0, posinf=1.0)
+    ends = guess * np.array([[1 + _CLOSE / 2], [1 - _CLOSE / 2]])
+    thetas = (ends[..., None] * old.theta).reshape(2 * old.size, -1) @ landscape.basis.T
+    both = terrain.visit(thetas, np.tile(terrain.times.snap(old.time), 2), np.tile(old.constrained, 2))
+    new, (far, near) = both.at(slice(old.size)), both.margin.reshape(2, -1)
+    found, crossings = (far >= 0) & (near < 0), ends[0] - np.nan_to_num(far / (far - near)) * _CLOSE * guess
+    if len(rows := np.flatnonzero(~found)):
+        slid, found[rows] = _onto_boundary(terrain, old.at(rows), outline.stretch)
+        new, crossings[rows] = new.updated(rows, slid), stretches(slid, old.at(rows))
+    return new, found, crossings
 
 
 def outline_of(terrain: Terrain, found: Survey) -> Outline | None:
@@ -72,7 +93,7 @@ def carried(terrain: Terrain, outline: Outline) -> Carried | None:
     old, landscape = outline.points, terrain.landscape
     if not (landscape.rank == landscape.dimension == old.theta.shape[1] and _same_looks(terrain.times, outline.times)):
         return None
-    new, on_boundary = _onto_boundary(terrain, old, outline.stretch)
+    new, on_boundary, crossings = _along_the_trend(terrain, outline)
     if not 0 < (floor := least_cost(new.at(on_boundary))) < np.inf:
         return None
     expected = old.cost * (floor / least_cost(old))
@@ -81,5 +102,6 @@ def carried(terrain: Terrain, outline: Outline) -> Carried | None:
     if not in_place[cheap := depth < _DEPTH].all():
         return None
     points = in_order(new.at(new.margin >= 0))
-    stretches = np.linalg.norm(new.theta[cheap] @ landscape.axes, axis=1) / np.linalg.norm(old.theta[cheap], axis=1)
-    return Carried(Survey(points, points, floor, points.at(slice(0))), float(np.median(stretches)))
+    stretch, latest = float(np.median(crossings[cheap])), (*outline.crossings[-1:], crossings)
+    onward = outline._replace(uses=outline.uses + 1, stretch=stretch, crossings=latest)
+    return Carried(Survey(points, points, floor, points.at(slice(0))), onward)

@@ -39,11 +39,18 @@ _UNPROVEN = 10.0  # the factor on a variance that rests on too few paths, or tha
 
 
 @contextlib.contextmanager
-def _compiling_ahead(study: Study) -> Iterator[None]:
-    """Other threads compile the kernels while this one searches the event. A fault there is met again later."""
+def _working_ahead(study: Study) -> Iterator[None]:
+    """While this thread searches the event, others compile the kernels; a fault there is met again later.
+
+    After a neighbour they are compiled already, and the exploring paths are begun instead.
+    """
     problem = study.problem
     DIMENSIONS.check("The model", math.prod(problem.model.shape))
-    if cores() == 1 or custom_parts(problem.model) or study.neighbour.outline is not None:
+    if cores() > 1 and study.neighbour.outline is not None:
+        with study.fan_paths.running_ahead():
+            yield
+        return
+    if cores() == 1 or custom_parts(problem.model):
         yield
         return
     with Threads(2) as thread:
@@ -119,7 +126,7 @@ def choose_plan(study: Study, demand: Demand, progress: bool | None = None) -> t
     if not study.problem.has_tilts:
         trained = study.trained()
         return trained.plan, trained.expected
-    with _compiling_ahead(study):
+    with _working_ahead(study):
         checked = _fixed_tilts(study, demand, key)
     if not checked.is_sound and study.geometry.search_afresh():
         checked = _fixed_tilts(study, demand, key)

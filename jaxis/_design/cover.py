@@ -74,7 +74,10 @@ def patches(geometry: Geometry, proposal: Proposal, typical: float, limit: int) 
 
 
 def patch(geometry: Geometry, mixture: FiniteMixture, typical: float, limit: int = 48) -> FiniteMixture:
+    """`mixture` itself, if it needs no patch."""
     thetas, log_weights = patches(geometry, mixture, typical, limit)
+    if not len(thetas):
+        return mixture
     return mixture_of(geometry, np.vstack([flat(mixture), thetas]), np.append(log_chances(mixture), log_weights))
 
 

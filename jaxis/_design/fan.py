@@ -13,18 +13,34 @@ They are real paths, judged at every look, and owe nothing to the search. They c
 ladder's, and need no kernel of their own.
 """
 
+import contextlib
 import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import wait
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxis._design.geometry import Geometry
 from jaxis._design.mixtures import mixture_of
+from jaxis._design.pilot import PILOT
 from jaxis._numerics.blocks import normalised
+from jaxis._numerics.pytree import Array
+from jaxis._numerics.settings import own_threads
+from jaxis._proposals.base import Driver
 from jaxis._proposals.finite import FiniteMixture, atom_capacity
+from jaxis._simulation.kernel import Batch
+from jaxis._simulation.problem import Plan
+from jaxis._simulation.runner import LONGEST_CALL, WORTH_THREADS, QueueRunner
 
 _ATOMS = {1: 64, 2: 256, 3: 256}  # by the dimension; in more, a table of atoms is too sparse on the sphere
 _BEYOND = 6.0  # nats beyond the event's own probability, and one more for each dimension, out to which tilts reach
+_GRAIN = 2.0  # nats, to which that reach is rounded, so that neighbouring problems have the same fan
 _NEARLY_NORMAL = 2.0  # the factor by which a rate may differ from the normal law's
+
+
+def _depth(log_mean: float) -> float:
+    return _GRAIN * float(np.round(max(-log_mean, 0) / _GRAIN))
 
 
 def fan_tilts(geometry: Geometry, log_mean: float, rng: np.random.Generator) -> np.ndarray | None:
@@ -36,7 +52,7 @@ def fan_tilts(geometry: Geometry, log_mean: float, rng: np.random.Generator) -> 
     rank = landscape.rank
     if geometry.terrain.gives_up or rank not in _ATOMS or rank < landscape.dimension or not math.isfinite(log_mean):
         return None
-    count, radius = _ATOMS[rank] - 2 * rank, math.sqrt(2 * (_BEYOND + rank + max(-log_mean, 0)))
+    count, radius = _ATOMS[rank] - 2 * rank, math.sqrt(2 * (_BEYOND + rank + _depth(log_mean)))
     strata = (np.arange(count) + rng.random(count)) / count
     looks = times.snap(times.first * (times.last / times.first) ** rng.permutation(strata))
     headings = normalised(rng.normal(size=(count // 2, rank)))
@@ -55,3 +71,58 @@ def fan(geometry: Geometry, log_mean: float, rng: np.random.Generator) -> Finite
         return None
     mixture = mixture_of(geometry, thetas, np.zeros(len(thetas)))
     return mixture if geometry.has_even_r(mixture) else None
+
+
+class Fan(NamedTuple):
+    """A fan that is ready to run, and what it follows from."""
+
+    mixture: FiniteMixture
+    driver: Driver
+    origin: tuple[object, ...]
+    depth: float
+
+
+class FanPaths:
+    """The exploring paths of one problem. A `known` fan saves time if it is the one due, and changes no path."""
+
+    def __init__(self, geometry: Geometry, key: Array, known: Fan | None = None) -> None:
+        event = geometry.event
+        self._geometry, self._key = geometry, key
+        self._origin = geometry.landscape, key.tobytes(), event.n0, event.n1, event.looks, geometry.terrain.gives_up
+        self._known = known if known is not None and known.origin == self._origin else None
+        self._ends: Callable[[], Batch] | None = None  # under the known fan
+        self.used: Fan | None = None
+
+    def _runner(self, known: Fan) -> QueueRunner:
+        runner = self._geometry.problem.queue_runner(Plan(known.mixture, None), known.driver)
+        runner.refuses_undefined = False
+        return runner
+
+    @contextlib.contextmanager
+    def running_ahead(self) -> Iterator[None]:
+        """Runs the paths of the known fan on another core, unless they are so long that an interrupt would wait."""
+        known, last = self._known, self._geometry.terrain.times.last
+        if (
+            known is None
+            or last > LONGEST_CALL
+            or PILOT * self._geometry.path_cost(last, len(known.mixture)) < WORTH_THREADS
+        ):
+            yield
+            return
+        runner = self._runner(known)
+        runner.workers = len(runner.devices)
+        self._ends = (paths := own_threads(1).submit(runner.batch, self._key, 0, PILOT)).result
+        try:
+            yield
+        finally:
+            wait([paths])
+
+    def ends(self, log_mean: float) -> Batch | None:
+        """For an event of about that log probability; None if no fan serves."""
+        if self._known is None or self._known.depth != _depth(log_mean):
+            if (mixture := fan(self._geometry, log_mean, np.random.default_rng(self._key))) is None:
+                return None
+            driver = self._geometry.problem.end_driver(mixture)
+            self._known, self._ends = Fan(mixture, driver, self._origin, _depth(log_mean)), None
+        self.used = self._known
+        return self._runner(self._known).batch(self._key, 0, PILOT) if self._ends is None else self._ends()

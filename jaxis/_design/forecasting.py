@@ -12,13 +12,18 @@ _LARGEST_LOG_DENSITY = 30  # beyond it one path is the whole mean already
 _SMALL_VARIANCE = 0.5  # below it, the second moment follows the noise in the mean density
 
 
-@np.errstate(over="ignore")
 def forecast(geometry: Geometry, proposal: Proposal, pilot: Pilot, atoms: float) -> Forecast:
     """For a pilot under Q₀, the relative variance of a path under Q is E₀[1_A (dP/dQ₀)(dP/dQ)] / p² - 1.
 
     `atoms` is the cost of the proposal's ratio, in atoms of a finite mixture.
     """
-    ratio, log_mean, hit = log_ratio(geometry, proposal, pilot.ends), pilot.log_mean, pilot.hit
+    return forecast_from(geometry, log_ratio(geometry, proposal, pilot.ends), pilot, atoms)
+
+
+@np.errstate(over="ignore")
+def forecast_from(geometry: Geometry, ratio: np.ndarray, pilot: Pilot, atoms: float) -> Forecast:
+    """The same, given log dQ/dP on each path."""
+    log_mean, hit = pilot.log_mean, pilot.hit
     density = np.exp(np.minimum(ratio + pilot.log_weight, _LARGEST_LOG_DENSITY))  # dQ/dQ₀
 
     second = pilot.log_weight[hit] - ratio[hit] - 2 * log_mean

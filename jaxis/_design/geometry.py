@@ -67,7 +67,7 @@ class Geometry:
     @property
     def stretch(self) -> float:
         """The length of the cheap tilts, in u, against theirs in `outline`."""
-        return 1.0 if self._carried is None else self._carried.stretch
+        return 1.0 if self._carried is None else self._carried.outline.stretch
 
     def search_afresh(self) -> bool:
         """Replaces a survey that was carried over by a search of this event itself. False if it already is one."""
@@ -78,9 +78,7 @@ class Geometry:
     @functools.cached_property
     def outline(self) -> Outline | None:
         """For the next neighbour. It depends on no key, so a sweep that is resumed hands on the same."""
-        if self._neighbour is None or self._carried is None:
-            return outline_of(self.terrain, self.survey)
-        return self._neighbour._replace(uses=self._neighbour.uses + 1, stretch=self.stretch)
+        return outline_of(self.terrain, self.survey) if self._carried is None else self._carried.outline
 
     def has_even_r(self, proposal: Proposal) -> bool:
         """Whether r is known to vary by only a small factor from state to state, under each of the fixed tilts."""

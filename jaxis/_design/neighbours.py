@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis._design.carrying import Outline
+from jaxis._design.fan import Fan
 from jaxis._design.geometry import Geometry
 from jaxis._design.landscape import Landscape
 from jaxis._design.mixtures import flat, mixture_of
@@ -25,6 +26,7 @@ class Neighbour(NamedTuple):
     tilts: LearnedTilts | None = None
     landscape: Landscape | None = None
     atoms: FiniteMixture | None = None  # in the coordinates u, and shrunk to the size of the outline
+    fan: Fan | None = None  # like the landscape, it only saves time
 
     @classmethod
     def of(cls, geometry: Geometry | None, proposal: Proposal) -> "Neighbour":

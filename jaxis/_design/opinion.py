@@ -21,7 +21,7 @@ import numpy as np
 
 from jaxis._design.audit import HEAVY, place
 from jaxis._design.geometry import Geometry
-from jaxis._design.pilot import PILOT, ends_of
+from jaxis._design.pilot import ends_of
 from jaxis._design.ratios import log_ratio
 from jaxis._io.text import from_log
 from jaxis._learning.lateness import log_late, log_stopped
@@ -30,7 +30,6 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.interface import policy_of, weighs_ends
 from jaxis._simulation.demand import Outlook
 from jaxis._simulation.kernel import Batch, Position
@@ -184,7 +183,7 @@ def _weigh(
 
 def _ranked(ends: Batch, log_weights: np.ndarray) -> Opinion:
     """`log_weights` are the proposal's, for the paths that hit."""
-    order = np.argsort(-log_weights, kind="stable")
+    order = np.argsort(-log_weights)
     numbers = np.flatnonzero(ends.position.status == HIT)[order]
     hits = jax.tree.map(lambda leaf: leaf[..., numbers], ends.position)
     return Opinion(ends.log_weight[numbers] - math.log(len(ends.log_weight)), log_weights[order], numbers, hits)
@@ -205,11 +204,8 @@ def second_opinion(
     )
 
 
-def opinion_of_fan(geometry: Geometry, proposal: Proposal, fan: FiniteMixture, key: Array) -> Opinion:
-    """On fixed tilts that run to the event's own horizon, from paths under the `fan`."""
-    runner = geometry.runner(fan)
-    runner.refuses_undefined = False
-    ends = runner.batch(key, 0, PILOT)
+def opinion_of_fan(geometry: Geometry, proposal: Proposal, ends: Batch) -> Opinion:
+    """On fixed tilts that run to the event's own horizon, from the `ends` of paths under a fan."""
     at = ends.position
 
     def story(number: int) -> str:

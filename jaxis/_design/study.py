@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from jaxis._design.audit import HEAVY, is_bounded
-from jaxis._design.fan import fan
+from jaxis._design.fan import FanPaths
 from jaxis._design.geometry import Geometry
 from jaxis._design.neighbours import Neighbour
 from jaxis._design.opinion import Opinion, opinion_of_fan, second_opinion
@@ -41,11 +41,17 @@ class Study:
         self._light_opinions: dict[object, Opinion | None] = {}
 
     def as_neighbour(self, proposal: Proposal) -> Neighbour:
-        return Neighbour.of(self.geometry if self.has_geometry(proposal) else None, proposal)
+        if not self.has_geometry(proposal):
+            return Neighbour.of(None, proposal)
+        return Neighbour.of(self.geometry, proposal)._replace(fan=self.fan_paths.used)
 
     @functools.cached_property
     def geometry(self) -> Geometry:
         return Geometry(self.problem, self.neighbour.outline, self.neighbour.landscape)
+
+    @functools.cached_property
+    def fan_paths(self) -> FanPaths:
+        return FanPaths(self.geometry, derive(self.key, "fan"), self.neighbour.fan)
 
     @functools.cached_property
     def explorer(self) -> Explorer:
@@ -159,10 +165,9 @@ class Study:
     def _light_opinion(self, plan: Plan, seen: Summary | Forecast) -> Opinion | None:
         if not (self.has_geometry(plan.proposal) and weighs_ends(plan.proposal)):
             return None
-        if plan.last is None and self.geometry.horizon.last is None:
-            key = derive(self.key, "fan")
-            if (tilts := fan(self.geometry, seen.log_mean, np.random.default_rng(key))) is not None:
-                return opinion_of_fan(self.geometry, plan.proposal, tilts, key)
+        runs_to_the_end = plan.last is None and self.geometry.horizon.last is None
+        if runs_to_the_end and (ends := self.fan_paths.ends(seen.log_mean)) is not None:
+            return opinion_of_fan(self.geometry, plan.proposal, ends)
         typical = seen.typical if seen.log_mean > -np.inf else -np.inf  # without a hit, no weight is known to be light
         return Opinion() if self.fixed_tilts_suffice(plan, typical) else None
 

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxis._numerics.pytree import Array, Pytree, Tree
-from jaxis._numerics.settings import Threads
 from jaxis._proposals.learned import Lesson
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.stride_runner import StrideRunner
@@ -124,10 +123,9 @@ class _Recorder:
         self.peak_log_ratios[:, path] = tape.log_ratios[turn, :, lane].T
 
 
-def record(runner: StrideRunner, key: Array, count: int, threads: Threads | None = None) -> Recording:
-    """Pilots that follow each other should share `threads`: the allocator keeps some memory for each new one."""
+def record(runner: StrideRunner, key: Array, count: int) -> Recording:
     recorders = [_Recorder(k * count // _RECORDERS, count // _RECORDERS, key) for k in range(_RECORDERS)]
-    ends = runner.batch(key, 0, count, recorders, threads)
+    ends = runner.batch(key, 0, count, recorders)
     kept = [np.minimum(one.turns.importance * one.threshold, 1) for one in recorders]
     peaks = zip(*((one.peak, one.peak_time, one.peak_log_ratios) for one in recorders), strict=True)
     turns = stacked([one.turns for one in recorders])

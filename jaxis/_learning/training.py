@@ -21,11 +21,9 @@ from jaxis._learning.pilots import RUN_SHARE, Target, choose_target, forecast, p
 from jaxis._learning.recording import Recording, record
 from jaxis._numerics.memory import release_freed
 from jaxis._numerics.pytree import Array
-from jaxis._numerics.settings import Threads, chosen_devices
 from jaxis._numerics.stream import derive
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.demand import USUAL_ERROR, Demand, Forecast
-from jaxis._simulation.layout import workers
 from jaxis._simulation.problem import Plan
 from jaxis._simulation.rule import HIT
 
@@ -73,7 +71,7 @@ class _Trainer:
         self.levels: list[float] = []
         self.fits_since_scaling = 0 if start is None else math.inf
 
-    def pilot(self, number: int, threads: Threads) -> tuple[Recording, np.ndarray]:
+    def pilot(self, number: int) -> tuple[Recording, np.ndarray]:
         last = self.last.step
         share = 1.0 if self.is_new and number == 0 else _PILOT_SHARE
         self.tilts = self.explorer.refitted(self.tilts, last, derive(self.key, "ladder", number)).exploring(share)
@@ -81,7 +79,7 @@ class _Trainer:
             self.tilts = self.tilts._replace(horizon=np.int32(self.problem.event.n1 or 0))
         runner = self.problem.stride_runner(Plan(self.tilts, last))
         count = batch_size(self.problem, self.tilts, last, self.steps)
-        pilot = record(runner, derive(self.key, "pilot", number), count, threads)
+        pilot = record(runner, derive(self.key, "pilot", number), count)
         release_freed()
         self.steps = float(pilot.ends.position.time.mean())
         return pilot, (pilot.ends.position.status == HIT) & (pilot.ends.position.time > self.after)
@@ -173,9 +171,9 @@ def train(
     """
     trainer, expected, learned = _Trainer(explorer, key, demand, start, optimizer, after), None, 0
     best: tuple[LearnedTilts, Forecast] | None = None
-    with progress_bar(progress, desc="training", unit=" rounds") as bar, Threads(workers(chosen_devices())) as threads:
+    with progress_bar(progress, desc="training", unit=" rounds") as bar:
         for number in range(_MOST_CLIMBS + len(schedule) + 2 * _ROUNDS[1]):
-            pilot, hit = trainer.pilot(number, threads)
+            pilot, hit = trainer.pilot(number)
             judged = trainer.tilts
             expected = forecast(explorer, judged, pilot, hit) if hit.any() else None
             log_least = log_least if expected is None else max(log_least, expected.log_least)

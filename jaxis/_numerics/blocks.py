@@ -1,6 +1,7 @@
 """Host-side helpers for calling compiled functions at one fixed size, and sums in log space."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -32,7 +33,7 @@ def by_blocks(function: Callable[..., Tree], size: int, *batched: Tree, axis: in
 
     def block(first: int) -> Tree:
         rows = np.arange(first, first + size)
-        return function(*jax.tree.unflatten(structure, [np.take(leaf, rows, axis, mode="clip") for leaf in leaves]))
+        return function(*jax.tree.unflatten(structure, [leaf.take(rows, axis, mode="clip") for leaf in leaves]))
 
     def joined(*parts: Any) -> np.ndarray:
         whole = np.concatenate([np.asarray(part) for part in parts], axis)
@@ -44,6 +45,9 @@ def by_blocks(function: Callable[..., Tree], size: int, *batched: Tree, axis: in
 
 def log_sum_exp(values: np.ndarray, axis: int | None = None) -> Any:
     """-inf for an empty sum."""
+    if axis is None:  # mostly of a few numbers, where each call into NumPy costs more than the sum
+        top = np.maximum.reduce(values, None, initial=-np.inf)
+        return np.log(np.add.reduce(np.exp(values - top), None)) + top if math.isfinite(top) else top
     top = np.max(values, axis=axis, keepdims=True, initial=-np.inf)
     top = np.where(np.isfinite(top), top, 0)
     with np.errstate(divide="ignore"):

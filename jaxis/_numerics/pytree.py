@@ -89,7 +89,7 @@ def identity(tree: Tree) -> tuple[Any, bytes]:
     leaves, structure = jax.tree.flatten(tree)
     digest = hashlib.sha256()
     for array in map(np.asarray, leaves):
-        digest.update(repr((array.shape, array.dtype)).encode() + array.tobytes())
+        digest.update(repr((array.shape, array.dtype.str)).encode() + array.tobytes())
     return structure, digest.digest()
 
 

@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import inspect
+import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
@@ -20,6 +22,7 @@ _USUAL: tuple[tuple[Any, Any], ...] = (
     (jax.debug_nans, False),
     (jax.debug_infs, False),
 )
+_own = threading.local()
 
 
 @contextlib.contextmanager
@@ -72,3 +75,14 @@ class Threads(ThreadPoolExecutor):
                 return task(*args, **kwargs)
 
         return super().submit(run)
+
+
+def own_threads(count: int) -> Threads:
+    """Workers that the calling thread keeps from call to call, and that end with it.
+
+    New ones would cost a short batch a millisecond, and the allocator keeps some memory for each.
+    """
+    pools, name = vars(_own), f"{count} in {os.getpid()}"  # a forked process has none of its parent's threads
+    if name not in pools:
+        pools[name] = Threads(count)
+    return pools[name]

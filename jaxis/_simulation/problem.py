@@ -12,11 +12,12 @@ from jaxis._errors import JaxisError
 from jaxis._events import Passage, check_event
 from jaxis._models.base import Law, Model
 from jaxis._models.checks import check_model
-from jaxis._models.interface import has_tilts, observed_form, recipe_of
+from jaxis._models.interface import has_tilts, is_gaussian, observed_form, recipe_of
 from jaxis._numerics.arguments import LARGEST_TIME, whole
 from jaxis._numerics.compiling import make_room
 from jaxis._numerics.precision import cast, read_dtype, under_trace, using
-from jaxis._proposals.base import Proposal
+from jaxis._numerics.pytree import identity
+from jaxis._proposals.base import Driver, Proposal
 from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR
 from jaxis._proposals.interface import check_suits, end_driver, ratio_cost, step_driver, turn_cost, weighs_ends
 from jaxis._proposals.learned import LearnedTilts
@@ -31,6 +32,7 @@ from jaxis._simulation.validation import check_custom
 DEFAULT_MAX_STEPS = 2**16
 WIDE = np.dtype(np.float64)
 _WORTH_A_LEAP = 8  # steps between looks, about what one draw of their sum costs
+_LEAP, _NORMAL_LEAP = 12, 2  # steps that cost as much as a leap of fixed tilts: by rejection, and by one normal draw
 # How much sooner than two cores an accelerator ends a path. It is a guess, from the ratio of their memory bandwidths;
 # it decides only how much design on the host a run repays, and never the answer.
 _ACCELERATOR_SPEEDUP = 50
@@ -96,7 +98,7 @@ class Problem:
         self._on_accelerator = layout.uses_accelerator()
         self._rules: dict[np.dtype, Rule] = {}
         self._recipes: dict[np.dtype, Recipe] = {}
-        self._latest_driver: tuple[Proposal, Any] | None = None
+        self._latest_driver: tuple[object, Driver] | None = None
         self.rule = self._rule(WIDE)
 
     @property
@@ -137,9 +139,9 @@ class Problem:
 
     def driver(self, proposal: Proposal) -> Any:
         """Of fixed tilts, in float64. The latest is kept, since a check of its table often precedes a run."""
-        latest = self._latest_driver
-        if latest is None or latest[0] is not proposal:
-            latest = self._latest_driver = proposal, end_driver(proposal, self.model)
+        latest, name = self._latest_driver, identity(proposal)
+        if latest is None or latest[0] != name:
+            latest = self._latest_driver = name, end_driver(proposal, self.model)
         return latest[1]
 
     def runner(self, plan: Plan, guide: "Problem | None" = None, *, tabulated: bool = True) -> Runner:
@@ -148,16 +150,20 @@ class Problem:
         Unless `tabulated`, a count never comes from a table. Paths are then those that `jit` gives, and they change
         little when the model does.
         """
-        proposal, last, dtype = plan
-        if not (weighs_ends(proposal) and self.has_tilts):
+        if not (weighs_ends(plan.proposal) and self.has_tilts):
             return self.stride_runner(plan, guide)
-        rule = self._stopping(last, dtype)
+        return self.queue_runner(plan, self.end_driver(plan.proposal) if tabulated else self.driver(plan.proposal))
+
+    def end_driver(self, proposal: Proposal) -> Driver:
+        """`driver`; or, for an event with one look, one that may draw the whole sum from a table."""
+        return end_driver(proposal, self.model, self.event.n0) if self.rule.once else self.driver(proposal)
+
+    def queue_runner(self, plan: Plan, driver: Driver) -> QueueRunner:
+        """For fixed tilts, whose `driver` is given in float64."""
+        rule = self._stopping(plan.last, plan.dtype)
         steps = int(rule.last)
-        driver = end_driver(proposal, self.model, steps) if rule.once and tabulated else self.driver(proposal)
-        driver = cast(driver, dtype)
-        return QueueRunner(
-            self.event, rule, self.clock, driver, self._longest_leap(steps), self.path_cost(proposal, steps)
-        )
+        leap, cost = self._longest_leap(steps), self.path_cost(plan.proposal, steps)
+        return QueueRunner(self.event, rule, self.clock, cast(driver, plan.dtype), leap, cost)
 
     def _stopping(self, last: int | None, dtype: np.dtype) -> Rule:
         return self._rule(dtype)._replace(last=np.int32(min(last or LARGEST_TIME, self.event.n1 or LARGEST_TIME)))
@@ -185,7 +191,8 @@ class Problem:
         """
         event, size = self.event, math.prod(self.model.shape) + int(not self.is_iid)
         looks = min(steps, len(event.looks or range(event.n0, (event.n1 or LARGEST_TIME) + 1)))
-        walk = 12 * looks if self.rule.leaps and self.is_iid else steps
+        leap = _NORMAL_LEAP if is_gaussian(self.model) else _LEAP
+        walk = leap * looks if self.rule.leaps and self.is_iid else steps
         if self._on_accelerator:  # it weighs a whole block of the table, however few rows are in use
             atoms = ATOMS_ON_ACCELERATOR * max(math.ceil(atoms / ATOMS_ON_ACCELERATOR), 1)
         return 2 * (60 + 3 * size * walk + atoms * (1 + math.sqrt(size) / 3)) / self._speedup

@@ -18,7 +18,7 @@ from jaxis._numerics import loops
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import in_blocks, pad
 from jaxis._numerics.compiling import compiled
-from jaxis._numerics.precision import using
+from jaxis._numerics.precision import ambient, using
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import split_index
 from jaxis._proposals.base import Driver
@@ -31,7 +31,7 @@ from jaxis._simulation.running import Runner, join
 from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summarise_blocks
 
 LONGEST_CALL = 2**13  # steps of a path in one call to the kernel, so that the clock is read and interrupts are answered
-_WORTH_THREADS = 1e7  # nanoseconds of paths, by their formula; each further call costs about a millisecond
+WORTH_THREADS = 1e7  # nanoseconds of paths, by their formula; each further call costs about a millisecond
 # Pilots and short runs are in float64. On the host they get a short queue, since a call fills all of its memory, and
 # few lanes, which idle while the last paths end. That would cost a long run in float32 a tenth of its speed.
 _SHORT_QUEUE, _SEATINGS = 8, 3
@@ -47,13 +47,21 @@ def most_lanes(accelerator: bool) -> int:
     return 2**17 if accelerator else 4080
 
 
+@functools.lru_cache(16)  # a point of a sweep makes several runners, and each would spend half a millisecond here
+def _bytes_of_a_path(structure: Any, forms: tuple[Any, ...], width: np.dtype) -> tuple[int, int]:
+    """And of its sampler, under a driver of this form, when `width` is the ambient one."""
+    driver = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms])
+    batch, tilt = kernel.shapes_of(driver, _TRIAL_LANES)
+    return bytes_per_lane(batch, _TRIAL_LANES), bytes_per_lane(tilt, _TRIAL_LANES)
+
+
 def queue_layout(driver: Driver, devices: tuple[jax.Device, ...]) -> Layout:
     """In the ambient float width."""
-    batch, tilt = kernel.shapes_of(driver, _TRIAL_LANES)
-    path, sampler = bytes_per_lane(batch, _TRIAL_LANES), bytes_per_lane(tilt, _TRIAL_LANES)
+    leaves, structure = jax.tree.flatten(driver)
+    path, sampler = _bytes_of_a_path(structure, tuple(map(jax.typeof, leaves)), ambient())
     lane = _COPIES_IN_LANE * (path + sampler)
     if accelerator := layout.is_accelerator(devices[0]):
-        lane += ATOMS_ON_ACCELERATOR * batch.log_weight.dtype.itemsize
+        lane += ATOMS_ON_ACCELERATOR * ambient().itemsize
     return fit_layout(devices, most_lanes(accelerator), lane, _COPIES_IN_QUEUE * path)
 
 
@@ -152,7 +160,7 @@ class QueueRunner(Runner):
 
     def _calls(self, first: int, count: int, grain: int) -> list[list[tuple[int, int]]]:
         """For each call a (first, count) for each device; counts are equal multiples of `grain`, but for the last."""
-        workers = 1 if self._on_host and count * self._cost < _WORTH_THREADS else self.workers
+        workers = 1 if self._on_host and count * self._cost < WORTH_THREADS else self.workers
         parts = workers * math.ceil(count / workers / self.capacity)
         size = grain * math.ceil(count / parts / grain)
         ranges = [(at, min(size, first + count - at)) for at in range(first, first + count, size)]

@@ -1,6 +1,5 @@
 """What the two runners share: numbering paths, spreading them over threads, and refusing a path with no meaning."""
 
-import contextlib
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import wait
@@ -12,7 +11,7 @@ import numpy as np
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, conditions_of
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.settings import Threads, chosen_devices
+from jaxis._numerics.settings import chosen_devices, own_threads
 from jaxis._simulation import layout
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.kernel import Batch
@@ -65,10 +64,8 @@ class Runner:
         """The same paths themselves, on the host."""
         raise NotImplementedError
 
-    def _each(
-        self, task: Callable[[Any, Callable[[], None]], _Result], parts: Sequence[Any], threads: Threads | None = None
-    ) -> list[_Result]:
-        """task(part, check) for each part, in `threads` or in new ones. A task calls `check` after each kernel call."""
+    def _each(self, task: Callable[[Any, Callable[[], None]], _Result], parts: Sequence[Any]) -> list[_Result]:
+        """task(part, check) for each part, in threads. A task calls `check` after each kernel call."""
         abandoned, on_time = threading.Event(), self.clock.watch("a batch of long paths")
 
         def check() -> None:
@@ -78,13 +75,14 @@ class Runner:
 
         if len(parts) == 1:
             return [task(parts[0], check)]
-        with Threads(self.workers) if threads is None else contextlib.nullcontext(threads) as pool:
-            futures = [pool.submit(task, part, check) for part in parts]
-            try:
-                return [future.result() for future in futures]
-            finally:
-                abandoned.set()
-                wait([future for future in futures if not future.cancel()])
+        pool, futures = own_threads(self.workers), []
+        try:
+            for part in parts:
+                futures.append(pool.submit(task, part, check))
+            return [future.result() for future in futures]
+        finally:
+            abandoned.set()
+            wait([future for future in futures if not future.cancel()])
 
     def _refuse_event(self, point: str) -> NoReturn:
         raise JaxisError(

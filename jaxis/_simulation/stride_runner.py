@@ -17,7 +17,6 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.settings import Threads
 from jaxis._proposals.base import StepDriver
 from jaxis._simulation import layout, strides
 from jaxis._simulation.clock import Clock
@@ -130,12 +129,10 @@ class StrideRunner(Runner):
         edges = [first + count * k // parts for k in range(parts + 1)]
         return [(k, edges[k], edges[k + 1] - edges[k], watchers[k] if watchers else None) for k in range(parts)]
 
-    def batch(
-        self, key: Array, first: int, count: int, watchers: Sequence[Watcher] = (), threads: Threads | None = None
-    ) -> Batch:
+    def batch(self, key: Array, first: int, count: int, watchers: Sequence[Watcher] = ()) -> Batch:
         """With `watchers`, each sees an equal part of the paths, whatever the number of workers."""
         self.compile()
-        return join(self._each(functools.partial(self._run, key), self._parts(first, count, watchers), threads))
+        return join(self._each(functools.partial(self._run, key), self._parts(first, count, watchers)))
 
     def summaries(self, key: Array, first: int, count: int) -> list[Summary]:
         def summarise(part: Any, check: Callable[[], None]) -> list[Summary]:
