@@ -18,7 +18,8 @@ from jaxis._design.geometry import Geometry
 from jaxis._design.mixtures import blend, mixture_of
 from jaxis._design.pilot import PILOT, Pilot, run_pilot
 from jaxis._design.ruins import has_light_weights, is_long_ruin
-from jaxis._design.timeless import on_level_zero
+from jaxis._design.timeless import on_level_zero, timeless_rows
+from jaxis._events import Ruin
 from jaxis._models.interface import is_gaussian
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
@@ -169,8 +170,11 @@ def _glance(geometry: Geometry, start: FiniteMixture, key: Array) -> Forecast | 
 
 
 def _as_it_stands(geometry: Geometry, inherited: FiniteMixture, key: Array, demand: Demand) -> Forecast | None:
-    """The forecast from a small pilot of its own, if `inherited` covers the search and no rival could repay a trial."""
-    if is_long_ruin(geometry, Plan(inherited, geometry.horizon.last)):
+    """The forecast from a small pilot of its own, if `inherited` covers the search and no rival could repay a trial.
+
+    Where the boundary may stand still, a first cover has the very root of ψ, which a stretched atom only comes near.
+    """
+    if isinstance(geometry.event, Ruin) or len(timeless_rows(geometry.terrain, geometry.survey.relevant(_FLAT_DEPTH))):
         return None
     pilot = run_pilot(geometry, inherited, derive(key, "own"), _SMALL_PILOT)
     if not pilot.hit.any():

@@ -29,11 +29,18 @@ def _stands_still(terrain: Terrain, points: Points) -> np.ndarray:
     return lasts & inside((1 + _SAME_PLACE) * high, later) & ~inside((1 - _SAME_PLACE) * high, later)
 
 
+def timeless_rows(terrain: Terrain, points: Points) -> np.ndarray:
+    """The points against the drift at which the boundary stands still."""
+    rows = np.flatnonzero(points.cost > 0)
+    against_the_drift = points.theta[rows] @ terrain.landscape.mean < 0
+    rows = rows[against_the_drift & (_LATER * points.time[rows] <= terrain.times.last)]
+    return rows[_stands_still(terrain, points.at(rows))] if len(rows) else rows
+
+
 def on_level_zero(terrain: Terrain, points: Points) -> Points:
     """Where the boundary stands still, scales each tilt to the root of ψ along its ray. Times become fractions."""
-    landscape, rows = terrain.landscape, np.flatnonzero(points.cost > 0)
-    rows = rows[(points.theta[rows] @ landscape.mean < 0) & (_LATER * points.time[rows] <= terrain.times.last)]
-    if not len(rows) or not len(rows := rows[_stands_still(terrain, points.at(rows))]):
+    landscape, rows = terrain.landscape, timeless_rows(terrain, points)
+    if not len(rows):
         return points
     low, high = np.zeros(len(rows)), np.full(len(rows), _SCALES[1])
     for _ in range(_ROOT_HALVINGS):

@@ -39,6 +39,7 @@ _FINEST_STEP = 2.0**-16  # of a user's own model, as a share of its typical step
 class Rounded(NamedTuple):
     value: Array
     error: Array  # None for an integer or a boolean, which is exact
+    is_whole: bool = False  # an integer made a float, whose error of 0 need not be carried
 
 
 def _is_float(dtype: Any) -> bool:
@@ -107,7 +108,7 @@ def _carried(eqn: Any, operands: list[Rounded]) -> Array | None:
 
     The bounds on the terms of a sum already allow for its own rounding.
     """
-    name, errors = eqn.primitive.name, [value if error is None else error for value, error in operands]
+    name, errors = eqn.primitive.name, [value if error is None else error for value, error, _ in operands]
     if name in ("add", "sub"):
         return jnp.broadcast_to(errors[0] + errors[1], eqn.outvars[0].aval.shape)
     if name in _MOVES:
@@ -121,8 +122,8 @@ def _differentiated(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
     # A matrix product is the one common operation whose slopes differ in sign along a sum.
     is_product = eqn.primitive.name == "dot_general"
     at = [jnp.abs(value) for value in values] if is_product else values
-    for i, (_, error) in enumerate(operands):
-        if error is not None:
+    for i, (_, error, is_whole) in enumerate(operands):
+        if error is not None and not is_whole:
             with contextlib.suppress(ValueError, TypeError, NotImplementedError):  # if there is no derivative
                 outputs, slope = jax.jvp(lambda x, i=i: _widened(eqn, [*at[:i], x, *at[i + 1 :]]), [at[i]], [error])
                 slopes.append(slope)
@@ -136,12 +137,22 @@ def _differentiated(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
     return results
 
 
+def _quotient(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
+    """`_differentiated` for y = a / b, with fewer divisions: the error is (e_a + |y| e_b) / |b| + ε|y|."""
+    a, b = operands
+    (y,) = _widened(eqn, [a.value, b.value])
+    error = (a.error if b.is_whole else a.error + jnp.abs(y) * b.error) * jnp.abs(1 / b.value) + _last_place(y)
+    return [Rounded(y, jnp.where(error < np.inf, error, 0))]
+
+
 def _off_poles(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
     """A first-order bound means nothing within its own width of a pole, where it would make a huge value a tie."""
     position = _POLES.get(eqn.primitive.name)
     if position is None or eqn.params.get("y", -1) >= 0:  # y is the exponent of an integer power
         return operands
-    value, error = operands[position]
+    value, error, is_whole = operands[position]
+    if is_whole:
+        return operands
     guarded = Rounded(value, jnp.where(jnp.abs(value) > _CLEAR_OF_A_POLE * error, error, 0))
     return [*operands[:position], guarded, *operands[position + 1 :]]
 
@@ -151,7 +162,7 @@ def _onto_steps(eqn: Any, operands: list[Rounded]) -> list[Array] | None:
     name = eqn.primitive.name
     if not operands or operands[0].error is None:
         return None
-    value, error = operands[0]
+    value, error, _ = operands[0]
     if name in COMPARISONS:
         other = operands[1]
         return [_snap(value, other.value, error + other.error), other.value]
@@ -170,11 +181,14 @@ def _apply(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
         return [Rounded(output, None) for output in _widened(eqn, moved or [operand.value for operand in operands])]
     if moved is not None:
         return [Rounded(output, jnp.zeros_like(output)) for output in _widened(eqn, moved)]
+    if eqn.primitive.name == "convert_element_type" and (operands[0].error is None or operands[0].is_whole):
+        (whole,) = _widened(eqn, [operands[0].value])
+        return [Rounded(whole, jnp.zeros_like(whole), is_whole=True)]
     if (error := _carried(eqn, operands)) is not None:
         return [Rounded(_widened(eqn, [operand.value for operand in operands])[0], error)]
-    results = _differentiated(eqn, _off_poles(eqn, operands))
+    results = (_quotient if eqn.primitive.name == "div" else _differentiated)(eqn, _off_poles(eqn, operands))
     if eqn.primitive.name == "rem":  # a remainder that equals the divisor is 0
-        value, error = results[0]
+        value, error, _ = results[0]
         return [Rounded(jnp.where(jnp.abs(operands[1].value) - jnp.abs(value) < error, 0, value), error)]
     return results
 
@@ -188,13 +202,13 @@ def sum_error(s: Array, n: Array, scale: Array | None = None, *, guessed: bool =
     if not jnp.issubdtype(s.dtype, jnp.floating):
         return None
     steps, unit = n.astype(s.dtype), jnp.finfo(s.dtype).eps
-    units = jnp.minimum(_UNITS_OF_A_STEP + steps / 2, _MOST_UNITS[ambient()])
+    units = jnp.minimum(_UNITS_OF_A_STEP + 0.5 * steps, _MOST_UNITS[ambient()])
     if scale is None:
         return units * unit * jnp.abs(s)
     scale = jnp.asarray(scale, s.dtype)
     if guessed:
         grid = unit * _FINEST_STEP * power_of_two_above(scale)
-        scale = jnp.where(jnp.round(s / grid) * grid == s, scale, 0)
+        scale = jnp.where(jnp.round(s * (1 / grid)) * grid == s, scale, 0)
     return units * unit * (jnp.abs(s) + jnp.sqrt(steps) * scale)
 
 
@@ -210,7 +224,8 @@ def keeping_ties(traced: Traced, args: tuple[Tree, ...], errors: list[Array | No
         inputs.append(Rounded(value, error))
     outputs = interpret(jaxpr, inputs, _constant, _apply)
     return jax.tree.unflatten(
-        traced.results, [_snap(value, 0, error) if settle and error is not None else value for value, error in outputs]
+        traced.results,
+        [_snap(value, 0, error) if settle and error is not None else value for value, error, _ in outputs],
     )
 
 
