@@ -14,12 +14,13 @@ from scipy import integrate, stats
 from support import Careless, assert_close
 
 import jaxis as jx
+from jaxis._design import choice
 from jaxis._design.fan import fan
 from jaxis._design.geometry import Geometry
 from jaxis._design.opinion import Opinion
 from jaxis._design.study import Study
 from jaxis._estimation.limits import Limits
-from jaxis._simulation.demand import Outlook
+from jaxis._simulation.demand import Forecast, Outlook
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.summary import summarise
@@ -227,6 +228,17 @@ def test_a_fan_sees_a_window_that_is_too_narrow_for_the_search():
         assert any(
             re.search(r"exploring paths found.* ends at S_n/n = -(4\.|3\.99)", str(one.message)) for one in caught
         )
+
+
+def test_a_gap_that_a_fan_finds_is_closed_by_atoms_without_training(monkeypatch):
+    model, event = jx.Normal(0.0, 1.0), jx.Tail(jnp.abs, 5.0, 1)
+    one_side = jx.proposals.FiniteMixture([5.1], [0.0]), Forecast(5.6, 100.0, -14.0, 500.0, stats.norm.logsf(5))
+    monkeypatch.setattr(choice, "design", lambda *_: one_side)
+    monkeypatch.delattr(Study, "trained")
+    assert_close(jx.estimate(model, event, 0, rel_error=0.006), 2 * stats.norm.sf(5))
+    monkeypatch.setattr(choice, "widen", lambda *_: one_side)  # atoms that leave the gap are not taken for sound
+    with pytest.raises(AttributeError, match="trained"):
+        jx.estimate(model, event, 0)
 
 
 def test_an_opinion_is_blind_if_few_paths_or_little_probability_stand_behind_it():

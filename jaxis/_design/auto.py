@@ -161,6 +161,17 @@ def refine(
     return polish(geometry, patch(geometry, best, expected.typical), expected, defensive, key, demand), expected
 
 
+def widen(
+    geometry: Geometry, mixture: FiniteMixture, wide: FiniteMixture, key: Array, demand: Demand
+) -> tuple[FiniteMixture, Forecast | None]:
+    """`mixture`, grown and refitted on a pilot under the `wide` mixture, which sees what its own paths miss."""
+    pilot = run_pilot(geometry, wide, derive(key, "wide"), 2 * PILOT)
+    if not pilot.hit.any():
+        return mixture, None
+    grown = refit(geometry, grow(geometry, mixture, pilot.hits, _USUAL_ATOMS), pilot)
+    return refine(geometry, grown, first_cover(geometry)[1], key, demand, rounds=1)
+
+
 def _glance(geometry: Geometry, start: FiniteMixture, key: Array) -> Forecast | None:
     """The forecast from a few paths of a long ruin, if they show that `start` leaves nothing to refine."""
     if not is_long_ruin(geometry, plan := Plan(start, geometry.horizon.last)):

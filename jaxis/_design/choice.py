@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis._design.audit import caveat, uncovered
-from jaxis._design.auto import design, design_from
-from jaxis._design.fan import fan_tilts
+from jaxis._design.auto import design, design_from, widen
+from jaxis._design.fan import fan, fan_tilts
 from jaxis._design.opinion import Opinion
 from jaxis._design.study import Study
 from jaxis._events import Ruin
@@ -26,7 +26,8 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.settings import Threads
 from jaxis._numerics.sizes import DIMENSIONS
 from jaxis._numerics.stream import derive
-from jaxis._proposals.finite import direct
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.finite import FiniteMixture, direct
 from jaxis._simulation.demand import Demand, Forecast
 from jaxis._simulation.layout import cores
 from jaxis._simulation.problem import Plan
@@ -107,6 +108,25 @@ def _fixed_tilts(study: Study, demand: Demand, key: Array) -> _Fixed:
         proposal, expected = design(geometry, key, demand)
     else:
         proposal, expected = design_from(geometry, inherited, key, demand._replace(runs=study.neighbour.runs))
+    return _checked(study, demand, key, proposal, expected)
+
+
+def _widened(study: Study, demand: Demand, key: Array, checked: _Fixed) -> _Fixed:
+    """Where a fan serves, what it disputes is a gap between atoms, which more atoms close far sooner than training.
+
+    They are fitted to the paths of another fan, so that the second opinion still judges them afresh.
+    """
+    geometry, mixture, key = study.geometry, checked.plan.proposal, derive(key, "widen")
+    if not (checked.expected and checked.disputed and study.fan_paths.used and isinstance(mixture, FiniteMixture)):
+        return checked
+    if (wide := fan(geometry, checked.expected.log_mean, np.random.default_rng(key))) is None:
+        return checked
+    widened = _checked(study, demand, key, *widen(geometry, mixture, wide, key, demand))
+    return widened if widened.is_sound else checked
+
+
+def _checked(study: Study, demand: Demand, key: Array, proposal: Proposal, expected: Forecast | None) -> _Fixed:
+    geometry = study.geometry
     plan = Plan(proposal, geometry.horizon.last)
     study.follow(geometry.hints(None if expected is None else expected.log_mean))
     if expected is None:
@@ -130,6 +150,7 @@ def choose_plan(study: Study, demand: Demand, progress: bool | None = None) -> t
         checked = _fixed_tilts(study, demand, key)
     if not checked.is_sound and study.geometry.search_afresh():
         checked = _fixed_tilts(study, demand, key)
+    checked = _widened(study, demand, key, checked)
     fixed, expected, opinion, cut_short, _, audited = checked
     if expected is None:
         trained = study.trained()
