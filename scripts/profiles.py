@@ -11,6 +11,7 @@ from unittest import mock
 
 import benchmark
 import jax
+import jax.numpy as jnp
 import numpy as np
 from rivals import CORES
 
@@ -19,8 +20,9 @@ from jaxis._design import choice, geometry, study
 from jaxis._design.pilot import ends_of
 from jaxis._design.ratios import atom_terms
 from jaxis._numerics.compiling import compiled
-from jaxis._numerics.precision import using
+from jaxis._numerics.precision import cast, using
 from jaxis._numerics.stream import Stream
+from jaxis._simulation import kernel
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.runner import QueueRunner
@@ -45,10 +47,34 @@ def seconds_a_turn(turn, dtype, *arguments, lanes=LANES):
         )
 
 
+def smoothed_variances(runner, redraws, count=20_000):
+    """Of a path whose weight is averaged over its last step and those of so many `redraws` that would have hit too."""
+    driver, rule, begun = runner.driver, runner.rule, runner.batch(KEY, 0, count)
+
+    @jax.jit
+    def weights():
+        walks = kernel.trajectories(driver, rule, KEY, lanes=count, steps=int(rule.last), gap=np.int32(1))
+        end = jax.tree.map(lambda leaf: leaf[-1], walks)
+        before = jax.tree.map(lambda leaf: jnp.moveaxis(leaf[end.time - 2, ..., np.arange(count)], 0, -1), walks)
+        weigh = lambda total, state: jnp.exp(-driver.log_ratio(total, end.time, begun.start, state))
+
+        def again(turn):
+            state, step = driver.tilt(begun.choice).step(Stream(KEY + 1, begun.number, turn), before.state)
+            return weigh(before.sum + step, state), rule.judge(before.sum + step, end.time) == HIT
+
+        return weigh(end.sum, end.state), end.status == HIT, *jax.lax.map(again, jnp.arange(max(redraws)))
+
+    with using(np.float64):
+        own, hit, others, would = map(np.asarray, weights())
+    values = [hit * (own + (others * would)[:k].sum(0)) / (1 + would[:k].sum(0)) for k in redraws]
+    return {k: float(f"{one.var() / one.mean() ** 2:.2g}") for k, one in zip(redraws, values, strict=True)}
+
+
 def table_2(paths=100_000):
     problem = jx.examples.regime_switching()
     proposal, where = jx.proposals.auto(*problem, 0), geometry.Geometry(Problem(*problem))
-    batch = where.problem.runner(Plan(proposal, None)).batch(KEY, 0, paths)
+    runner = where.problem.runner(Plan(proposal, None))
+    batch = runner.batch(KEY, 0, paths)
 
     def draw(step, total, numbers):
         stream = Stream(KEY, (numbers, numbers), step)
@@ -56,7 +82,11 @@ def table_2(paths=100_000):
 
     steps, whole = batch.position.time.mean(), benchmark.seconds_a_path(*problem, proposal, 2 * 10**6)
     drawing = steps * seconds_a_turn(draw, np.float32, np.arange(LANES, dtype=np.uint32))
-    print(f"\nTable 2: a path of {steps:.0f} steps takes {whole * 1e6:.2f} µs; its random numbers {drawing * 1e6:.2f}")
+    at, narrow = jax.tree.map(lambda leaf: leaf[..., :LANES], batch.position), cast(runner.driver, np.float32)
+    weigh = lambda _, total, driver, at: 1e-9 * driver.log_ratio(at.sum + total, at.time, at.state, at.state)
+    weighing = seconds_a_turn(weigh, np.float32, narrow, cast(at, np.float32))
+    print(f"\nTable 2: a path of {steps:.0f} steps takes {whole * 1e6:.3f} µs;", end=" ")
+    print(f"its random numbers {drawing * 1e6:.3f}, and its ratio {weighing * 1e6:.3f}")
 
     values = np.exp(batch.log_weight) * (batch.position.status == HIT)
     values /= values.mean()
@@ -67,7 +97,11 @@ def table_2(paths=100_000):
     least = left(np.hstack([strata, ratios]))
     print(f"  relative variance {values.var():.3f}; with the atoms stratified {left(strata):.3f};", end=" ")
     print(f"and with their ratios as control variates {least:.3f}")
-    print(f"  with both, and nothing to pay but the random numbers: {values.var() * whole / least / drawing:.1f} times")
+    gain = values.var() * whole / least / (drawing + weighing)
+    print(f"  with both, and nothing to pay but the random numbers and the ratio: {gain:.1f} times")
+    print(
+        f"  relative variance by the count of further draws of the last step: {smoothed_variances(runner, (0, 8, 256))}"
+    )
 
 
 @contextlib.contextmanager
