@@ -1,6 +1,7 @@
 """What a sweep hands on from point to point."""
 
 import exact
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,10 +9,12 @@ from scipy import stats
 from support import assert_close
 
 import jaxis as jx
-from jaxis._design import geometry
+from jaxis._design import carrying, geometry
 from jaxis._design.auto import design_from
+from jaxis._design.fan import FanPaths
 from jaxis._design.geometry import Geometry
 from jaxis._design.neighbours import Neighbour
+from jaxis._design.study import Study
 from jaxis._simulation.demand import Demand
 from jaxis._simulation.problem import Problem
 
@@ -42,6 +45,42 @@ def test_an_event_of_another_shape_is_searched(searches):
     outline = Geometry(facing(0.0)).outline
     assert Geometry(facing(0.01), outline).survey.floor == pytest.approx(12.5, abs=0.1) and len(searches) == 1
     assert Geometry(facing(0.6), outline).survey.floor == pytest.approx(12.5, abs=0.1) and len(searches) == 2
+
+
+@pytest.mark.parametrize(("last", "slides"), [(5.3, False), (5.25, True), (4.0, True)])
+def test_a_boundary_that_moves_as_it_did_takes_one_trial(last, slides, monkeypatch):
+    outline, slid, slide = None, [], carrying.slide
+    for z in (5.0, 5.1, 5.2):
+        outline = Geometry(Problem(*two_sided(z, z)), outline).outline
+    monkeypatch.setattr(carrying, "slide", lambda *a, **k: slid.append(1) or slide(*a, **k))
+    found = Geometry(Problem(*two_sided(last, last)), outline)
+    assert found.is_carried and bool(slid) == slides
+    assert np.abs(found.survey.relevant(1).theta) == pytest.approx(1.0015 * last, rel=0.0016)
+
+
+def test_a_neighbours_fan_changes_no_exploring_path():
+    key, crossing = np.zeros(2, np.uint32), lambda c, n1=400: Problem(NORMAL, jx.Crossing(lambda mu: mu**2, c, 5, n1))
+    first = FanPaths(before := Geometry(crossing(30.0)), key)
+    first.ends(-15.5)
+    for problem, own_key, log_mean, serves in [
+        (crossing(31.0), key, -16.2, True),
+        (crossing(40.0), key, -20.0, False),
+        (crossing(31.0), key + 1, -16.2, False),
+        (crossing(31.0, 300), key, -16.2, False),
+        (Problem(jx.Normal(0.0, 1.1), before.event), key, -16.2, False),
+    ]:
+        paths = FanPaths(Geometry(problem, known=before.landscape), own_key, first.used)
+        with paths.running_ahead():
+            ends = paths.ends(log_mean)
+        assert (paths.used is first.used) == serves
+        jax.tree.map(np.testing.assert_array_equal, ends, FanPaths(Geometry(problem), own_key).ends(log_mean))
+
+
+def test_every_point_of_a_ruin_keeps_the_root_that_spares_it_the_ladder(monkeypatch):
+    monkeypatch.delattr(Study, "_thorough_opinion")
+    capitals = [20.0, 22.0, 24.0]
+    for capital, point in zip(capitals, jx.batch.sweep(jx.examples.ruin, {"capital": capitals}, 0), strict=True):
+        assert_close(point.estimate, 0.8 * np.exp(-0.2 * capital))
 
 
 def test_a_sweep_searches_once_and_every_point_is_right(searches):

@@ -5,12 +5,14 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 
 import jax
 import numpy as np
 import pytest
 
 import jaxis as jx
+from jaxis._numerics.settings import own_threads
 
 CHAIN = jx.MarkovAdditive([[0.9, 0.1], [0.5, 0.5]], [jx.Constant(0), jx.Poisson(3.0)])
 
@@ -80,3 +82,15 @@ def test_estimate_under_global_settings_on_two_devices():
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     done = subprocess.run([sys.executable, "-c", GLOBAL_SETTINGS], env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_thread_keeps_its_workers_and_they_end_with_it():
+    workers = []
+
+    def call_twice():
+        workers.extend(own_threads(1).submit(threading.current_thread).result() for _ in range(2))
+
+    (caller := threading.Thread(target=call_twice)).start()
+    caller.join()
+    workers[0].join(60)
+    assert workers[0] is workers[1] and not workers[0].is_alive()

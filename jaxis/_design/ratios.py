@@ -9,7 +9,7 @@ from jaxis._design.geometry import Geometry
 from jaxis._design.mixtures import flat
 from jaxis._design.pilot import Ends
 from jaxis._models.interface import tilts_per_call
-from jaxis._numerics.blocks import in_blocks
+from jaxis._numerics.blocks import by_blocks, in_blocks
 from jaxis._numerics.precision import cast, on_host
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._proposals.base import Driver, Proposal
@@ -31,13 +31,16 @@ def _log_ratio(driver: Driver, s: Array, n: Array, start: Tree, state: Tree) -> 
 
 def state_terms(geometry: Geometry, thetas: np.ndarray, ends: Ends) -> np.ndarray:
     """log r(X_n; θ) - log r(X_0; θ), tilts by distinct pairs of states."""
+    size = tilts_per_call(geometry.model, TABLE_BLOCK)
+    terms = lambda tilts: in_blocks(_eigen_terms, 512, tilts, ends.states, axis=-1)
 
     def for_block(model: Tree, block: np.ndarray) -> np.ndarray:
-        tilts = tabulate_block(model, block.reshape(-1, *geometry.model.shape))[1]
-        return in_blocks(_eigen_terms, 512, tilts, ends.states, axis=-1)
+        return terms(tabulate_block(model, block.reshape(-1, *geometry.model.shape))[1])
 
     with on_host():
-        return in_blocks(for_block, tilts_per_call(geometry.model, TABLE_BLOCK), cast(geometry.model), thetas)
+        if (known := geometry.problem.known_samplers(thetas)) is not None:
+            return by_blocks(terms, size, known)
+        return in_blocks(for_block, size, cast(geometry.model), thetas)
 
 
 def _blocks_of_terms(geometry: Geometry, thetas: np.ndarray, psis: np.ndarray, ends: Ends) -> Iterator[np.ndarray]:

@@ -13,12 +13,13 @@ from jaxis._events import Passage, check_event
 from jaxis._models.base import Law, Model
 from jaxis._models.checks import check_model
 from jaxis._models.interface import has_tilts, is_gaussian, observed_form, recipe_of
+from jaxis._models.tilt import Tilt
 from jaxis._numerics.arguments import LARGEST_TIME, whole
 from jaxis._numerics.compiling import make_room
 from jaxis._numerics.precision import cast, read_dtype, under_trace, using
 from jaxis._numerics.pytree import identity
 from jaxis._proposals.base import Driver, Proposal
-from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR
+from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR, AtomDriver
 from jaxis._proposals.interface import check_suits, end_driver, ratio_cost, step_driver, turn_cost, weighs_ends
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation import layout
@@ -143,6 +144,15 @@ class Problem:
         if latest is None or latest[0] != name:
             latest = self._latest_driver = name, end_driver(proposal, self.model)
         return latest[1]
+
+    def known_samplers(self, thetas: np.ndarray) -> Tilt | None:
+        """Those of these tilts, one to a row, if they are the atoms of the latest driver."""
+        driver = None if self._latest_driver is None else self._latest_driver[1]
+        if not (
+            isinstance(driver, AtomDriver) and np.array_equal(driver.thetas[: driver.atoms].ravel(), thetas.ravel())
+        ):
+            return None
+        return jax.tree.map(lambda leaf: leaf[: len(thetas)], driver.tilts)
 
     def runner(self, plan: Plan, guide: "Problem | None" = None, *, tabulated: bool = True) -> Runner:
         """A learned proposal steers by the margins of `guide`, by default this problem, wherever the paths stop.
