@@ -6,6 +6,7 @@ Run: python scripts/profiles.py [table_2] [sweep] [cold] [learned]
 import collections
 import contextlib
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
 
@@ -111,6 +112,8 @@ def stopwatches(**stages):
 
     def watched(label, function):
         def call(*arguments, **options):
+            if threading.current_thread() is not threading.main_thread():  # nobody waits for it meanwhile
+                return function(*arguments, **options)
             inner.append(0.0)
             result, took = benchmark.timed(lambda: function(*arguments, **options))
             seconds[label] += took - inner.pop()
