@@ -105,6 +105,13 @@ def test_a_huge_value_beside_a_pole_is_no_tie():
     assert hits(TENTHS, studentised, np.array([BELOW]), 10) == [False]
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_guarded_division_by_zero_is_silent():
+    sizes = np.array([2.0, 0.0])
+    rule = Rule(jx.Tail(lambda mu: jnp.where(sizes > 0, mu / sizes, 0).max(), 3.0, 1), jx.Poisson([1.0, 1.0]))
+    assert list(rule.judge(np.array([[6.0, 5.0], [1.0, 1.0]]), np.ones(2, np.int32)) == HIT) == [True, False]
+
+
 def test_a_state_keeps_ties_in_any_units():
     s = {"x": np.array([BELOW, 1 - 1e-12]) * 1e-30}
     assert hits(Seen({"x": 0.0}), jx.Passage(lambda x, n: x["x"] >= 1e-30), s, 10) == [True, False]

@@ -141,7 +141,7 @@ def _quotient(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
     """`_differentiated` for y = a / b, with fewer divisions: the error is (e_a + |y| e_b) / |b| + ε|y|."""
     a, b = operands
     (y,) = _widened(eqn, [a.value, b.value])
-    error = (a.error if b.is_whole else a.error + jnp.abs(y) * b.error) * jnp.abs(1 / b.value) + _last_place(y)
+    error = (a.error if b.is_whole else a.error + jnp.abs(y) * b.error) * (1 / jnp.abs(b.value)) + _last_place(y)
     return [Rounded(y, jnp.where(error < np.inf, error, 0))]
 
 
