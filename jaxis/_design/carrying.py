@@ -50,7 +50,11 @@ def _onto_boundary(terrain: Terrain, old: Points, stretch: float = 1.0) -> tuple
 
 @np.errstate(all="ignore")
 def _along_the_trend(terrain: Terrain, outline: Outline) -> tuple[Points, np.ndarray, np.ndarray]:
-    """`_onto_boundary`, and the stretch of each ray. One trial does for a ray whose crossing moves as it last did."""
+    """`_onto_boundary`, and the stretch of each ray. One trial does for a ray whose crossing moves as it last did.
+
+    A ray that crossed at the stretches a and then b is tried on either side of b² / a. If the two trials bracket the
+    boundary, the outer is kept, and the root of their secant is the new crossing. Every other ray is slid.
+    """
     old, landscape = outline.points, terrain.landscape
     stretches = lambda new, old: np.linalg.norm(new.theta @ landscape.axes, axis=1) / np.linalg.norm(old.theta, axis=1)
     if len(outline.crossings) < 2:

@@ -3,7 +3,8 @@
 Fixed tilts are designed first, since a path under them is ten to fifty times cheaper. A policy is trained only if
 they fail the second opinion or the audit, or if their variance is so large that training would pay. A part of the
 event that a proposal seldom visits counts as the variance that would make the run long enough to measure it.
-A policy whose pilot is reliable, yet misses probability that the fixed tilts found, is not chosen.
+A policy whose pilot is reliable, yet misses probability that the fixed tilts found, is not chosen. Fixed tilts that
+a fan disputes get more atoms before any training.
 """
 
 import contextlib

@@ -49,7 +49,7 @@ def most_lanes(accelerator: bool) -> int:
 
 @functools.lru_cache(16)  # a point of a sweep makes several runners, and each would spend half a millisecond here
 def _bytes_of_a_path(structure: Any, forms: tuple[Any, ...], width: np.dtype) -> tuple[int, int]:
-    """And of its sampler, under a driver of this form, when `width` is the ambient one."""
+    """The bytes of a path and of its sampler, under a driver of this form. The ambient `width` only keys the cache."""
     driver = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(form.shape, form.dtype) for form in forms])
     batch, tilt = kernel.shapes_of(driver, _TRIAL_LANES)
     return bytes_per_lane(batch, _TRIAL_LANES), bytes_per_lane(tilt, _TRIAL_LANES)
