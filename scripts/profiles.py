@@ -158,8 +158,8 @@ def learned(paths=50_000):
     steps, whole = result.sample.time.mean(), benchmark.seconds_a_path(*problem, tilts, paths)
 
     def policy(step, total, tilts, inputs):
-        log_weights, shifts = tilts.mixture(inputs + total, None, step + np.zeros(len(total), np.int32))
-        return 1e-3 * (log_weights[0] + shifts[0, 0])
+        weights, shifts = tilts.mixture(inputs + total, None, step + np.zeros(len(total), np.int32))
+        return 1e-3 * (weights[0] + shifts[0, 0])
 
     network = seconds_a_turn(policy, np.float64, tilts, np.ones((len(tilts.scaling.centre), 1016)), lanes=1016)
     print(f"\nCUSUM: relative variance {result.relative_variance:.2f}, {steps:.0f} steps a path,", end=" ")

@@ -48,11 +48,12 @@ def log_chance(chance: Array) -> Array:
     return jnp.where(chance > 0, log(jnp.asarray(chance)), jnp.where(chance == 0, NEVER, jnp.nan))
 
 
-def log_sum(terms: Array) -> Array:
-    """log Σ exp(terms) over a short first axis. Some must be finite."""
+def log_sum(terms: Array, weights: Array | None = None) -> Array:
+    """log Σ weights exp(terms) over a short first axis. Some terms must be finite, and no weight near underflow."""
     rows = list(settled(terms))
     top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, rows))
-    return top + log(functools.reduce(jnp.add, [jnp.exp(row - top) for row in rows]))
+    parts = [jnp.exp(row - top) for row in rows]
+    return top + log(functools.reduce(jnp.add, parts if weights is None else map(jnp.multiply, weights, parts)))
 
 
 class Gaps(NamedTuple):

@@ -12,6 +12,7 @@ from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.tables import Shared, count_at_most, take
 
 _UNROLLED = 8
+_COMPARED = 64  # outcomes shared by the lanes, up to which one pass over all of them is quicker than bisection
 
 
 def is_shared(node: Tree) -> bool:
@@ -60,5 +61,8 @@ def inverse_cdf(chances: Array, u: Array) -> Array:
         return sum((total <= u * sums[-1]).astype(jnp.int32) for total in sums[:-1])
     total = jnp.cumsum(chances.astype(u.dtype), axis=0)
     if chances.shape[-1] == 1 and len(chances) > 1:
-        return count_at_most(settled(u * total[-1]), lambda index: take(total[:, 0], index), len(chances))
+        total, u = settled((total[:, 0], u * total[-1]))
+        if len(total) <= _COMPARED:
+            return sum((bound <= u).astype(jnp.int32) for bound in total[:-1])
+        return count_at_most(u, lambda index: take(total, index), len(total))
     return jnp.sum(total[:-1] <= u * total[-1], axis=0, dtype=jnp.int32)

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._draws.draw import log_sum
+from jaxis._draws.draw import log, log_sum
 from jaxis._draws.source import log_ratios
 from jaxis._learning.capacity import free_weights
 from jaxis._learning.recording import Turns, as_lanes, rows_of
@@ -122,18 +122,18 @@ def _pull(saved: tuple[Array, Array], slope: Array) -> tuple[Array, None]:
 _shrunk.defvjp(lambda shifts, threshold: (shifts, (shifts, threshold)), _pull)
 
 
-def _component_terms(tilts: LearnedTilts, turns: Turns, threshold: Array = None) -> Array:
+def _components(tilts: LearnedTilts, turns: Turns, threshold: Array = None) -> tuple[Array, Array]:
+    """The log ratio of each turn under each component, and that component's weight."""
     shrink = None if threshold is None else lambda shifts: _shrunk(shifts, threshold)
-    log_weights, shifts = tilts.mixture(turns.lesson.inputs, turns.lesson.heading, turns.time, shrink)
-    return log_weights + tilts.log_ratios(turns.lesson.draws, shifts)
+    weights, shifts = tilts.mixture(turns.lesson.inputs, turns.lesson.heading, turns.time, shrink)
+    return tilts.log_ratios(turns.lesson.draws, shifts), weights
 
 
 def _terms(tilts: LearnedTilts, turns: Turns) -> tuple[Array, Array]:
     """The log ratio of each turn under each weighted component, and under each rung."""
     turns = as_lanes(turns)
-    return _component_terms(tilts, turns), log_ratios(
-        turns.lesson.draws, tilts.ladder.tilts[..., None], tilts.log_floor
-    )
+    ratios, weights = _components(tilts, turns)
+    return log(weights) + ratios, log_ratios(turns.lesson.draws, tilts.ladder.tilts[..., None], tilts.log_floor)
 
 
 def restart_idle(tilts: LearnedTilts, sample: Sample, rng: np.random.Generator) -> LearnedTilts:
@@ -181,7 +181,7 @@ def _descend(
 
         def loss(network: Network) -> Array:
             return -jnp.mean(
-                log_sum(_component_terms(tilts._replace(network=network), batch, threshold)) / batch.importance
+                log_sum(*_components(tilts._replace(network=network), batch, threshold)) / batch.importance
             )
 
         value, slope = jax.value_and_grad(loss)(network)

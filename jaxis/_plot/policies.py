@@ -34,8 +34,8 @@ def draw_policy(problem: Problem, plan: Plan, ax: Any) -> Any:
     inputs, time = tape.record.inputs[turn[rows], :, lane[rows]].T, tape.time[turn[rows], lane[rows]]
     heading = jax.tree.map(lambda leaf: leaf[turn[rows], :, lane[rows]].T, tape.record.heading)
     with using(WIDE):
-        log_weights, shifts = map(np.asarray, _mixture(tilts, inputs, heading, time))
-    sizes = np.sum(np.exp(log_weights) * np.linalg.norm(shifts[:, np.isin(tilts.kinds, PUSHES)], axis=1), axis=0)
+        weights, shifts = map(np.asarray, _mixture(tilts, inputs, heading, time))
+    sizes = np.sum(weights * np.linalg.norm(shifts[:, np.isin(tilts.kinds, PUSHES)], axis=1), axis=0)
     dots = ax.scatter(inputs[-MARGIN_INPUTS], sizes, c=np.maximum(time, 0), s=6, linewidth=0, alpha=0.7)
     ax.figure.colorbar(dots, ax=ax, label="$n$")
     ax.set(xlabel="margin before the step", ylabel="size of the tilt")

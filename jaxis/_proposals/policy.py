@@ -1,5 +1,6 @@
 """The policy: a small network from where a path stands to the mixture of tilts for its next turn."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._draws.draw import SPREAD, log, log_sum
+from jaxis._draws.draw import SPREAD, log
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.precision import dot
 from jaxis._numerics.pytree import Array
@@ -48,8 +49,8 @@ def shapes(hidden: int, width: int, components: int, slots: int) -> tuple[tuple[
 
 
 def _signed_log(x: Array) -> Array:
-    size = jnp.minimum(jnp.abs(x), _LARGEST_INPUT).astype(np.float32)
-    return jnp.where(x < 0, -1, 1) * log(1 + jnp.where(jnp.isnan(size), 0, size))
+    x = settled(jnp.clip(x, -_LARGEST_INPUT, _LARGEST_INPUT).astype(np.float32))
+    return jnp.where(x < 0, -1, 1) * log(1 + jnp.where(jnp.isnan(x), 0, jnp.abs(x)))
 
 
 def features(scaling: Scaling, horizon: Array, left: Array, inputs: Array, time: Array) -> Array:
@@ -73,7 +74,7 @@ def mixture(
     heading: Array | None,
     own_part: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array]:
-    """The log weights, components by lanes, and the tilts, components by slots by lanes.
+    """The weights, components by lanes, and the tilts, components by slots by lanes.
 
     The `heading` is the unit tilt that raises the margin fastest. One gain along it serves all coordinates, as when
     the largest of thirty must be pushed further, where a row for each slot would need thirty times the paths to fit.
@@ -84,19 +85,21 @@ def mixture(
     """
     first, second, bias, output, direct, gains = (jnp.asarray(part, np.float32) for part in network)
     hidden = jnp.tanh(dot(second, jnp.tanh(dot(first[:, :-1], features[:-1]) + first[:, -1:])) + bias[:, None])
-    outputs = settled(dot(output, hidden) + dot(direct, features)).reshape(-1, 1 + len(kinds), features.shape[-1])
+    units = jnp.concatenate([hidden, features])
+    outputs = dot(jnp.concatenate([output, direct], axis=1), units).reshape(-1, 1 + len(kinds), features.shape[-1])
     logits, tilts = outputs[:, 0], outputs[:, 1:]
     tilts = tilts if own_part is None else own_part(tilts)
     if heading is not None:
-        gain = dot(gains[:, : len(hidden)], hidden) + dot(gains[:, len(hidden) :], features)
+        gain = dot(gains, units)
         push, spread = settled([gain[0::2, None], gain[1::2, None]])
         spreads = (np.array(kinds) == SPREAD) / math.sqrt(max(kinds.count(SPREAD), 1))
         tilts += push * heading + spread * spreads.astype(np.float32)[:, None]
     tilts = jnp.clip(tilts, -_LARGEST_TILT, _LARGEST_TILT)
-    log_weights = log(jnp.exp(logits - log_sum(logits)) * (1 - _LEAST_WEIGHT * len(logits)) + _LEAST_WEIGHT)
+    odds = settled(jnp.exp(logits - jax.lax.stop_gradient(functools.reduce(jnp.maximum, settled(logits)))))
+    weights = odds * settled((1 - _LEAST_WEIGHT * len(odds)) / functools.reduce(jnp.add, odds)) + _LEAST_WEIGHT
     if SPREAD not in kinds:
-        return settled((log_weights, tilts))
+        return settled((weights, tilts))
     wide = jnp.where((np.array(kinds) == SPREAD)[:, None] & (tilts < 0), 0, tilts)
     share = jax.lax.clamp(np.float32(1e-6), wide_share.astype(np.float32), np.float32(1 - 1e-6))
-    halves = settled([(log_weights + jnp.log1p(-share), tilts), (log_weights + jnp.log(share), wide)])
+    halves = settled([(weights * (1 - share), tilts), (weights * share, wide)])
     return settled(jax.tree.map(lambda narrow, twin: jnp.concatenate([narrow, twin]), *halves))
