@@ -27,6 +27,7 @@ from jax.experimental import topologies
 
 import jaxis as jx
 from jaxis._learning import fitting
+from jaxis._numerics.compiling import Flattened
 from jaxis._simulation import kernel, layout, runner, stride_runner
 from jaxis._simulation.problem import Plan, Problem
 
@@ -120,9 +121,9 @@ def stepwise(problem, dtype, proposal):
     def build(devices, memory):
         own = runner_for(problem, proposal(*problem), dtype, memory)
         lanes = np.zeros((2, own.lanes), np.uint32), np.zeros(own.lanes, bool)
-        arguments = own.driver, own.rule, KEY, own.idle, *lanes, np.int32(0)
+        arguments = Flattened.of((own.driver, own.rule)), KEY, own.idle, own.tape_form, *lanes, np.int32(0), np.True_
         function = stride_runner.stride_kernel(devices[0].platform)
-        return Program(function, arguments, dtype, own.settings, steps_a_call=own.settings["length"])
+        return Program(function, arguments, dtype, own.settings, steps_a_call=own.tape_form.moved.shape[0])
 
     return build
 

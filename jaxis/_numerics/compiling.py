@@ -1,5 +1,6 @@
 """`jax.jit` with the compiler options that suit jaxis's functions, and room for the code that it makes."""
 
+import dataclasses
 import functools
 import gc
 from collections.abc import Callable
@@ -90,13 +91,29 @@ def small_jit(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _on_leaves(function: Callable[..., Any], structure: Any, leaves: list[Any], *args: Any) -> Any:
-    return function(jax.tree.unflatten(structure, leaves), *args)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Flattened:
+    """An argument of thousands of short calls, each of which would else flatten it node by node in Python."""
+
+    leaves: list[Any]
+    structure: Any = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: Any) -> "Flattened":
+        return cls(*jax.tree.flatten(tree))
+
+    @property
+    def tree(self) -> Any:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+
+def _on_tree(function: Callable[..., Any], fixed: Flattened, *args: Any) -> Any:
+    return function(fixed.tree, *args)
 
 
 def held(function: Callable[..., Any], fixed: Any, *, quick: bool = False) -> Callable[..., Any]:
-    """`function(fixed, *args)` compiled for thousands of short calls, each of which would else flatten `fixed`."""
+    """`function(fixed, *args)` compiled for the host's short calls."""
     with on_host():
-        leaves, structure = jax.tree.flatten(jax.device_put(fixed))
-        jitted = compiled(_on_leaves, chosen_devices()[0].platform, quick, static_argnums=(0, 1))
-    return functools.partial(jitted, function, structure, leaves)
+        jitted = compiled(_on_tree, chosen_devices()[0].platform, quick, static_argnums=0)
+        return functools.partial(jitted, function, jax.device_put(Flattened.of(fixed)))

@@ -14,7 +14,7 @@ from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import log_sum_exp
-from jaxis._numerics.compiling import compiled
+from jaxis._numerics.compiling import Flattened, compiled
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._proposals.base import StepDriver
@@ -42,7 +42,10 @@ _begin = jax.jit(strides.begin)
 
 class Watcher(Protocol):
     def see(self, paths: np.ndarray, fresh: np.ndarray, tape: strides.Turn) -> None:
-        """One stride. `paths` is the path in each lane, counted from the first of the range."""
+        """One stride. `paths` is the path in each lane, counted from the first of the range.
+
+        The next stride may write over the tape, so a watcher copies what it keeps.
+        """
 
 
 def _most_lanes(accelerator: bool, path_nanoseconds: float) -> int:
@@ -52,7 +55,7 @@ def _most_lanes(accelerator: bool, path_nanoseconds: float) -> int:
 
 
 def stride_kernel(platform: str) -> Any:
-    return compiled(strides.stride, platform, static_argnames=("length", "accelerator"))
+    return compiled(strides.stride, platform, static_argnames="accelerator", donate_argnames="tape")
 
 
 def _idle(driver: StepDriver, observed: Tree, lanes: int) -> strides.Walkers:
@@ -62,6 +65,33 @@ def _idle(driver: StepDriver, observed: Tree, lanes: int) -> strides.Walkers:
     return walkers._replace(position=walkers.position._replace(status=np.full(lanes, EXPIRED, np.int32)))
 
 
+class _Lanes:
+    """The paths of one worker, and their tape, on its device."""
+
+    def __init__(self, runner: "StrideRunner", worker: int, key: Array, *, watched: bool) -> None:
+        self.runner, self.device = runner, runner.devices[worker % len(runner.devices)]
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), runner.tape_form)
+        self.fixed, self.walkers = runner.placed[worker % len(runner.devices)]
+        self.key, self.watched, self._tape = self.place((key, np.bool_(watched), blank))
+
+    def place(self, tree: Tree) -> Tree:
+        with using(self.runner.dtype):
+            return jax.device_put(tree, self.device)
+
+    def stride(self, paths: np.ndarray, fresh: np.ndarray, turns: int) -> Batch:
+        first, step = map(np.uint64, self.runner.shard)
+        numbers = first + step * paths.astype(np.uint64)
+        words = np.stack([numbers.astype(np.uint32), (numbers >> np.uint64(32)).astype(np.uint32)])
+        arguments = self.fixed, self.key, self.walkers, self._tape, words, fresh, np.int32(turns), self.watched
+        with using(self.runner.dtype):
+            self.walkers, ends, self._tape = stride_kernel(self.device.platform)(*arguments, **self.runner.settings)
+        return ends
+
+    def tape(self, turns: int) -> strides.Turn:
+        """A view of the first `turns` of the last stride, if the lanes are watched."""
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[:turns], self._tape)
+
+
 class StrideRunner(Runner):
     def __init__(
         self, event: Passage, rule: Rule, clock: Clock, driver: StepDriver, observed: Tree, turns: float, work: float
@@ -69,9 +99,9 @@ class StrideRunner(Runner):
         """A path has up to about `turns` turns, of `work` nanoseconds each. `observed` is in the width of `rule`."""
         super().__init__(event, rule, clock)
         accelerator = layout.is_accelerator(self.devices[0])
-        length = _TAPE if turns > 2 else 2
+        self._length = length = _TAPE if turns > 2 else 2
         self._turns = length if accelerator else int(np.clip(turns, 1, _TAPE))
-        self.settings = {"length": length, "accelerator": accelerator}
+        self.settings = {"accelerator": accelerator}
         self.driver = driver
         most = _most_lanes(accelerator, max(turns, _TAPE * _TAPE) * work)
         with using(self.dtype):
@@ -79,36 +109,38 @@ class StrideRunner(Runner):
             lane_bytes = _WALKERS_PER_TURN * length * bytes_per_lane(idle, most) + int(_BYTES_PER_NANOSECOND * work)
             self.lanes = fit_layout(self.devices, most, lane_bytes).lanes
             self.idle = jax.tree.map(lambda leaf: leaf[..., : self.lanes], idle)
-            self._placed = [jax.device_put((driver, rule, self.idle), device) for device in self.devices]
+        self._place(rule)
+
+    def _place(self, rule: Rule) -> None:
+        with using(self.dtype):
+            arguments = Flattened.of((self.driver, rule)), self.idle
+            self.placed = [jax.device_put(arguments, device) for device in self.devices]
+
+    @functools.cached_property
+    def tape_form(self) -> strides.Turn:
+        with using(self.dtype):
+            turn = strides.turn_form(self.placed[0][0], self.placed[0][1], **self.settings)
+            return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((self._length, *leaf.shape), leaf.dtype), turn)
 
     @property
     def grain(self) -> int:
         return _WAVES * self.lanes * self.workers
 
-    def _numbers(self, paths: np.ndarray) -> np.ndarray:
-        numbers = np.uint64(self.shard[0]) + np.uint64(self.shard[1]) * paths.astype(np.uint64)
-        return np.stack([numbers.astype(np.uint32), (numbers >> np.uint64(32)).astype(np.uint32)])
-
-    def _stride(self, device: int, key: Array, walkers: Any, paths: np.ndarray, fresh: np.ndarray, turns: int) -> Any:
-        driver, rule, idle = self._placed[device % len(self._placed)]
-        with using(self.dtype):
-            arguments = key, walkers or idle, self._numbers(paths), fresh, np.int32(turns)
-            return stride_kernel(self.devices[0].platform)(driver, rule, *arguments, **self.settings)
-
     def compile(self) -> None:
         """Takes no turn. Threads that met the kernel together would each compile it."""
-        self._stride(0, np.zeros(2, np.uint32), None, np.zeros(self.lanes), np.zeros(self.lanes, bool), 0)
+        lanes = _Lanes(self, 0, np.zeros(2, np.uint32), watched=False)
+        lanes.stride(np.zeros(self.lanes), np.zeros(self.lanes, bool), 0)
 
     def _run(self, key: Array, part: tuple[int, int, int, Watcher | None], check: Callable[[], None]) -> Batch:
         device, first, count, watcher = part
-        paths = np.arange(self.lanes)
+        lanes, paths = _Lanes(self, device, key, watched=watcher is not None), np.arange(self.lanes)
         busy, queued = paths < count, self.lanes
-        fresh, walkers, finished, order = busy, None, [], []
+        fresh, finished, order = busy, [], []
         while busy.any():
-            walkers, ends, tape = self._stride(device, key, walkers, first + paths, fresh, self._turns)
+            ends = lanes.stride(first + paths, fresh, self._turns)
             ended = np.flatnonzero(busy & (np.asarray(ends.position.status) != RUNNING))
             if watcher is not None:
-                watcher.see(paths, fresh, jax.tree.map(lambda leaf: np.asarray(leaf)[: self._turns], tape))
+                watcher.see(paths, fresh, lanes.tape(self._turns))
             fresh = np.zeros(self.lanes, bool)
             if len(ended):
                 finished.append([np.asarray(leaf).take(ended, -1) for leaf in jax.tree.leaves(ends)])
@@ -144,17 +176,14 @@ class StrideRunner(Runner):
 
     def _tapes(self, key: Array, turns: int, start: Position | None) -> Iterator[strides.Turn]:
         paths, check = np.arange(self.lanes), self.clock.watch("a batch of long paths")
-        walkers, fresh = None, np.ones(self.lanes, bool)
+        lanes, fresh = _Lanes(self, 0, key, watched=True), np.ones(self.lanes, bool)
         if start is not None:
-            walkers, fresh = self._stride(0, key, None, paths, fresh, 0)[0], ~fresh
-            start = jax.tree.map(lambda leaf: np.take(leaf, paths, -1, mode="wrap"), start)
-            with using(self.dtype):
-                walkers = jax.device_put(
-                    walkers._replace(position=start, turn=np.zeros(self.lanes, np.int32)), self.devices[0]
-                )
+            lanes.stride(paths, fresh, 0)
+            start, fresh = jax.tree.map(lambda leaf: np.take(leaf, paths, -1, mode="wrap"), start), ~fresh
+            lanes.walkers = lanes.place(lanes.walkers._replace(position=start, turn=np.zeros(self.lanes, np.int32)))
         for done in range(0, turns, self._turns):
-            walkers, _, tape = self._stride(0, key, walkers, paths, fresh, self._turns)
-            yield jax.tree.map(lambda leaf, done=done: np.asarray(leaf)[: min(self._turns, turns - done)], tape)
+            lanes.stride(paths, fresh, self._turns)
+            yield jax.tree.map(np.copy, lanes.tape(min(self._turns, turns - done)))
             fresh = np.zeros(self.lanes, bool)
             check()
 
@@ -170,9 +199,7 @@ class StrideRunner(Runner):
     def endless(self) -> "StrideRunner":
         """A copy that stops no path for its age."""
         other = copy.copy(self)
-        other._placed = [
-            (driver, rule._replace(last=rule.last * 0 + LARGEST_TIME), idle) for driver, rule, idle in self._placed
-        ]
+        other._place(self.rule._replace(last=np.int32(LARGEST_TIME)))
         return other
 
     def _checked(self, batch: Batch) -> Batch:

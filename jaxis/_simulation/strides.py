@@ -15,6 +15,7 @@ from jax.nn import logsumexp
 from jaxis._draws.lanes import has_nan
 from jaxis._models.tilt import choose
 from jaxis._numerics import loops
+from jaxis._numerics.compiling import Flattened
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
@@ -52,6 +53,7 @@ def begin(driver: StepDriver, observed: Tree, key: Array, numbers: tuple[Array, 
     return Walkers(Position(state, seen, zeros - int(driver.draws_start), zeros), zeros, (state, seen), memory)
 
 
+@jax.jit  # traced once for all uses
 def _turn(driver: StepDriver, rule: Rule, key: Array, numbers: Tree, walkers: Walkers) -> tuple[Walkers, Turn]:
     at, leap = walkers.position, driver.leap
     running, look = at.status == RUNNING, rule.next_look(jnp.maximum(at.time, 0))
@@ -82,42 +84,40 @@ def ends(driver: StepDriver, numbers: Tree, walkers: Walkers) -> Batch:
     return Batch(numbers, log_ratios, walkers.start, walkers.position, log_weight)
 
 
-def stride(
-    driver: StepDriver, rule: Rule, key: Array, walkers: Walkers, numbers: Array, fresh: Array, turns: Array,
-    *, length: int, accelerator: bool,
-) -> tuple[Walkers, Batch, Turn]:  # fmt: skip
-    """Begins the paths `numbers` in the `fresh` lanes, and takes every lane `turns` further, on a tape of `length`.
-
-    An `accelerator` takes `length` turns: it then knows the count, and need not ask the host at each.
-    """
+def turn_form(fixed: Flattened, walkers: Walkers, *, accelerator: bool) -> Turn:
+    """The shapes and types of a turn."""
+    key, numbers = np.zeros(2, np.uint32), np.zeros(len(walkers.turn), np.uint32)
     with loops.shaped_for(accelerator):
-        return _stride(driver, rule, key, walkers, numbers, fresh, np.int32(length) if accelerator else turns, length)
+        return _turn.eval_shape(*fixed.tree, key, (numbers, numbers), walkers)[1]
 
 
-def _stride(
-    driver: StepDriver,
-    rule: Rule,
-    key: Array,
-    walkers: Walkers,
-    numbers: Array,
-    fresh: Array,
-    turns: Array,
-    length: int,
-) -> tuple[Walkers, Batch, Turn]:
-    numbers = (numbers[0], numbers[1])
+def stride(
+    fixed: Flattened, key: Array, walkers: Walkers, tape: Turn, numbers: Array, fresh: Array, turns: Array,
+    watched: Array, *, accelerator: bool,
+) -> tuple[Walkers, Batch, Turn]:  # fmt: skip
+    """Begins the paths `numbers` in the `fresh` lanes, and takes every lane `turns` further.
+
+    `fixed` holds the driver and the rule. The turns are written on `tape` only if they are `watched`, since a tape
+    pushes the lanes out of a core's cache. The caller donates it, so that one that is not written costs nothing.
+
+    An `accelerator` takes as many turns as the tape holds: it then knows the count, and need not ask the host at each.
+    For the same reason it always writes them.
+    """
+    (driver, rule), numbers = fixed.tree, (numbers[0], numbers[1])
     observed = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), walkers.position.sum)
-    walkers = choose(fresh, begin(driver, observed, key, numbers), walkers)
-    one_turn = jax.jit(lambda walkers: _turn(driver, rule, key, numbers, walkers))  # traced once for both uses
-    blank = jax.tree.map(lambda leaf: jnp.zeros((length, *leaf.shape), leaf.dtype), one_turn.eval_shape(walkers)[1])
 
-    def record(index: Array, carry: tuple[Walkers, Turn]) -> tuple[Walkers, Turn]:
-        walkers, turn = one_turn(carry[0])
-        return walkers, jax.tree.map(
-            lambda tape, new: lax.dynamic_update_index_in_dim(tape, new, index, 0), carry[1], turn
+    def onward(index: Array, carry: tuple[Walkers, Turn]) -> tuple[Walkers, Turn]:
+        walkers, turn = _turn(driver, rule, key, numbers, carry[0])
+        write = lambda tape: jax.tree.map(
+            lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0), tape, turn
         )
+        return walkers, write(carry[1]) if accelerator else lax.cond(watched, write, lambda tape: tape, carry[1])
 
-    walkers, tape = lax.fori_loop(np.int32(0), turns, record, (walkers, blank))
-    return walkers, ends(driver, numbers, walkers), tape
+    with loops.shaped_for(accelerator):
+        walkers = choose(fresh, begin(driver, observed, key, numbers), walkers)
+        turns = np.int32(len(tape.moved)) if accelerator else turns
+        walkers, tape = lax.fori_loop(np.int32(0), turns, onward, (walkers, tape))
+        return walkers, ends(driver, numbers, walkers), tape
 
 
 def run(driver: StepDriver, rule: Rule, observed: Tree, key: Array, *, count: int, lanes: int) -> Batch:
