@@ -176,7 +176,7 @@ def splitting(runs=200, effort=3000, levels=14):
     variance = jx.estimate(*problem, 0, proposal=tilts, paths=50_000).relative_variance
     print(f"\nCUSUM, relative variance × µs: splitting {theirs * 1e6:.0f}")
     for dtype in WIDTHS:
-        ours = variance * seconds_a_path(*problem, tilts, 50_000, dtype)
+        ours = variance * seconds_a_path(*problem, tilts, 100_000, dtype, rounds=5)
         print(f"  learned in {dtype} {ours * 1e6:.1f}, ratio {theirs / ours:.0f}")
     whole = np.median([jx.estimate(*problem, key).seconds for key in range(1, 4)])
     print(f"  to 1%, with training: {whole:.1f} s against {theirs / 1e-4:.1f} s")

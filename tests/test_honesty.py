@@ -87,6 +87,16 @@ def test_truncation_is_bounded_and_reported():
     assert result.truncated > 0 and lost <= result.truncation_bound < 20 * lost
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("units", [1, 3])
+def test_a_count_beyond_the_integers_of_float32_is_right_or_warned_of(units):
+    start = 2**24 + 1
+    model = jx.Process(start, jx.Bernoulli(0.2), lambda x, e, n: x + e.astype(x.dtype))
+    event = jx.Passage(lambda x, n: x / units - (start + 18) / units, n1=30)
+    assert_close(jx.estimate(model, event, 0), stats.binom(30, 0.2).sf(17), rel_error=0.01)
+    warned("float32 is unsafe", model, event, 0, dtype="float32")
+
+
 def test_forced_float32_is_warned_of_where_it_is_unsafe():
     warned("float32 is unsafe", jx.Normal(1e6, 1.0), jx.Tail(lambda mu: mu, 1e6 + 0.5, 100), 0, dtype="float32")
 

@@ -30,7 +30,10 @@ class Counter:
 def test_watching_sees_every_turn_and_changes_no_path(runner):
     watchers = [Counter(), Counter()]
     watched = runner.batch(KEY, 0, 3000, watchers)
-    chex.assert_trees_all_equal(watched, runner.batch(KEY, 0, 3000))
+    assert runner._best_turns(watched.position.time.mean()) > runner._best_turns(1)  # so the strides differ too
+    plain = runner.batch(KEY, 0, 3000)
+    chex.assert_trees_all_equal(watched.position, plain.position)
+    np.testing.assert_allclose(watched.choice, plain.choice, rtol=1e-6, atol=1e-5)  # float32 rounds by the lane
     assert sum(one.turns for one in watchers) == np.sum(watched.position.time + runner.driver.draws_start)
 
 

@@ -107,6 +107,7 @@ class Explorer:
         pushes = kinds.count(SHIFT) + kinds.count(LOGIT)
         few_turns = self.problem.turns(self.leap, self.problem.asked_last) <= _FEW_TURNS
         components = 4 if not few_turns or pushes <= 2 else 8 if pushes <= 8 else 16
+        # Fewer hidden units would be quicker, but a drift that winds with the state then has ten times the variance.
         return components, 32 if pushes <= 24 else 64, rung_count(kinds, few_turns)
 
     def first_last(self) -> int | None:

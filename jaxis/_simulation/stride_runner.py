@@ -26,7 +26,9 @@ from jaxis._simulation.rule import EXPIRED, GAVE_UP, HIT, RUNNING, UNDEFINED, Ru
 from jaxis._simulation.running import Runner, join, show
 from jaxis._simulation.summary import Summary, summarise_blocks
 
-_TAPE = 16  # turns in a stride: enough to hide the host's part, and few lanes idle for long
+_TAPE = 16  # turns in a watched stride: enough to hide the host's part, and few lanes idle for long
+_LONGEST_STRIDE = 256  # turns, by which the host's part has vanished; more would only delay an interrupt
+_HOST_NANOSECONDS = 7e5  # the cost of a stride besides its turns
 _CPU_LANES = 1016  # the network's layers then fit a core's cache; not a power of two, which would share cache lines
 _FEW_LANES = 504  # for paths so long or turns so dear that a first batch of more would keep the user waiting
 _LONG_PATH = 1e6  # nanoseconds
@@ -110,6 +112,7 @@ class StrideRunner(Runner):
             self.lanes = fit_layout(self.devices, most, lane_bytes).lanes
             self.idle = jax.tree.map(lambda leaf: leaf[..., : self.lanes], idle)
         self._place(rule)
+        self._longest, self._overhead = math.ceil(turns), _HOST_NANOSECONDS / (self.lanes * work)
 
     def _place(self, rule: Rule) -> None:
         with using(self.dtype):
@@ -131,16 +134,32 @@ class StrideRunner(Runner):
         lanes = _Lanes(self, 0, np.zeros(2, np.uint32), watched=False)
         lanes.stride(np.zeros(self.lanes), np.zeros(self.lanes, bool), 0)
 
+    def _best_turns(self, length: float) -> int:
+        """For unwatched paths of that mean length. The paths themselves do not depend on it.
+
+        With strides of s turns that each cost h turns more, a path costs (length + s / 2)(1 + h / s), since its lane
+        idles for half a stride. That is least at s = √(2 h length). Strides shorter than a tape gain nothing in trials.
+        Many paths may run to the horizon, so it is cut into equal strides.
+        """
+        if self.settings["accelerator"]:
+            return self._turns
+        best = min(max(math.sqrt(2 * self._overhead * length), _TAPE), _LONGEST_STRIDE)
+        return math.ceil(self._longest / max(round(self._longest / best), 1))
+
     def _run(self, key: Array, part: tuple[int, int, int, Watcher | None], check: Callable[[], None]) -> Batch:
         device, first, count, watcher = part
         lanes, paths = _Lanes(self, device, key, watched=watcher is not None), np.arange(self.lanes)
         busy, queued = paths < count, self.lanes
         fresh, finished, order = busy, [], []
+        turns, spent = self._best_turns(0) if watcher is None else self._turns, 0
         while busy.any():
-            ends = lanes.stride(first + paths, fresh, self._turns)
+            ends = lanes.stride(first + paths, fresh, turns)
             ended = np.flatnonzero(busy & (np.asarray(ends.position.status) != RUNNING))
             if watcher is not None:
-                watcher.see(paths, fresh, lanes.tape(self._turns))
+                watcher.see(paths, fresh, lanes.tape(turns))
+            else:
+                spent += turns * int(busy.sum())
+                turns = self._best_turns(spent / min(queued, count))
             fresh = np.zeros(self.lanes, bool)
             if len(ended):
                 finished.append([np.asarray(leaf).take(ended, -1) for leaf in jax.tree.leaves(ends)])
