@@ -29,6 +29,7 @@ from jaxis._simulation.rule import HIT
 
 _PILOT_SHARE = 0.3
 _WIDE_SHARE = 0.1  # of a component's weight that goes to its twin
+_SLIPS = 0.1  # in a path of the greatest length. They add up to that share to the second moment.
 _ROUNDS = (4, 24)  # the fewest and the most that learn from hits
 _MOST_CLIMBS = 60  # rounds that learn from a level short of the event
 _PATIENCE = 3  # rounds without progress
@@ -75,6 +76,7 @@ class _Trainer:
         last = self.last.step
         share = 1.0 if self.is_new and number == 0 else _PILOT_SHARE
         self.tilts = self.explorer.refitted(self.tilts, last, derive(self.key, "ladder", number)).exploring(share)
+        self.tilts = self.tilts._replace(slip=np.float64(_SLIPS / self.problem.turns(self.tilts.leap, last)))
         if self.last.rehearses:  # one clock throughout, so that the policy carries over
             self.tilts = self.tilts._replace(horizon=np.int32(self.problem.event.n1 or 0))
         runner = self.problem.stride_runner(Plan(self.tilts, last))

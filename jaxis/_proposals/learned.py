@@ -3,6 +3,8 @@
 A path follows the policy, or with the chance `share` it explores. Write ρ_t(η) for dQ/dP of turn t under the tilt η.
 
 - The policy draws a component k with the weight w_k(X, t), so its ratio is L = Π_t Σ_k w_k ρ_t(η_k).
+  Where outcomes are discrete, one more component has the fixed weight `slip`, and makes them all about as likely. A fit
+  gives no chance to an outcome that it never saw, and exploring paths seldom get far enough to try it.
 - An exploring path stands on a rung of a ladder of fixed tilts. Before each turn it leaves its rung r with the chance
   leave_r, and takes one drawn from `prior`. Its ratio E sums over all sequences of rungs, by the forward recursion of
   a hidden Markov chain: b ← (b (1 - leave) + (b · leave) prior) ρ_t, and E = Σ b.
@@ -19,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._draws.draw import PUSHES, SPREAD, Draw, log, log_sum
+from jaxis._draws.draw import LIFT, PUSHES, SPREAD, Draw, log, log_chance, log_sum
 from jaxis._draws.lanes import for_all_lanes, inverse_cdf, row
 from jaxis._draws.recipes import Recipe, columns
 from jaxis._draws.source import Source, log_ratios, untilted
@@ -35,6 +37,7 @@ from jaxis._proposals.base import Guide, Moved, Proposal, StepDriver
 from jaxis._proposals.policy import TIME_FEATURES, Network, Scaling, features, mixture, shapes
 
 MARGIN_INPUTS = 5
+EVEN_RUNG = 3  # of a ladder with lifts: the one that makes all outcomes about as likely
 MOST_COORDINATES = 64  # of a state, whose changes are regressed on the draws
 _FEWEST_FOR_A_HEADING = 3  # coordinates, and slots that push; with fewer the components can cover every direction
 
@@ -126,14 +129,20 @@ class LearnedDriver(StepDriver):
         leaves, pick = stream.uniform(), stream.uniform()
         rung = jnp.where(leaves < row(leave, memory.rung), inverse_cdf(prior, pick), memory.rung)
         component = inverse_cdf(weights, pick)
+        may_slip, on_a_rung = LIFT in own.kinds and len(rungs) > EVEN_RUNG, memory.explores
+        if may_slip:
+            rung, on_a_rung = jnp.where(memory.explores, rung, EVEN_RUNG), memory.explores | (leaves < own.slip)
         rung, component = settled((rung, component))
-        explored = row(rungs, rung)
         followed = sum(jnp.where(component == k, tilt, 0) for k, tilt in enumerate(tilts))
-        source = Source(stream, settled(jnp.where(memory.explores, explored, followed)), own.log_floor)
+        source = Source(stream, settled(jnp.where(on_a_rung, row(rungs, rung), followed)), own.log_floor)
         state, observed = settled(recipe.move(source, state, observed, time, count))
 
         learned = log_sum(own.log_ratios(source.draws, tilts), weights)
         terms = settled(log_ratios(source.draws, rungs, own.log_floor))
+        if may_slip:
+            slip = own.slip.astype(np.float32)
+            either = log_sum(jnp.stack(settled([learned + jnp.log1p(-slip), terms[EVEN_RUNG] + log_chance(slip)])))
+            learned = jnp.where(slip > 0, either, learned)
         top = jnp.max(terms, axis=0)
         stayed = memory.belief * (1 - leave) * (1 / memory.sums[0])
         belief = (stayed + memory.sums[1] / memory.sums[0] * prior) * jnp.exp(terms - top)
@@ -179,6 +188,7 @@ class LearnedTilts(Proposal):
         horizon: the time that the policy's clock runs to.
         last: the step at which undecided paths are stopped, or 0 if the event's own horizon serves.
         log_floor: the log of the chance to which a LIFT slot raises a rare outcome.
+        slip: the chance that a path which follows the policy takes one turn on the `EVEN_RUNG`.
     """
 
     static_fields = ("kinds", "leap", "increment_shape")
@@ -186,7 +196,7 @@ class LearnedTilts(Proposal):
     def __init__(
         self, increment_shape: Any, kinds: Any, leap: int, coordinates: int, network: dict[str, Any],
         scaling: dict[str, Any], ladder: dict[str, Any], share: float, wide_share: float, horizon: int, last: int,
-        log_floor: float, slopes: Any,
+        log_floor: float, slopes: Any, slip: float = 0.0,
     ) -> None:  # fmt: skip
         self.increment_shape, self.kinds = (tuple(int(k) for k in whole) for whole in (increment_shape, kinds))
         self.leap, self.coordinates = int(leap), np.int32(coordinates)
@@ -196,7 +206,7 @@ class LearnedTilts(Proposal):
         self.ladder = self.ladder._replace(tilts=self.ladder.tilts.reshape(len(self.ladder.prior), len(self.kinds)))
         self.slopes = np.asarray(slopes, float).reshape(len(slopes), len(self.kinds))
         self.share, self.wide_share, self.log_floor = np.float64(share), np.float64(wide_share), np.float64(log_floor)
-        self.horizon, self.last = np.int32(horizon), np.int32(last)
+        self.horizon, self.last, self.slip = np.int32(horizon), np.int32(last), np.float64(slip)
         self._check()
 
     def _check(self) -> None:
@@ -205,7 +215,7 @@ class LearnedTilts(Proposal):
         fits = tuple(part.shape for part in self.network) == shapes(hidden, width, self.components, len(self.kinds))
         fits &= all(part.shape == ((width - TIME_FEATURES) / 2,) for part in self.scaling)
         _, prior, leave = self.ladder
-        chances = np.concatenate([prior, leave, [self.share, self.wide_share]])
+        chances = np.concatenate([prior, leave, [self.share, self.wide_share, self.slip]])
         if not (
             fits
             and prior.shape == leave.shape
