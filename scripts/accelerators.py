@@ -218,6 +218,7 @@ def main(patterns):
                 continue
             sizes = built.memory_analysis()
             used = sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+            used -= sizes.alias_size_in_bytes  # a donated argument is also an output
             work = per_step(program, built.as_text()) if platform == "A100" else None  # a TPU runs its loops alone
             counts = f"{work.launches:17.2f}{1 / work.waits:14.1f}" if work else f"{'':31}"
             print(f"{name:28}{platform:8}{used / 1e6:8.1f}{counts}{time.monotonic() - began:20.0f}", flush=True)
