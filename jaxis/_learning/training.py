@@ -29,7 +29,9 @@ from jaxis._simulation.rule import HIT
 
 _PILOT_SHARE = 0.3
 _WIDE_SHARE = 0.1  # of a component's weight that goes to its twin
-_SLIPS = 0.1  # in a path of the greatest length. They add up to that share to the second moment.
+# Slips in a path of the greatest length: a few hundred in a pilot, so that a short path is tried at each of its steps.
+# A path has none with a chance of at least 0.9, so they add at most a ninth to the second moment.
+_SLIPS = 0.1
 _ROUNDS = (4, 24)  # the fewest and the most that learn from hits
 _MOST_CLIMBS = 60  # rounds that learn from a level short of the event
 _PATIENCE = 3  # rounds without progress
