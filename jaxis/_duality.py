@@ -12,19 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import Law, Model
-from jaxis._models.checks import check_model, require_tilts
-from jaxis._models.discrete import Constant
-from jaxis._models.interface import log_eigenvector, parts_of, tilts_per_call
-from jaxis._models.markov import MarkovAdditive
-from jaxis._models.quantile import QuantileLaw
-from jaxis._models.tabulated import Tabulated
+from jaxis._laws.base import Law, Model
+from jaxis._laws.checks import check_model, require_tilts
+from jaxis._laws.discrete import Constant
+from jaxis._laws.quantile import QuantileLaw
+from jaxis._laws.tabulated import Tabulated
 from jaxis._numerics.arguments import is_traced, real
 from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.compiling import small_jit
 from jaxis._numerics.newton import FAILED, SOLVED, UNBOUNDED, match_gradient, positive_root
 from jaxis._numerics.precision import ambient, cast, on_host, precisely
 from jaxis._numerics.pytree import Array, Numbers, Tree
+from jaxis._processes.interface import log_eigenvector, parts_of, tilts_per_call
+from jaxis._processes.markov import MarkovAdditive
 
 
 def read_point(name: str, model: Model, value: Any) -> Array:

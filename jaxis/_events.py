@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._numerics.arguments import LARGEST_TIME, float32_doubt, is_traced, real, whole
-from jaxis._numerics.lookup import with_tables
 from jaxis._numerics.pytree import Array, Numbers, Pytree, Tree
+from jaxis._tracing.lookup import with_tables
 
 # (s, n) -> (value, threshold): the condition holds when value >= threshold.
 Condition = Callable[[Tree, Array], tuple[Array, Array]]

@@ -17,12 +17,12 @@ from jaxis._batch.records import Point
 from jaxis._batch.team import Team as _Team
 from jaxis._errors import JaxisError
 from jaxis._errors import warn as _warn
-from jaxis._estimation.result import Estimate
 from jaxis._events import Passage
-from jaxis._models.base import Model
+from jaxis._laws.base import Model
 from jaxis._numerics.settings import export as _export
 from jaxis._numerics.stream import Key
 from jaxis._proposals.base import Proposal
+from jaxis._sampling.result import Estimate
 
 __all__ = ["Point", "connect", "merge", "merge_sweep", "run", "sweep", "write"]
 _Directories = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]

@@ -7,15 +7,15 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from jaxis._events import Crossing, Passage, Ruin, Tail
-from jaxis._models.base import Law, Model
-from jaxis._models.counts import Bernoulli
-from jaxis._models.discrete import Constant, Discrete
-from jaxis._models.gaussian import Normal
-from jaxis._models.markov import MarkovAdditive
-from jaxis._models.process import Process
-from jaxis._models.waiting import Exponential
+from jaxis._laws.base import Law, Model
+from jaxis._laws.counts import Bernoulli
+from jaxis._laws.discrete import Constant, Discrete
+from jaxis._laws.gaussian import Normal
+from jaxis._laws.waiting import Exponential
 from jaxis._numerics.arguments import positive, real, require, whole
 from jaxis._numerics.pytree import Array, Tree
+from jaxis._processes.markov import MarkovAdditive
+from jaxis._processes.process import Process
 
 __all__ = ["cusum", "loan_book", "regime_switching", "ruin", "sequential_test", "tandem_queues", "two_sided_markov"]
 

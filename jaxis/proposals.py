@@ -4,29 +4,29 @@ Every one gives an unbiased estimate. They differ in variance, in cost and in th
 that is asked for a problem that it does not suit raises a `JaxisError` that names another.
 """
 
-from jaxis._design import choice as _choice
-from jaxis._design import compressing as _compressing
-from jaxis._design import conjugate as _conjugate
-from jaxis._design import dominating as _dominating
-from jaxis._design import lattices as _lattices
-from jaxis._design import steering as _steering
-from jaxis._design.geometry import Geometry as _Geometry
-from jaxis._design.study import Study as _Study
+from jaxis._cross_entropy import training as _training
+from jaxis._deviations.geometry import Geometry as _Geometry
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, Tail
 from jaxis._io.progress import read_progress as _read_progress
-from jaxis._learning import training as _training
-from jaxis._models.base import Model
-from jaxis._models.interface import is_gaussian as _is_gaussian
+from jaxis._laws.base import Model
+from jaxis._mixtures import compressing as _compressing
+from jaxis._mixtures import conjugate as _conjugate
+from jaxis._mixtures import dominating as _dominating
+from jaxis._mixtures import lattices as _lattices
+from jaxis._mixtures import subsolutions as _subsolutions
 from jaxis._numerics import arguments as _arguments
 from jaxis._numerics import stream as _stream
 from jaxis._numerics.pytree import Numbers
 from jaxis._numerics.settings import export as _export
 from jaxis._numerics.stream import Key as _Key
+from jaxis._processes.interface import is_gaussian as _is_gaussian
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, direct, finite
 from jaxis._proposals.storage import load, save
-from jaxis._simulation.demand import Demand as _Demand
+from jaxis._sampling import choice as _choice
+from jaxis._sampling.study import Study as _Study
+from jaxis._simulation.budget import Budget as _Budget
 from jaxis._simulation.problem import Problem as _Problem
 
 __all__ = [
@@ -43,8 +43,8 @@ def auto(model: Model, event: Passage, key: _Key, *, rel_error: float = 1e-4) ->
     >>> len(jx.proposals.auto(jx.Normal(0.0, 1.0), jx.Tail(jnp.abs, b=1.0, n=25), key=0))
     2
     """
-    demand = _Demand(float(_arguments.positive("rel_error", rel_error)))
-    return _choice.choose_plan(_Study(_Problem(model, event), _stream.key_words(key)), demand)[0].proposal
+    budget = _Budget(float(_arguments.positive("rel_error", rel_error)))
+    return _choice.choose_plan(_Study(_Problem(model, event), _stream.key_words(key)), budget)[0].proposal
 
 
 def learned(
@@ -58,10 +58,10 @@ def learned(
     >>> jx.proposals.learned(jx.Pareto(1.5, 1.0), jx.Tail(lambda mu: mu, b=5e4, n=20), key=0, rel_error=0.01)
     <proposal: learned tilts, 4 at each step>
     """
-    demand = _Demand(float(_arguments.positive("rel_error", rel_error)))
+    budget = _Budget(float(_arguments.positive("rel_error", rel_error)))
     study = _Study(_Problem(model, event), _stream.key_words(key))
     return _training.train(
-        study.explorer, _stream.derive(study.key, "train"), demand, progress=_read_progress(progress)
+        study.explorer, _stream.derive(study.key, "train"), budget, progress=_read_progress(progress)
     ).tilts
 
 
@@ -97,7 +97,7 @@ def continuous(model: Model, event: Passage) -> Proposal:
 def conjugate(model: Model, event: Passage) -> Proposal:
     """For i.i.d. Gaussian steps, normal laws of θ, whose likelihood ratio has a closed form in any dimension."""
     geometry = _Geometry.of(model, event, "proposals.conjugate")
-    if not _is_gaussian(geometry.model) or not geometry.landscape.rank:
+    if not _is_gaussian(geometry.model) or not geometry.rate_function.rank:
         raise JaxisError("proposals.conjugate needs i.i.d. Gaussian steps; use proposals.auto for this model.")
     _dominating.require_points(geometry, "proposals.conjugate")
     return _conjugate.design_conjugate(geometry, _stream.key_words(0))[0]
@@ -112,7 +112,7 @@ def universal(model: Model, event: Passage) -> FiniteMixture:
 
 def dynamic(model: Model, event: Passage) -> Proposal:
     """Dupuis and Wang's tilt (Section 3.4), chosen afresh at each step, for tails of laws and of finite chains."""
-    return _steering.dynamic(_Geometry.of(model, event, "proposals.dynamic"))
+    return _subsolutions.dynamic(_Geometry.of(model, event, "proposals.dynamic"))
 
 
 def compress(model: Model, event: Passage, proposal: Proposal, key: _Key, *, atoms: int | None = None) -> FiniteMixture:

@@ -26,7 +26,7 @@ import problems
 from jax.experimental import topologies
 
 import jaxis as jx
-from jaxis._learning import fitting
+from jaxis._cross_entropy import fitting
 from jaxis._numerics.compiling import Flattened
 from jaxis._simulation import kernel, layout, runner, stride_runner
 from jaxis._simulation.problem import Plan, Problem

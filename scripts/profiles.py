@@ -17,12 +17,13 @@ import numpy as np
 from rivals import CORES
 
 import jaxis as jx
-from jaxis._design import choice, geometry, study
-from jaxis._design.pilot import ends_of
-from jaxis._design.ratios import atom_terms
+from jaxis._deviations import geometry
+from jaxis._mixtures.pilot import ends_of
+from jaxis._mixtures.ratios import atom_terms
 from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.stream import Stream
+from jaxis._sampling import choice, study
 from jaxis._simulation import kernel
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
@@ -91,7 +92,7 @@ def table_2(paths=100_000):
 
     values = np.exp(batch.log_weight) * (batch.position.status == HIT)
     values /= values.mean()
-    psis = where.landscape.moments(proposal.thetas)[0]
+    psis = where.rate_function.moments(proposal.thetas)[0]
     ratios = np.exp(atom_terms(where, proposal.thetas, psis, ends_of(batch)) + batch.log_weight).T  # each has mean 1
     strata = np.eye(len(proposal))[batch.choice]
     left = lambda columns: np.var(values - columns @ np.linalg.lstsq(columns, values, rcond=None)[0])

@@ -8,10 +8,10 @@ import pytest
 from support import assert_close
 
 import jaxis as jx
-from jaxis._design import choice
-from jaxis._design.study import Study
-from jaxis._learning import training
-from jaxis._simulation.demand import Forecast
+from jaxis._cross_entropy import training
+from jaxis._sampling import choice
+from jaxis._sampling.study import Study
+from jaxis._simulation.budget import Forecast
 from jaxis._simulation.problem import Problem
 
 TRANSITION = np.array(
@@ -77,13 +77,13 @@ def misguided(monkeypatch):
     model, train = jx.Normal(0.0, 1.0), training.train
     lesser = Study(Problem(model, jx.Tail(lambda mu: -mu, 6.0, 1)), np.zeros(2, np.uint32))
 
-    def one_sided(explorer, key, demand, *, log_least, **_):
-        trained = train(lesser.explorer, key, demand)
+    def one_sided(explorer, key, budget, *, log_least, **_):
+        trained = train(lesser.explorer, key, budget)
         return trained._replace(tilts=trained.tilts.exploring(0.0), log_least=log_least)
 
-    monkeypatch.setattr("jaxis._design.study.train", one_sided)
+    monkeypatch.setattr("jaxis._sampling.study.train", one_sided)
     monkeypatch.setattr(choice, "_training_may_pay", lambda *_: True)
-    monkeypatch.setattr(choice, "_work", lambda demand, expected, opinions, log_mean: -expected.cost)
+    monkeypatch.setattr(choice, "_work", lambda budget, expected, opinions, log_mean: -expected.cost)
     return model, jx.Tail(lambda mu: jnp.maximum(mu - 5, -mu - 6), 0.0, 1), 2.8665157e-7 + 9.8658765e-10
 
 

@@ -7,14 +7,15 @@ from scipy import optimize, stats
 from support import SIGMAS
 
 import jaxis as jx
-from jaxis._design import cover, descent, fit, search
-from jaxis._design.forecasting import forecast
-from jaxis._design.geometry import Geometry
-from jaxis._design.landscape import Landscape
-from jaxis._design.mixtures import blend
-from jaxis._design.pilot import Ends, run_pilot
-from jaxis._design.ratios import log_ratio
-from jaxis._design.timeless import on_level_zero
+from jaxis._deviations import descent, search
+from jaxis._deviations.geometry import Geometry
+from jaxis._deviations.lundberg import on_level_zero
+from jaxis._deviations.rate_function import RateFunction
+from jaxis._mixtures import cover, fit
+from jaxis._mixtures.forecasting import forecast
+from jaxis._mixtures.mixtures import blend
+from jaxis._mixtures.pilot import Ends, run_pilot
+from jaxis._mixtures.ratios import log_ratio
 from jaxis._simulation.problem import Problem
 from jaxis.proposals import FiniteMixture
 
@@ -39,7 +40,7 @@ def circle():
 
 def visit(geometry, thetas, time):
     thetas = np.array(thetas, float)
-    return geometry.terrain.visit(thetas, np.full(len(thetas), time), np.ones(len(thetas), bool))
+    return geometry.lines.visit(thetas, np.full(len(thetas), time), np.ones(len(thetas), bool))
 
 
 def tail_variance(theta):
@@ -55,25 +56,25 @@ def tail_variance(theta):
 def test_whitening_gives_the_mean_and_the_roots_of_the_covariance(root, rank):
     root = np.array(root, float)
     mean, cov = root.sum(1), root @ root.T
-    landscape = Landscape(jx.MultivariateNormal(mean, cov))
-    assert landscape.rank == rank
-    np.testing.assert_allclose(landscape.mean, mean, rtol=1e-12)
-    np.testing.assert_allclose(landscape.basis.T @ cov @ landscape.basis, np.eye(rank), atol=1e-8)
-    np.testing.assert_allclose(landscape.basis.T @ landscape.axes, np.eye(rank), atol=1e-8)
+    rate_function = RateFunction(jx.MultivariateNormal(mean, cov))
+    assert rate_function.rank == rank
+    np.testing.assert_allclose(rate_function.mean, mean, rtol=1e-12)
+    np.testing.assert_allclose(rate_function.basis.T @ cov @ rate_function.basis, np.eye(rank), atol=1e-8)
+    np.testing.assert_allclose(rate_function.basis.T @ rate_function.axes, np.eye(rank), atol=1e-8)
 
 
 def test_the_rate_the_curvature_and_the_edge_of_the_domain():
-    landscape = Landscape(jx.Exponential(2.0))
-    _, means, rates = landscape.moments(np.array([[1.0], [2.5]]))
+    rate_function = RateFunction(jx.Exponential(2.0))
+    _, means, rates = rate_function.moments(np.array([[1.0], [2.5]]))
     assert (means[0, 0], rates[0], rates[1]) == pytest.approx((1, 1 - np.log(2), np.inf))
-    assert landscape.curvature(np.array([[1.0]]))[0] == pytest.approx(landscape.basis**2, rel=1e-4)
-    assert landscape.reach(np.ones((1, 1)), 1e5) @ landscape.basis.T == pytest.approx(2, rel=1e-4)
+    assert rate_function.curvature(np.array([[1.0]]))[0] == pytest.approx(rate_function.basis**2, rel=1e-4)
+    assert rate_function.reach(np.ones((1, 1)), 1e5) @ rate_function.basis.T == pytest.approx(2, rel=1e-4)
 
 
 @pytest.mark.parametrize("start", [0.2, 3.0], ids=["outside", "inside"])
 def test_a_slide_ends_just_inside_the_boundary(tail, start):
     points, t = visit(tail, [[start]], 25), np.array([start])
-    end = descent.slide(tail.terrain, points, np.zeros((1, 1)), np.ones((1, 1)), t, t / 8, points.time, trials=12)
+    end = descent.slide(tail.lines, points, np.zeros((1, 1)), np.ones((1, 1)), t, t / 8, points.time, trials=12)
     assert 1 <= end.theta[0, 0] < 1.001
 
 
@@ -83,7 +84,7 @@ def test_descent_finds_the_cheapest_direction_and_time():
     geometry = Geometry(Problem(PLANE, jx.Passage(lambda s, n: s @ a - 10 - n / 2, n1=1000)))
     starts, pinned = visit(geometry, [[3, 0], [-0.1, 0.1], [0, 3]], 200), np.array([False, False, True])
     for _ in range(2):  # as for the dominating points: a second start resets the steps
-        starts, _ = descent.descend(geometry.terrain, starts, pinned, np.random.default_rng(0), 1e-6, 200)
+        starts, _ = descent.descend(geometry.lines, starts, pinned, np.random.default_rng(0), 1e-6, 200)
     ends = starts
     np.testing.assert_allclose(ends.cost, [10, 10, 110**2 / 400], rtol=2e-3)
     np.testing.assert_allclose(ends.theta, [a, a, 0.55 * a], atol=0.06)
@@ -107,7 +108,7 @@ def test_a_point_is_new_only_if_the_old_tilts_would_not_visit_it(two_sided):
 )
 def test_a_tilt_moves_to_the_root_of_psi_only_if_the_boundary_stands_still(slope, horizon, stands_still):
     geometry = Geometry(Problem(jx.Normal(-0.5, 1.0), jx.Passage(lambda s, n: s - 10 - slope * n, n1=horizon)))
-    moved = on_level_zero(geometry.terrain, visit(geometry, [[1.1]], 20))
+    moved = on_level_zero(geometry.lines, visit(geometry, [[1.1]], 20))
     assert moved.theta[0, 0] == pytest.approx(1.0 if stands_still else 1.1, abs=1e-12)
 
 

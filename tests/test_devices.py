@@ -13,9 +13,9 @@ import pytest
 from support import assert_close, slow_except
 
 import jaxis as jx
-from jaxis._estimation.sampling import Tally
 from jaxis._numerics import loops
 from jaxis._proposals.finite import _log_sum_in_one_pass
+from jaxis._sampling.loop import Tally
 from jaxis._simulation import layout, runner
 from jaxis._simulation.problem import Plan, Problem
 from jaxis.proposals import FiniteMixture

@@ -13,7 +13,7 @@ from scipy import stats
 from support import SIGMAS, assert_close, slow_except
 
 import jaxis as jx
-from jaxis._estimation.sampling import Sampler
+from jaxis._sampling.loop import Sampler
 from jaxis._simulation.clock import Clock
 
 NORMAL, TAIL = jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 1.0, 25)

@@ -10,7 +10,7 @@ from support import Careless, assert_close, score
 
 import jaxis as jx
 from jaxis import proposals
-from jaxis._design import geometry
+from jaxis._deviations import geometry
 from jaxis._simulation.problem import Problem
 
 NORMAL, TAIL = jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 1.0, 25)
@@ -44,7 +44,7 @@ def test_an_uncovered_barrier_is_named():
 @pytest.mark.slow
 def test_intervals_cover_when_stopping_on_precision(monkeypatch):
     found = geometry.Geometry(Problem(NORMAL, TAIL)).survey
-    monkeypatch.setattr(geometry, "survey", lambda terrain: found)  # it takes no key, and most of a call's time
+    monkeypatch.setattr(geometry, "survey", lambda lines: found)  # it takes no key, and most of a call's time
     proposal = proposals.finite(NORMAL, [1.0])
     results = [jx.estimate(NORMAL, TAIL, key, proposal=proposal, rel_error=0.02) for key in range(2000)]
     scores = np.array([score(result, stats.norm.sf(5)) for result in results])

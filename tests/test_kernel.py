@@ -6,8 +6,8 @@ import pytest
 from support import SIGMAS, compilations
 
 import jaxis as jx
-from jaxis._estimation.sampling import Tally
 from jaxis._numerics import compiling
+from jaxis._sampling.loop import Tally
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import EXPIRED, HIT
 from jaxis._simulation.summary import from_blocks, reduce_blocks, summarise, summarise_blocks

@@ -12,8 +12,8 @@ from support import assert_close
 from test_samplers import p_value
 
 import jaxis as jx
-from jaxis._models.checks import check_law
-from jaxis._models.tabulated import Tabulated
+from jaxis._laws.checks import check_law
+from jaxis._laws.tabulated import Tabulated
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import gather

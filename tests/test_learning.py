@@ -12,13 +12,13 @@ from scipy import stats
 from support import SIGMAS, assert_close
 
 import jaxis as jx
+from jaxis._cross_entropy import recording
+from jaxis._cross_entropy.capacity import free_weights
+from jaxis._cross_entropy.exploring import Explorer
+from jaxis._cross_entropy.ladder import Directions, build_ladder, rung_count
+from jaxis._cross_entropy.lateness import log_late
+from jaxis._cross_entropy.pilots import tempered
 from jaxis._draws.draw import LIFT, LOGIT, SHIFT, SPREAD
-from jaxis._learning import recording
-from jaxis._learning.capacity import free_weights
-from jaxis._learning.exploring import Explorer
-from jaxis._learning.ladder import Directions, build_ladder, rung_count
-from jaxis._learning.lateness import log_late
-from jaxis._learning.pilots import tempered
 from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import EXPIRED, HIT

@@ -7,7 +7,7 @@ import pytest
 from support import assert_close
 
 import jaxis as jx
-from jaxis._simulation.demand import FIRST_ROUND, SHORT_ROUND
+from jaxis._simulation.budget import FIRST_ROUND, SHORT_ROUND
 
 CAPITAL, PREMIUM = 500.0, 1.03
 ROOT = 1 - 1 / PREMIUM  # of ψ

@@ -26,9 +26,10 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 NAMES = [found.name for found in pkgutil.walk_packages(jx.__path__, "jaxis.") if found.name != "jaxis.__main__"]
 MODULES = [importlib.import_module(name) for name in NAMES]
 LAYERS = (
-    "errors version io numerics draws models events duality proposals simulation "
-    "learning design estimation regeneration plot batch"
+    "errors version io numerics tracing draws laws adapters processes events duality proposals simulation "
+    "deviations mixtures splitting cross_entropy checks sampling tasks regeneration plot batch"
 )
+MODELS = ("laws", "adapters", "processes")  # these share the hooks of `Model`
 
 
 @pytest.fixture(autouse=True)
@@ -94,7 +95,7 @@ def test_imports_run_one_way():
     order = LAYERS.split()
     for module in MODULES:
         if (own := module.__name__.split(".")[1]).startswith("_"):
-            used = re.findall(r"^from jaxis\._([a-z]+)", Path(module.__file__).read_text("utf-8"), re.MULTILINE)
+            used = re.findall(r"^from jaxis\._([a-z_]+)", Path(module.__file__).read_text("utf-8"), re.MULTILINE)
             assert max(map(order.index, used), default=0) <= order.index(own[1:]), module.__name__
 
 
@@ -102,6 +103,7 @@ def test_no_package_uses_the_underscore_members_of_another():
     defined, used = collections.defaultdict(set), set()
     for module in MODULES:
         package = module.__name__.split(".")[1].lstrip("_")
+        package = "models" if package in MODELS else package
         for node in ast.walk(ast.parse(Path(module.__file__).read_text("utf-8"))):
             if isinstance(node, ast.Attribute):
                 used.add((node.attr, package))

@@ -10,7 +10,7 @@ from scipy import stats
 from support import SIGMAS, assert_close
 
 import jaxis as jx
-from jaxis._estimation import run_length
+from jaxis._tasks import run_length
 
 NORMAL, RUIN = jx.Normal(0.0, 1.0), jx.Ruin(5.0, horizon=10)
 CUSUM = jx.examples.cusum()[0]

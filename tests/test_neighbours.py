@@ -9,13 +9,13 @@ from scipy import stats
 from support import assert_close
 
 import jaxis as jx
-from jaxis._design import carrying, geometry
-from jaxis._design.auto import design_from
-from jaxis._design.fan import FanPaths
-from jaxis._design.geometry import Geometry
-from jaxis._design.neighbours import Neighbour
-from jaxis._design.study import Study
-from jaxis._simulation.demand import Demand
+from jaxis._checks.fan import FanPaths
+from jaxis._deviations import carrying, geometry
+from jaxis._deviations.geometry import Geometry
+from jaxis._mixtures.auto import design_from
+from jaxis._sampling.neighbours import Neighbour
+from jaxis._sampling.study import Study
+from jaxis._simulation.budget import Budget
 from jaxis._simulation.problem import Problem
 
 NORMAL, PLANE = jx.Normal(0.0, 1.0), jx.Normal([0.0, 0.0], 1.0)
@@ -28,32 +28,32 @@ def two_sided(high, low=5.0, std=1.0):
 @pytest.fixture
 def searches(monkeypatch):
     seen, survey = [], geometry.survey
-    monkeypatch.setattr(geometry, "survey", lambda terrain: seen.append(terrain) or survey(terrain))
+    monkeypatch.setattr(geometry, "survey", lambda lines: seen.append(lines) or survey(lines))
     return seen
 
 
 @pytest.mark.parametrize(("high", "low", "std"), [(5.5, 5.5, 1.0), (3.0, 3.0, 1.0), (500.0, 505.0, 100.0)])
 def test_an_event_of_the_same_shape_is_not_searched_again(high, low, std, searches):
-    outline = Geometry(Problem(*two_sided(5.0))).outline
-    found = Geometry(Problem(*two_sided(high, low, std)), outline).survey
+    boundary = Geometry(Problem(*two_sided(5.0))).boundary
+    found = Geometry(Problem(*two_sided(high, low, std)), boundary).survey
     assert len(searches) == 1 and found.floor == pytest.approx((high / std) ** 2 / 2, abs=0.05)
     assert set(np.sign(found.relevant(1).theta.ravel())) == {-1, 1}
 
 
 def test_an_event_of_another_shape_is_searched(searches):
     facing = lambda angle: Problem(PLANE, jx.Tail(lambda mu: mu @ np.array([np.cos(angle), np.sin(angle)]), 5.0, 1))
-    outline = Geometry(facing(0.0)).outline
-    assert Geometry(facing(0.01), outline).survey.floor == pytest.approx(12.5, abs=0.1) and len(searches) == 1
-    assert Geometry(facing(0.6), outline).survey.floor == pytest.approx(12.5, abs=0.1) and len(searches) == 2
+    boundary = Geometry(facing(0.0)).boundary
+    assert Geometry(facing(0.01), boundary).survey.floor == pytest.approx(12.5, abs=0.1) and len(searches) == 1
+    assert Geometry(facing(0.6), boundary).survey.floor == pytest.approx(12.5, abs=0.1) and len(searches) == 2
 
 
 @pytest.mark.parametrize(("last", "slides"), [(5.3, False), (5.25, True), (4.0, True)])
 def test_a_boundary_that_moves_as_it_did_takes_one_trial(last, slides, monkeypatch):
-    outline, slid, slide = None, [], carrying.slide
+    boundary, slid, slide = None, [], carrying.slide
     for z in (5.0, 5.1, 5.2):
-        outline = Geometry(Problem(*two_sided(z, z)), outline).outline
+        boundary = Geometry(Problem(*two_sided(z, z)), boundary).boundary
     monkeypatch.setattr(carrying, "slide", lambda *a, **k: slid.append(1) or slide(*a, **k))
-    found = Geometry(Problem(*two_sided(last, last)), outline)
+    found = Geometry(Problem(*two_sided(last, last)), boundary)
     assert found.is_carried and bool(slid) == slides
     assert np.abs(found.survey.relevant(1).theta) == pytest.approx(1.0015 * last, rel=0.0016)
 
@@ -69,7 +69,7 @@ def test_a_neighbours_fan_changes_no_exploring_path():
         (crossing(31.0, 300), key, -16.2, False),
         (Problem(jx.Normal(0.0, 1.1), before.event), key, -16.2, False),
     ]:
-        paths = FanPaths(Geometry(problem, known=before.landscape), own_key, first.used)
+        paths = FanPaths(Geometry(problem, known=before.rate_function), own_key, first.used)
         with paths.running_ahead():
             ends = paths.ends(log_mean)
         assert (paths.used is first.used) == serves
@@ -138,16 +138,16 @@ def test_a_sweep_refines_its_mixture_once_that_pays_and_resumes_with_it(tmp_path
 def test_atoms_are_stretched_with_the_event_in_any_units():
     before = Geometry(Problem(*two_sided(5.0)))
     neighbour = Neighbour.of(before, jx.proposals.FiniteMixture([5.1, -5.1], [0.0, 0.0]))
-    after = Geometry(Problem(*two_sided(600.0, 600.0, 100.0)), neighbour.outline, neighbour.landscape)
+    after = Geometry(Problem(*two_sided(600.0, 600.0, 100.0)), neighbour.boundary, neighbour.rate_function)
     assert neighbour.mixture_for(after).thetas == pytest.approx([0.0612, -0.0612], rel=0.005)
-    assert neighbour.mixture_for(Geometry(Problem(*two_sided(2.0)), neighbour.outline)) is None
+    assert neighbour.mixture_for(Geometry(Problem(*two_sided(2.0)), neighbour.boundary)) is None
 
 
 @pytest.mark.parametrize("thetas", [[5.0], [2.0, -2.0]], ids=["one side", "too weak"])
 def test_a_poor_inheritance_does_no_harm(thetas):
     problem = two_sided(5.0)
     inherited = jx.proposals.FiniteMixture(thetas, np.zeros(len(thetas)))
-    mixture, _ = design_from(Geometry(Problem(*problem)), inherited, np.zeros(2, np.uint32), Demand(0.01))
+    mixture, _ = design_from(Geometry(Problem(*problem)), inherited, np.zeros(2, np.uint32), Budget(0.01))
     result = jx.estimate(*problem, 0, proposal=mixture, rel_error=0.006)
     assert_close(result, 2 * stats.norm.sf(5))
     assert result.relative_variance < 7  # the best pair of tilts has 5.6

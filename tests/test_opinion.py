@@ -14,13 +14,13 @@ from scipy import integrate, stats
 from support import Careless, assert_close
 
 import jaxis as jx
-from jaxis._design import choice
-from jaxis._design.fan import fan
-from jaxis._design.geometry import Geometry
-from jaxis._design.opinion import Opinion
-from jaxis._design.study import Study
-from jaxis._estimation.limits import Limits
-from jaxis._simulation.demand import Forecast, Outlook
+from jaxis._checks.fan import fan
+from jaxis._checks.opinion import Opinion
+from jaxis._deviations.geometry import Geometry
+from jaxis._sampling import choice
+from jaxis._sampling.limits import Limits
+from jaxis._sampling.study import Study
+from jaxis._simulation.budget import ExpectedRun, Forecast
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.summary import summarise
@@ -39,7 +39,7 @@ OLD_TILTS = {
 @pytest.mark.parametrize(("log_weight", "needed"), [(math.log(1e6), 5e6 / 0.1), (math.log(10), 0)])
 def test_paths_needed_to_measure_a_heavy_part(log_weight, needed):
     opinion = Opinion(np.log([1e-9, 0.1, 0.9]), np.array([50, log_weight, 0.0]))
-    assert opinion.paths_needed(Outlook(1e4, 0.0, 0.01, 0.0)) == pytest.approx(needed)
+    assert opinion.paths_needed(ExpectedRun(1e4, 0.0, 0.01, 0.0)) == pytest.approx(needed)
 
 
 def test_a_run_does_not_stop_while_its_variance_is_unknown():

@@ -8,7 +8,7 @@ from jax import lax, random
 from scipy import special, stats
 
 import jaxis as jx
-from jaxis._numerics.own_samplers import QUICK_FORMS, with_key
+from jaxis._tracing.own_samplers import QUICK_FORMS, with_key
 
 WORDS = np.random.default_rng(0).integers(2**32, size=(100_000, 2), dtype=np.uint32)
 LEVEL = 1e-4

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxis as jx
-from jaxis._learning import recording
-from jaxis._learning.exploring import Explorer
+from jaxis._cross_entropy import recording
+from jaxis._cross_entropy.exploring import Explorer
 from jaxis._simulation.problem import Plan, Problem
 
 KEY, PATHS, MOST = np.zeros(2, np.uint32), 5000, 40_000

@@ -8,8 +8,8 @@ import pytest
 import jaxis as jx
 from jaxis._numerics.arguments import widen
 from jaxis._numerics.precision import ambient, using
-from jaxis._numerics.traced import Traced
 from jaxis._simulation.rule import HIT, RUNNING, UNDEFINED, Rule
+from jaxis._tracing.traced import Traced
 
 
 class Seen(jx.Model):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxis as jx
+from jaxis._cross_entropy.exploring import Explorer
 from jaxis._draws.draw import log_sum
 from jaxis._draws.lanes import inverse_cdf
-from jaxis._learning.exploring import Explorer
 from jaxis._simulation.problem import Plan, Problem
 
 KEY = np.zeros(2, np.uint32)

@@ -10,7 +10,7 @@ from scipy import special, stats
 from support import assert_close
 
 import jaxis as jx
-from jaxis._models.discrete import without_repeats
+from jaxis._laws.discrete import without_repeats
 from jaxis._numerics.precision import cast
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import gather

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 from jaxis._batch.locking import check_held
 from jaxis._errors import JaxisError
-from jaxis._estimation.diagnostics import Findings
-from jaxis._estimation.limits import Limits
-from jaxis._estimation.sampling import Tally
 from jaxis._io.files import decoding, from_plain, read_document, to_plain, write_document
 from jaxis._io.schema import check_record
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.storage import decode, encode
+from jaxis._sampling.diagnostics import Findings
+from jaxis._sampling.limits import Limits
+from jaxis._sampling.loop import Tally
 from jaxis._simulation.summary import Summary
 
 FILE_NAME = "checkpoint.json"

@@ -11,17 +11,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxis._design.geometry import Geometry
-from jaxis._design.study import Study
+from jaxis._deviations.geometry import Geometry
 from jaxis._draws.lanes import flat
-from jaxis._models.base import Model
-from jaxis._models.custom import custom_parts
-from jaxis._models.interface import noise_form, observed_form, parts_of, step_functions
-from jaxis._models.process import Process
+from jaxis._laws.base import Model
+from jaxis._laws.custom import custom_parts
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.traced import Traced
+from jaxis._processes.interface import noise_form, observed_form, parts_of, step_functions
+from jaxis._processes.process import Process
+from jaxis._sampling.study import Study
 from jaxis._simulation.problem import Plan, Problem
+from jaxis._tracing.traced import Traced
 from jaxis._version import __version__
 
 _PROBES = 24
@@ -62,18 +62,18 @@ def _operations(problem: Problem) -> str:
 
 def _straight_probes(geometry: Geometry) -> dict[str, Any]:
     """Tilts, and places on both sides of the event's boundary."""
-    landscape, found, rng = geometry.landscape, geometry.survey.relevant(10), np.random.default_rng(0)
+    rate_function, found, rng = geometry.rate_function, geometry.survey.relevant(10), np.random.default_rng(0)
     points = found.at(np.unique(np.linspace(0, found.size - 1, min(found.size, _PROBES)).astype(int)))
-    near = landscape.mean + (points.mean - landscape.mean) * rng.uniform(0.7, 1.3, (points.size, 1))
-    means = np.vstack([near, landscape.mean + rng.normal(size=(8, landscape.rank)) @ landscape.axes.T])
+    near = rate_function.mean + (points.mean - rate_function.mean) * rng.uniform(0.7, 1.3, (points.size, 1))
+    means = np.vstack([near, rate_function.mean + rng.normal(size=(8, rate_function.rank)) @ rate_function.axes.T])
     times = np.append(points.time, np.full(8, geometry.event.n0))
-    thetas = np.vstack([points.theta, 0.05 * landscape.basis.T[:4], np.zeros(landscape.dimension)])
+    thetas = np.vstack([points.theta, 0.05 * rate_function.basis.T[:4], np.zeros(rate_function.dimension)])
     return {"thetas": thetas.tolist(), "sums": (means * times[:, None]).tolist(), "times": times.tolist()}
 
 
 def _straight_values(geometry: Geometry, probes: dict[str, Any]) -> list[np.ndarray]:
-    margins = geometry.terrain.margins(np.array(probes["sums"]), np.array(probes["times"]))
-    return [geometry.landscape.moments(np.array(probes["thetas"]))[0], *margins]
+    margins = geometry.lines.margins(np.array(probes["sums"]), np.array(probes["times"]))
+    return [geometry.rate_function.moments(np.array(probes["thetas"]))[0], *margins]
 
 
 def _explored_probes(study: Study) -> dict[str, Any]:

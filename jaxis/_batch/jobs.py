@@ -13,8 +13,8 @@ from typing import Any
 from jaxis import examples
 from jaxis._errors import JaxisError
 from jaxis._events import Passage
-from jaxis._models.base import Model
-from jaxis._models.checks import check_model, stands_for_law
+from jaxis._laws.base import Model
+from jaxis._laws.checks import check_model, stands_for_law
 
 BUNDLED = {name.replace("_", "-"): getattr(examples, name) for name in examples.__all__}
 

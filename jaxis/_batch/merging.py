@@ -9,8 +9,8 @@ from jaxis._batch.checkpoint import FILE_NAME, State, read_directory, read_state
 from jaxis._batch.fingerprint import same_problem
 from jaxis._batch.records import Point
 from jaxis._errors import JaxisError
-from jaxis._estimation.result import Estimate
-from jaxis._estimation.sampling import Tally
+from jaxis._sampling.loop import Tally
+from jaxis._sampling.result import Estimate
 
 
 def _listed(numbers: Sequence[int], count: int) -> str:

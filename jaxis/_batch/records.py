@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxis._batch.fingerprint import versions
-from jaxis._estimation.result import Estimate, headline
 from jaxis._io.files import to_plain, write_atomically
+from jaxis._sampling.result import Estimate, headline
 
 _VERSION = 1
 _WRITING_SHARE = 0.05  # of a sweep's time, at most, goes to rewriting its results

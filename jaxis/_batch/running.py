@@ -15,25 +15,25 @@ from jaxis._batch.checkpoint import State, read_directory, read_state, write_sta
 from jaxis._batch.fingerprint import fingerprint, same_problem
 from jaxis._batch.locking import locked
 from jaxis._batch.team import Team
-from jaxis._design.neighbours import Neighbour
-from jaxis._design.study import Study
 from jaxis._errors import JaxisError
-from jaxis._estimation.estimate import complete, make_plan
-from jaxis._estimation.limits import Limits
-from jaxis._estimation.result import Estimate, evidence_of
-from jaxis._estimation.sampling import Sampler, Tally
 from jaxis._events import Passage
 from jaxis._io.progress import read_progress
-from jaxis._models.base import Model
+from jaxis._laws.base import Model
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.precision import read_dtype
 from jaxis._numerics.stream import derive, key_words
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.storage import encode
+from jaxis._sampling.limits import Limits
+from jaxis._sampling.loop import Sampler, Tally
+from jaxis._sampling.neighbours import Neighbour
+from jaxis._sampling.result import Estimate, evidence_of
+from jaxis._sampling.study import Study
 from jaxis._simulation.clock import Clock, Overdue
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.running import Runner
 from jaxis._simulation.summary import Summary
+from jaxis._tasks.estimate import complete, make_plan
 
 
 class Options(NamedTuple):

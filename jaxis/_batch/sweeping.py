@@ -14,8 +14,8 @@ from jaxis._batch.jobs import Job, explain
 from jaxis._batch.records import Point, json_safe, label
 from jaxis._batch.running import Options, device_name, run
 from jaxis._batch.team import JobFailure
-from jaxis._design.neighbours import Neighbour
 from jaxis._errors import JaxisError
+from jaxis._sampling.neighbours import Neighbour
 from jaxis._simulation.clock import Overdue
 
 

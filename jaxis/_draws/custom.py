@@ -12,10 +12,10 @@ from jaxis._draws.draw import SHIFT, Draw
 from jaxis._draws.lanes import by_lane, flat
 from jaxis._draws.recipes import LONGEST_LOOP, LawRecipe, Recipe
 from jaxis._draws.source import Source
-from jaxis._numerics.own_samplers import with_key
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.stream import Stream
+from jaxis._tracing.own_samplers import with_key
 
 _NEARLY_ZERO = 1e-7  # in standard deviations. A formula such as log((e^θ - 1) / θ) has no value at 0 itself.
 _SMALL_RATE = 0.01  # ψ(θ) + ψ(-θ) at which ψ is taken to be quadratic

@@ -6,14 +6,12 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxis._design.geometry import Geometry
-from jaxis._design.mixtures import flat
-from jaxis._design.study import Study
+from jaxis._deviations.geometry import Geometry
 from jaxis._duality import solve_duals
 from jaxis._errors import JaxisError
-from jaxis._estimation.result import Estimate, evidence_of, headline
 from jaxis._events import Crossing, Passage, Tail
-from jaxis._models.base import Model
+from jaxis._laws.base import Model
+from jaxis._mixtures.mixtures import flat
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.precision import using
 from jaxis._numerics.stream import Key, key_words
@@ -25,6 +23,8 @@ from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.gaussian import GaussianMixture
 from jaxis._proposals.interface import describe, stand_in
 from jaxis._proposals.learned import LearnedTilts
+from jaxis._sampling.result import Estimate, evidence_of, headline
+from jaxis._sampling.study import Study
 from jaxis._simulation import kernel
 from jaxis._simulation.paths import simulate
 from jaxis._simulation.problem import Plan, Problem
@@ -58,8 +58,8 @@ def _rates(geometry: Geometry, means: np.ndarray) -> np.ndarray:
 
 def _in_event(geometry: Geometry, means: np.ndarray) -> np.ndarray:
     """Whether the line nμ reaches the event while that still matters."""
-    last = np.max(geometry.survey.relevant(5).time, initial=0) or geometry.horizon.last or geometry.terrain.times.last
-    return geometry.terrain.arrival(means, int(last)) < np.inf
+    last = np.max(geometry.survey.relevant(5).time, initial=0) or geometry.horizon.last or geometry.lines.times.last
+    return geometry.lines.arrival(means, int(last)) < np.inf
 
 
 def _span(values: np.ndarray, unit: float, count: int) -> np.ndarray:
@@ -92,17 +92,17 @@ def atoms(
             raise JaxisError("Only fixed tilts have means to draw; leave out coordinates, and pass a learned proposal.")
         return policies.draw_policy(study.problem, Plan(proposal, study.last_for(proposal)), ax)
     geometry, model = study.geometry, study.problem.model
-    (thetas, shares), landscape = _tilts(check_proposal(proposal, geometry.model)), geometry.landscape
-    _, means, rates = landscape.moments(thetas)
-    shown = np.vstack([means[shares > 1e-3 * shares.max()], landscape.mean, geometry.survey.relevant(1).mean])
+    (thetas, shares), rate_function = _tilts(check_proposal(proposal, geometry.model)), geometry.rate_function
+    _, means, rates = rate_function.moments(thetas)
+    shown = np.vstack([means[shares > 1e-3 * shares.max()], rate_function.mean, geometry.survey.relevant(1).mean])
     dots = {
         "s": 7 + 90 * shares / shares.max() / max(1, len(shares) / 60) ** 0.5,
         "color": MAIN,
         "alpha": 0.7,
         "zorder": 3,
     }
-    units = np.linalg.norm(landscape.axes, axis=1)
-    if landscape.dimension == 1:
+    units = np.linalg.norm(rate_function.axes, axis=1)
+    if rate_function.dimension == 1:
         if coordinates is not None:
             raise JaxisError("coordinates is for a model of two or more dimensions; leave it out.")
         x = _span(shown, units[0], 512)
@@ -111,11 +111,11 @@ def atoms(
         ax.scatter(means[:, 0], rates, label="atoms", linewidth=0, **dots)
         ax.set(xlabel="$S_n / n$", ylabel="φ", xlim=x[[0, -1]])
     else:
-        pair = [whole("each coordinate", k, 0, landscape.dimension - 1) for k in np.ravel(coordinates or (0, 1))]
+        pair = [whole("each coordinate", k, 0, rate_function.dimension - 1) for k in np.ravel(coordinates or (0, 1))]
         if len(pair) != 2 or pair[0] == pair[1]:
             raise JaxisError(f"coordinates must be two different indices, such as (0, 2); got {coordinates!r:.80}.")
         fine, coarse = ([_span(shown[:, k], units[k], count) for k in pair] for count in (200, 40))
-        for through in [landscape.mean, *geometry.survey.points.mean[:1]]:
+        for through in [rate_function.mean, *geometry.survey.points.mean[:1]]:
             if (inside := _in_event(geometry, _plane(geometry, fine, pair, through))).any():
                 ax.contourf(*fine, inside.reshape(200, 200), [0.5, 1.5], colors=EVENT, alpha=_SHADE["alpha"])
                 break
@@ -132,10 +132,10 @@ def atoms(
 
 def _shade_boundaries(geometry: Geometry, ax: Any, last: int) -> None:
     """Where a scalar walk would stop: as regions, or as bars if the looks are few."""
-    times, (low, high) = geometry.terrain.times, ax.get_ylim()
+    times, (low, high) = geometry.lines.times, ax.get_ylim()
     heights = np.linspace(low, high, 400)
     looks = np.unique(times.snap(np.linspace(times.first, last, 300)))
-    margins = geometry.terrain.margins(np.repeat(heights, len(looks))[:, None], np.tile(looks, len(heights)))
+    margins = geometry.lines.margins(np.repeat(heights, len(looks))[:, None], np.tile(looks, len(heights)))
     for margin, colour, name in zip(margins, (EVENT, MUTED), ("event", "give up"), strict=False):
         inside = margin.reshape(len(heights), len(looks)) >= 0
         if len(looks) > 1 and (times.looks is None or len(looks) > 40):
@@ -162,8 +162,8 @@ def paths(
     with using(np.float64):
         size = min(1 << steps.bit_length(), 2**24 // count)
         at = jax.tree.map(np.asarray, _trajectories(runner.driver, runner.rule, key, lanes=count, steps=size, gap=gap))
-    sums, scalar = np.moveaxis(at.sum, -1, 1).reshape(at.time.size, -1), geometry.landscape.dimension == 1
-    heights = (sums if scalar else geometry.terrain.margins(sums, at.time.ravel())[0]).reshape(at.time.shape)
+    sums, scalar = np.moveaxis(at.sum, -1, 1).reshape(at.time.size, -1), geometry.rate_function.dimension == 1
+    heights = (sums if scalar else geometry.lines.margins(sums, at.time.ravel())[0]).reshape(at.time.shape)
     heights = heights * (at.time if isinstance(event, Crossing | Tail) and not scalar else 1)
     hit = at.status[-1] == HIT
     for k in range(count):

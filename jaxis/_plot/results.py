@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._estimation.result import Estimate, evidence_of
 from jaxis._numerics.arguments import positive, real
 from jaxis._numerics.pytree import Numbers
 from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new
+from jaxis._sampling.result import Estimate, evidence_of
 from jaxis._simulation.paths import Paths
 
 if TYPE_CHECKING:

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxis._draws.recipes import Recipe
 from jaxis._errors import JaxisError
-from jaxis._models.base import Model
-from jaxis._models.interface import sampler_at
-from jaxis._models.tilt import Tilt
+from jaxis._laws.base import Model
+from jaxis._laws.tilt import Tilt
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import gather
+from jaxis._processes.interface import sampler_at
 
 _USUAL_RATIO_COST = 64  # atoms: a mixture of the usual size
 

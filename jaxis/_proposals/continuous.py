@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import Model
-from jaxis._models.tilt import Tilt
+from jaxis._laws.base import Model
+from jaxis._laws.tilt import Tilt
 from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.blocks import log_sum_exp, pad
 from jaxis._numerics.pytree import Array, Tree

@@ -15,13 +15,13 @@ from jax.nn import log_softmax, logsumexp
 from jaxis._draws.lanes import inverse_cdf
 from jaxis._draws.recipes import Recipe
 from jaxis._errors import JaxisError
-from jaxis._models.base import Law, Model
-from jaxis._models.markov import MarkovAdditive
-from jaxis._models.tilt import Tilt
+from jaxis._laws.base import Law, Model
+from jaxis._laws.tilt import Tilt
 from jaxis._numerics.precision import ambient, cast
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import gather, take
+from jaxis._processes.markov import MarkovAdditive
 from jaxis._proposals.base import Guide, Moved, Proposal, StepDriver
 from jaxis._proposals.finite import FiniteMixture, tabulate
 

@@ -9,10 +9,9 @@ from jax import lax
 
 from jaxis._duality import check_solved, solve_dual, solve_duals
 from jaxis._errors import JaxisError
-from jaxis._models.base import Model
-from jaxis._models.checks import check_model, require_tilts
-from jaxis._models.interface import cgf_and_sampler, tilts_per_call
-from jaxis._models.tilt import CountTilt, Tilt
+from jaxis._laws.base import Model
+from jaxis._laws.checks import check_model, require_tilts
+from jaxis._laws.tilt import CountTilt, Tilt
 from jaxis._numerics import loops
 from jaxis._numerics.arguments import is_traced, non_negative, real, require
 from jaxis._numerics.blocks import in_blocks, log_sum_exp, pad
@@ -22,6 +21,7 @@ from jaxis._numerics.precision import cast, dot, on_host, precisely, under_trace
 from jaxis._numerics.pytree import Array, Numbers, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, draw_index, gather
+from jaxis._processes.interface import cgf_and_sampler, tilts_per_call
 from jaxis._proposals.base import Driver, Proposal
 from jaxis._proposals.tabulated import SumTable, TabulatedDriver
 

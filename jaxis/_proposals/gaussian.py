@@ -9,14 +9,14 @@ from jax import lax
 
 from jaxis._duality import flat_cgf
 from jaxis._errors import JaxisError
-from jaxis._models.base import Model
-from jaxis._models.interface import is_gaussian
-from jaxis._models.tilt import Tilt
+from jaxis._laws.base import Model
+from jaxis._laws.tilt import Tilt
 from jaxis._numerics.blocks import pad
 from jaxis._numerics.precision import dot, precisely
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, draw_index
+from jaxis._processes.interface import is_gaussian
 from jaxis._proposals.base import Driver, Proposal, tilt_each
 
 COMPONENTS = 32  # the most that one mixture holds

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxis._draws.recipes import Recipe
-from jaxis._models.base import Model
-from jaxis._models.checks import require_tilts
+from jaxis._laws.base import Model
+from jaxis._laws.checks import require_tilts
 from jaxis._proposals.base import Driver, Guide, Proposal, StepDriver, check_proposal
 from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.learned import LearnedTilts

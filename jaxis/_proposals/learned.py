@@ -26,13 +26,13 @@ from jaxis._draws.lanes import for_all_lanes, inverse_cdf, row
 from jaxis._draws.recipes import Recipe, columns
 from jaxis._draws.source import Source, log_ratios, untilted
 from jaxis._errors import JaxisError
-from jaxis._models.base import Model
-from jaxis._models.interface import observed_form
+from jaxis._laws.base import Model
 from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.precision import ambient, dot
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
+from jaxis._processes.interface import observed_form
 from jaxis._proposals.base import Guide, Moved, Proposal, StepDriver
 from jaxis._proposals.policy import TIME_FEATURES, Network, Scaling, features, mixture, shapes
 

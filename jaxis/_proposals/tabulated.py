@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxis._models.tilt import CountTilt, LawTilt, Tilt
+from jaxis._laws.tilt import CountTilt, LawTilt, Tilt
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.stream import Stream

@@ -12,15 +12,15 @@ import numpy as np
 from jaxis._duality import read_point
 from jaxis._errors import JaxisError
 from jaxis._io.text import Tabular
-from jaxis._models.base import Model
-from jaxis._models.checks import require_tilts
+from jaxis._laws.base import Model
+from jaxis._laws.checks import require_tilts
 from jaxis._numerics.arguments import real
-from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Numbers, Tree
 from jaxis._numerics.stream import Key
 from jaxis._regeneration.estimates import disagreement, exponents, prepare, root, tail_index
 from jaxis._regeneration.split import Minorization, check_pair, draw_start, keys_for, like_state
+from jaxis._tracing.explaining import explain_tracing
 
 
 class Check(NamedTuple):

@@ -14,8 +14,8 @@ from jaxis._duality import read_point
 from jaxis._errors import JaxisError, warn
 from jaxis._events import Passage, check_event
 from jaxis._io.text import Tabular
-from jaxis._models.base import Model
-from jaxis._models.checks import require_tilts
+from jaxis._laws.base import Model
+from jaxis._laws.checks import require_tilts
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.precision import using

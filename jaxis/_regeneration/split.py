@@ -11,15 +11,15 @@ import numpy as np
 from jax import lax
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import Model
-from jaxis._models.checks import check_model
-from jaxis._models.tilt import choose
+from jaxis._laws.base import Model
+from jaxis._laws.checks import check_model
+from jaxis._laws.tilt import choose
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.blocks import in_blocks
-from jaxis._numerics.explaining import explain_tracing
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Key, derive, key_words
+from jaxis._tracing.explaining import explain_tracing
 
 _LONGEST = 100_000  # steps in a cycle
 

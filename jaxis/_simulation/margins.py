@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._events import Condition
-from jaxis._models.base import Model
-from jaxis._models.custom import custom_parts
-from jaxis._models.interface import observed_form, tie_scale
-from jaxis._numerics.explaining import explain_tracing
-from jaxis._numerics.indexing import check_indices, has_lookups, out_of_range
+from jaxis._laws.base import Model
+from jaxis._laws.custom import custom_parts
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.ties import keeping_ties, sum_error, uses_narrow_floats, widened
-from jaxis._numerics.traced import Traced
+from jaxis._processes.interface import observed_form, tie_scale
+from jaxis._tracing.explaining import explain_tracing
+from jaxis._tracing.indexing import check_indices, has_lookups, out_of_range
+from jaxis._tracing.ties import keeping_ties, sum_error, uses_narrow_floats, widened
+from jaxis._tracing.traced import Traced
 
 
 def time_dtype() -> np.dtype:

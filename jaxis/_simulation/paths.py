@@ -8,15 +8,15 @@ from numpy.typing import DTypeLike
 
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, check_event
-from jaxis._models.base import Model
-from jaxis._models.checks import check_model
-from jaxis._models.interface import has_tilts, observed_form, recipe_of
-from jaxis._models.process import Process
+from jaxis._laws.base import Model
+from jaxis._laws.checks import check_model
 from jaxis._numerics import loops
 from jaxis._numerics.arguments import LARGEST_TIME, whole
 from jaxis._numerics.precision import ambient, cast, read_dtype, under_trace, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Key, key_words
+from jaxis._processes.interface import has_tilts, observed_form, recipe_of
+from jaxis._processes.process import Process
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.interface import check_suits, end_driver, own_last, step_driver, weighs_ends
 from jaxis._simulation import kernel, layout, strides

@@ -10,14 +10,14 @@ import numpy as np
 from jaxis._draws.recipes import ANY_LEAP, Recipe
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, check_event
-from jaxis._models.base import Law, Model
-from jaxis._models.checks import check_model
-from jaxis._models.interface import has_tilts, is_gaussian, observed_form, recipe_of
-from jaxis._models.tilt import Tilt
+from jaxis._laws.base import Law, Model
+from jaxis._laws.checks import check_model
+from jaxis._laws.tilt import Tilt
 from jaxis._numerics.arguments import LARGEST_TIME, whole
 from jaxis._numerics.compiling import make_room
 from jaxis._numerics.precision import cast, read_dtype, under_trace, using
 from jaxis._numerics.pytree import identity
+from jaxis._processes.interface import has_tilts, is_gaussian, observed_form, recipe_of
 from jaxis._proposals.base import Driver, Proposal
 from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR, AtomDriver
 from jaxis._proposals.interface import check_suits, end_driver, ratio_cost, step_driver, turn_cost, weighs_ends

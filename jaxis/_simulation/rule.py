@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._events import Passage, conditions_of
-from jaxis._models.base import Model
+from jaxis._laws.base import Model
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import pad
-from jaxis._numerics.indexing import times_to_check
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._simulation.margins import time_dtype, trace_margin
+from jaxis._tracing.indexing import times_to_check
 
 RUNNING, HIT, GAVE_UP, EXPIRED, UNDEFINED = range(5)
 BROKEN = 5  # the step itself had no meaning, where UNDEFINED says that of the event

@@ -13,7 +13,7 @@ from jax import lax
 from jax.nn import logsumexp
 
 from jaxis._draws.lanes import has_nan
-from jaxis._models.tilt import choose
+from jaxis._laws.tilt import choose
 from jaxis._numerics import loops
 from jaxis._numerics.compiling import Flattened
 from jaxis._numerics.precision import ambient

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 
 from jaxis._errors import JaxisError
-from jaxis._models.base import Law, Model
-from jaxis._models.custom import custom_parts
-from jaxis._numerics.explaining import explain_tracing
+from jaxis._laws.base import Law, Model
+from jaxis._laws.custom import custom_parts
 from jaxis._numerics.precision import ambient, cast
+from jaxis._tracing.explaining import explain_tracing
 
 
 def check_custom(model: Model) -> None:

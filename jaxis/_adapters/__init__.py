@@ -1,0 +1,1 @@
+"""SciPy and pandas, converted once at the door."""

@@ -1,0 +1,106 @@
+"""`series @ law` and `frame @ law`.
+
+pandas leaves the other operators to the law, but not this one: its `dot` turns the right side into an array and
+calls `numpy.dot`. So a law hands it an array of its coordinates, which remember how they are combined. A Series gets
+back a law. A DataFrame always wraps the result in a Series, and `check_law` reads that as the vector law.
+"""
+
+import dataclasses
+import numbers
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxis._errors import JaxisError
+from jaxis._laws.arithmetic import Affine, Linear
+from jaxis._laws.base import Law
+
+_Result: TypeAlias = "Combination | Law"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Product:
+    """One use of `@`. Its combinations share one draw of the law."""
+
+    law: Law
+    one_row: bool
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Combination:
+    """shift + Σ weight × part, where a part is the index of a coordinate or another combination."""
+
+    product: _Product
+    parts: tuple[tuple[float, "int | Combination"], ...]
+    terms: int = 1
+    shift: float = 0.0
+
+    def __mul__(self, factor: float) -> _Result:
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        return Combination(self.product, ((float(factor), self),), self.terms, factor * self.shift)._finished()
+
+    def __add__(self, other: "float | Combination") -> _Result:
+        if isinstance(other, numbers.Real):
+            return dataclasses.replace(self, shift=self.shift + other)
+        if not isinstance(other, Combination):
+            return NotImplemented
+        if other.product is not self.product:
+            raise JaxisError("pandas cannot add two results of `frame @ law`; write `frame.to_numpy() @ law` for one.")
+        parts = ((1.0, self), (1.0, other))
+        return Combination(self.product, parts, self.terms + other.terms, self.shift + other.shift)._finished()
+
+    def __neg__(self) -> _Result:
+        return self * -1
+
+    def __sub__(self, other: "float | Combination") -> _Result:
+        return self + -other  # type: ignore[operator]
+
+    def __rsub__(self, other: float) -> _Result:
+        return -self + other
+
+    def __truediv__(self, divisor: float) -> _Result:
+        return self * (1 / divisor)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        return f"<a row @ {type(self.product.law).__name__}>"
+
+    def _finished(self) -> _Result:
+        whole = self.product.one_row and self.terms == self.product.law.shape[0]
+        return Linear(self.product.law, self.weights()) if whole else self
+
+    def weights(self) -> np.ndarray:
+        weights, pending = np.zeros(self.product.law.shape), list(self.parts)
+        while pending:
+            weight, part = pending.pop()
+            if isinstance(part, Combination):
+                pending += [(weight * inner_weight, inner) for inner_weight, inner in part.parts]
+            else:
+                weights[part] += weight
+        return weights
+
+
+def coordinates(law: Law, *, one_row: bool) -> np.ndarray:
+    if not law.shape:
+        raise JaxisError("`weights @ law` needs a vector law; give its parameters as vectors, or use Independent.")
+    product = _Product(law, one_row)
+    return np.array([Combination(product, ((1.0, k),)) for k in range(law.shape[0])], object)
+
+
+def is_product(value: object) -> bool:
+    """Whether `value` is the result of `frame @ law`, or one of its entries."""
+    in_series = hasattr(value, "iloc") and getattr(value, "dtype", None) == np.dtype(object)
+    return any(isinstance(row, Combination) for row in (np.asarray(value) if in_series else [value]))
+
+
+def from_product(value: object) -> Law:
+    rows = np.asarray(value, object)
+    first = rows.flat[0]
+    if not all(isinstance(row, Combination) and row.product is first.product for row in rows.flat):
+        raise JaxisError("This Series mixes the rows of `frame @ law` with other things; use `frame.to_numpy() @ law`.")
+    matrix = np.reshape([row.weights() for row in rows.flat], (*rows.shape, -1))
+    law, shift = Linear(first.product.law, matrix), np.reshape([row.shift for row in rows.flat], rows.shape)
+    return Affine(law, 1.0, shift) if shift.any() else law

@@ -1,0 +1,1 @@
+"""The evidence against a proposal, and the checks that weigh it."""

@@ -1,0 +1,1 @@
+"""Learned tilts, fitted by the cross-entropy method."""

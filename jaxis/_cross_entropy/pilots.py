@@ -1,0 +1,96 @@
+"""Reading a pilot of learned tilts: the paths to learn from, their weights, and how a run would do.
+
+- Until enough paths hit, those to learn from are the tenth that came nearest, up to their nearest point.
+- So they are if the hits hold next to none of a probability that is known to be there. Exploring paths make rare
+  outcomes common, and may all arrive by two of those where a long run of usual ones is far likelier.
+- Their weights are raised to the largest power at which the effective sample stays large. A power below 1 is a step
+  part of the way from the pilot's law to the target.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis._cross_entropy.exploring import Explorer
+from jaxis._cross_entropy.fitting import Sample
+from jaxis._cross_entropy.recording import Recording, rows_of, stacked
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._proposals.learned import LearnedTilts
+from jaxis._simulation.budget import Forecast
+
+RUN_SHARE = 0.1  # of exploring paths in a run. They add at least a ninth to the second moment.
+FEWEST_HITS = 20  # to learn from
+_ELITE = 0.1  # the share of the paths that is learned from until then
+_LEAST_EFFECTIVE = 0.08  # effective sample, as a share of the paths that are learned from
+
+
+class Target(NamedTuple):
+    """The paths to learn from."""
+
+    level: float  # 0 for the event itself
+    log_weights: np.ndarray  # -inf for the others
+    times: np.ndarray  # up to which each is learned from
+
+
+def mixed(log_ratios: np.ndarray, share: float) -> np.ndarray:
+    """The log weight of paths, were `share` of them to explore."""
+    with np.errstate(divide="ignore"):
+        return -np.logaddexp(log_ratios[0] + np.log1p(-share), log_ratios[1] + np.log(share))
+
+
+def choose_target(pilot: Recording, hit: np.ndarray, share: float, after: int, *, misled: bool = False) -> Target:
+    """A pilot is `misled` if its hits are known to hold next to none of the probability."""
+    if hit.sum() >= FEWEST_HITS and not misled:
+        return Target(0.0, np.where(hit, pilot.ends.log_weight, -np.inf), pilot.ends.position.time)
+    peaks = np.where((pilot.peak_time > after) & ~(hit & misled), pilot.peak, -np.inf)
+    level = min(float(np.quantile(peaks, 1 - _ELITE, method="lower")), 0.0)
+    elite = peaks > level if (peaks > level).any() else (peaks == level) & (level > -np.inf)
+    log_weights = np.where(elite, mixed(pilot.peak_log_ratios, share), -np.inf)
+    return Target(float(np.min(peaks, where=elite, initial=-1e-300)), log_weights, pilot.peak_time)
+
+
+def tempered(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Weights that sum to 1, and the power to which they were raised."""
+    finite = np.isfinite(log_weights)
+    logs = log_weights[finite] - log_weights[finite].max()
+    least = max(_LEAST_EFFECTIVE * len(logs), min(len(logs) / 2, 10))
+    for power in np.geomspace(1, 1e-3, 48):
+        scaled = np.exp(power * logs)
+        if scaled.sum() ** 2 >= least * (scaled @ scaled):
+            break
+    weights = np.zeros(len(log_weights))
+    weights[finite] = scaled / scaled.sum()
+    return weights, float(power)
+
+
+def sample_of(pilot: Recording, target: Target, weights: np.ndarray) -> Sample:
+    turns = pilot.turns
+    rows = np.flatnonzero((weights[turns.path] > 1e-8) & (turns.time < target.times[turns.path]))
+    visits = weights[turns.path[rows]] / pilot.kept[rows]
+    return Sample(
+        rows_of(turns, rows), visits * turns.importance[rows], float(visits.sum()), 1 / float(weights @ weights)
+    )
+
+
+def pooled(samples: list[Sample]) -> Sample:
+    """Each of k pilots has an equal weight, so their effective paths N_i count as k² / Σ (1 / N_i)."""
+    turns, chances, lengths, paths = zip(*samples, strict=True)
+    return Sample(
+        stacked(turns),
+        np.concatenate(chances),
+        float(np.mean(lengths)),
+        len(paths) ** 2 / sum(1 / count for count in paths),
+    )
+
+
+def forecast(explorer: Explorer, tilts: LearnedTilts, pilot: Recording, hit: np.ndarray) -> Forecast:
+    """Of a run, which explores less than the pilot did."""
+    ends, log_count = pilot.ends, math.log(len(hit))
+    masses, weights = ends.log_weight[hit] - log_count, mixed(ends.choice[:, hit], RUN_SHARE)
+    log_mean = float(log_sum_exp(masses))
+    parts = np.exp(np.minimum(masses + weights - 2 * log_mean, 300))
+    density = np.exp(ends.log_weight - mixed(ends.choice, RUN_SHARE))
+    cost = explorer.problem.path_cost(tilts, float(np.average(ends.position.time, weights=density)))
+    typical, support = float(np.exp(masses - log_mean) @ weights), parts.sum() ** 2 / (parts @ parts)
+    return Forecast(max(parts.sum() - 1, 0.0), cost, typical, support, log_mean)

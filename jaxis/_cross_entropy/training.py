@@ -1,0 +1,221 @@
+"""Training learned tilts: pilots and fits in turn, from paths that only explore to a policy that hits at will.
+
+Each round runs a pilot, chooses the paths to learn from, and fits the policy to their turns. The rounds end once
+another would cost more than it saves the run.
+
+No clock is read unless the call has a time limit, so a key fixes the result.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxis._cross_entropy.capacity import free_weights
+from jaxis._cross_entropy.exploring import Explorer, batch_size
+from jaxis._cross_entropy.fitting import (
+    UPDATES,
+    Sample,
+    fit,
+    fit_scaling,
+    fresh_network,
+    prepared,
+    rate_scale,
+    restart_idle,
+)
+from jaxis._cross_entropy.last_step import LastStep
+from jaxis._cross_entropy.pilots import RUN_SHARE, Target, choose_target, forecast, pooled, sample_of, tempered
+from jaxis._cross_entropy.recording import Recording, record
+from jaxis._io.progress import progress_bar
+from jaxis._numerics.memory import release_freed
+from jaxis._numerics.pytree import Array
+from jaxis._numerics.stream import derive
+from jaxis._proposals.learned import LearnedTilts
+from jaxis._simulation.budget import USUAL_ERROR, Budget, Forecast
+from jaxis._simulation.problem import Plan
+from jaxis._simulation.rule import HIT
+
+_PILOT_SHARE = 0.3
+_WIDE_SHARE = 0.1  # of a component's weight that goes to its twin
+# Slips in a path of the greatest length: a few hundred in a pilot, so that a short path is tried at each of its steps.
+# A path has none with a chance of at least 0.9, so they add at most a ninth to the second moment.
+_SLIPS = 0.1
+_ROUNDS = (4, 24)  # the fewest and the most that learn from hits
+_MOST_CLIMBS = 60  # rounds that learn from a level short of the event
+_PATIENCE = 3  # rounds without progress
+_PROGRESS = 0.9  # the factor on the variance that counts as progress
+_SOUND = 100  # effective paths behind a pilot's variance
+_SLIPPED, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the probability
+_MISLED = math.log(10)  # how far below a lower bound a pilot must be, for its hits to teach nothing
+_POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
+_RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
+_TIMED_ERROR = 0.003  # assumed of a run that is limited only by paths or by time
+_FIT_COST = 2e8  # nanoseconds
+_DESIGN_TIME = 0.7  # the share of a time limit that training may use
+_LEAST_SECONDS = 2.5  # that the first rounds get once all is compiled, however late it is
+
+
+class Trained(NamedTuple):
+    tilts: LearnedTilts
+    expected: Forecast | None  # None if no pilot reached the event
+    history: list[float]  # the relative variance of a path in each round that did
+    log_least: float  # the best lower bound on the log probability that any pilot gave
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(self.tilts, int(self.tilts.last) or None)
+
+
+class _Trainer:
+    def __init__(
+        self, explorer: Explorer, key: Array, budget: Budget, start: LearnedTilts | None, optimizer: Any, after: int
+    ) -> None:
+        self.explorer, self.problem, self.key, self.budget, self.after = explorer, explorer.problem, key, budget, after
+        self.rng, self.given_optimizer, self.state = np.random.default_rng(key), optimizer, None
+        self.is_new, self.last = start is None, LastStep(explorer, key, start)
+        blank = explorer.blank
+        self.tilts = start or blank._replace(network=fresh_network(blank.network, blank.components, self.rng))
+        self.steps: float | None = None  # of a path in the last pilot
+        self.compiled_at: float | None = None
+        self.samples: list[Sample] = []
+        self.history: list[float] = []
+        self.levels: list[float] = []
+        self.fits_since_scaling = 0 if start is None else math.inf
+
+    def pilot(self, number: int) -> tuple[Recording, np.ndarray]:
+        last = self.last.step
+        share = 1.0 if self.is_new and number == 0 else _PILOT_SHARE
+        self.tilts = self.explorer.refitted(self.tilts, last, derive(self.key, "ladder", number)).exploring(share)
+        self.tilts = self.tilts._replace(slip=np.float64(_SLIPS / self.problem.turns(self.tilts.leap, last)))
+        if self.last.rehearses:  # one clock throughout, so that the policy carries over
+            self.tilts = self.tilts._replace(horizon=np.int32(self.problem.event.n1 or 0))
+        runner = self.problem.stride_runner(Plan(self.tilts, last))
+        count = batch_size(self.problem, self.tilts, last, self.steps)
+        pilot = record(runner, derive(self.key, "pilot", number), count)
+        release_freed()
+        self.steps = float(pilot.ends.position.time.mean())
+        return pilot, (pilot.ends.position.status == HIT) & (pilot.ends.position.time > self.after)
+
+    def is_misled(self, expected: Forecast | None, log_least: float) -> bool:
+        """Whether to learn from near misses in place of the hits. That is given up once the near misses stall."""
+        if expected is None or (self.last.step is not None and self.problem.max_steps is None):
+            return False  # the rest may only be late
+        return expected.falls_short_of(log_least - _MISLED) and not self.is_stuck()
+
+    def needs_longer_paths(self, pilot: Recording, target: Target, weights: np.ndarray) -> bool:
+        """If so, puts the last step back."""
+        before, error = self.last.step, min(self.budget.rel_error or _TIMED_ERROR, USUAL_ERROR)
+        if not (self.last.is_too_early(pilot, target, weights, error, self.is_stuck()) and self.last.put_back()):
+            return False
+        if self.last.step != before:
+            self.samples, self.steps = [], 2 * (self.steps or 0)
+            if not self.last.rehearses:
+                self.fits_since_scaling = 0
+        return True
+
+    def is_out_of_time(self, rounds: int) -> bool:
+        clock = self.problem.clock
+        if not clock.spent(_DESIGN_TIME):
+            return False
+        if self.compiled_at is None:
+            return clock.elapsed > 2 * clock.seconds
+        return rounds >= _ROUNDS[0] or clock.elapsed > self.compiled_at + _LEAST_SECONDS
+
+    def is_stuck(self) -> bool:
+        return len(self.levels) > _PATIENCE and max(self.levels[-_PATIENCE:]) <= max(self.levels[:-_PATIENCE])
+
+    def is_done(self, expected: Forecast, rounds: int, pilot_cost: float) -> bool:
+        """Once a round would cost more than it saves, or rounds no longer help."""
+        if rounds < (_ROUNDS[0] if self.is_new else 1):
+            return False
+        recent, earlier = self.history[-_PATIENCE:], self.history[-rounds:-_PATIENCE]
+        stalled = rounds > 2 * _PATIENCE and min(recent) > _PROGRESS * min(earlier) and recent[-1] < 2 * min(recent)
+        cheap = self.budget.nanoseconds(expected) < 2 * (pilot_cost + _FIT_COST)
+        # A variance that rests on few paths has a long tail, which would keep the run going far longer.
+        sound = expected.support >= _SOUND or (expected.reliable and rounds >= _ROUNDS[1] // 2)
+        return rounds >= _ROUNDS[1] or (sound and cheap) or (expected.reliable and stalled)
+
+    def learn(self, pilot: Recording, target: Target, weights: np.ndarray, power: float, updates: int | None) -> None:
+        sample, settled = sample_of(pilot, target, weights), target.level == 0 and power > 0.5
+        if not len(sample.chances):
+            return
+        self.samples = [*self.samples[1 - _POOLED :], sample] if settled and self.fits_since_scaling > 1 else [sample]
+        sample = pooled(self.samples)
+        # Narrowing while the level still moves would stall the climb.
+        narrows = target.level == 0 and power > 0.1
+        tilts = self.tilts._replace(wide_share=np.float64(_WIDE_SHARE if narrows else 1))
+        if self.fits_since_scaling < 2 or target.level < 0:
+            tilts = tilts._replace(scaling=fit_scaling(sample, self.rng))
+        self.fits_since_scaling += target.level == 0
+        if self.is_new and self.state is None:  # random weights that stay fixed would only add noise
+            first = tilts.network.first * free_weights(tilts, sample.turns, sample.paths).first
+            tilts = tilts._replace(network=tilts.network._replace(first=first))
+        tilts = restart_idle(tilts, sample, self.rng)
+        # The errors of a long path's tilts add up, so its fit takes more and smaller steps.
+        updates = updates or UPDATES * int(np.clip(math.sqrt(sample.length) / 3, 3, 16))
+        rate = _RATES[settled and len(self.samples) > 1] * np.clip((100 / sample.length) ** 0.25, 0.3, 3)
+        rates = rate * rate_scale(tilts) * np.cos(np.linspace(0, math.pi / 2, updates, endpoint=False)) ** 2
+        optimizer = prepared(self.given_optimizer)
+        self.state = optimizer.init(tilts.network) if self.state is None else self.state
+        rates = rates if self.given_optimizer is None else np.ones(updates)
+        check = self.problem.clock.watch("training")
+        self.tilts, self.state = fit(tilts, optimizer, self.state, sample, rates, self.rng, check)
+        self.compiled_at = self.compiled_at or self.problem.clock.elapsed
+
+
+def _has_slipped(best: tuple[LearnedTilts, Forecast], last: tuple[LearnedTilts, Forecast]) -> bool:
+    """Whether the last fit made things far worse, without its pilot finding probability that the best had missed."""
+    (tilts, good), (final, bad) = best, last
+    return (
+        bool(tilts.last == final.last) and bad.work > _SLIPPED * good.work and bad.log_mean < good.log_mean + _SAME_MEAN
+    )
+
+
+def train(
+    explorer: Explorer, key: Array, budget: Budget, *, start: LearnedTilts | None = None, optimizer: Any = None,
+    schedule: Sequence[int] = (), after: int = 0, progress: bool | None = None, log_least: float = -math.inf,
+) -> Trained:  # fmt: skip
+    """Trains from `start`, or from nothing, for as long as a run of `budget` repays it, or by a `schedule`
+    of the optimiser's updates in each round.
+
+    Only hits later than the step `after` count. The tilts that are returned are ones that a pilot judged. `log_least`
+    is a lower bound on the log probability, if one is known.
+    """
+    trainer, expected, learned = _Trainer(explorer, key, budget, start, optimizer, after), None, 0
+    best: tuple[LearnedTilts, Forecast] | None = None
+    with progress_bar(progress, desc="training", unit=" rounds") as bar:
+        for number in range(_MOST_CLIMBS + len(schedule) + 2 * _ROUNDS[1]):
+            pilot, hit = trainer.pilot(number)
+            judged = trainer.tilts
+            expected = forecast(explorer, judged, pilot, hit) if hit.any() else None
+            log_least = log_least if expected is None else max(log_least, expected.log_least)
+            misled = not schedule and trainer.is_misled(expected, log_least)
+            target = choose_target(pilot, hit, float(judged.share), after, misled=misled)
+            weights, power = tempered(target.log_weights) if np.isfinite(target.log_weights).any() else (hit * 0.0, 0.0)
+            if target.level < 0:
+                trainer.levels.append(target.level if weights.any() else -math.inf)
+            elif expected is not None:
+                learned += 1
+                trainer.history.append(expected.relative_variance)
+                bar.set_postfix_str(f"relative variance {expected.relative_variance:.3g}", refresh=False)
+                if expected.reliable and (best is None or best[0].last != judged.last or expected.work < best[1].work):
+                    best = judged, expected
+            bar.update()
+            if trainer.is_out_of_time(learned):
+                break
+            if trainer.needs_longer_paths(pilot, target, weights):
+                learned, trainer.levels = min(learned, _ROUNDS[0] - 2), []
+            elif target.level < 0 or expected is None:
+                if trainer.is_stuck() and not hit.any() or len(trainer.levels) >= _MOST_CLIMBS:
+                    break
+            elif learned > len(schedule) if schedule else trainer.is_done(expected, learned, expected.cost * len(hit)):
+                break
+            trainer.learn(pilot, target, weights, power, schedule[max(learned, 1) - 1] if schedule else None)
+    if best is not None and expected is not None and _has_slipped(best, (judged, expected)):
+        judged, expected = best
+    if trainer.last.rehearses and judged.last:  # the time ran out
+        judged, expected = explorer.refitted(judged, None, key), None
+    return Trained(
+        judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, trainer.history, log_least
+    )

@@ -1,1 +1,0 @@
-"""Searching an event and designing proposals for it."""

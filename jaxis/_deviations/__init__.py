@@ -1,0 +1,1 @@
+"""Large deviations: the rate function, and the search for dominating points."""

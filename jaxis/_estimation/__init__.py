@@ -1,1 +1,0 @@
-"""Estimates, their checks, and what is built on them."""

@@ -1,0 +1,1 @@
+"""The laws of independent steps, and their algebra."""

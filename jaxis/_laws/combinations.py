@@ -1,0 +1,201 @@
+"""Laws made of other laws: stacked, chosen at random, or summed a random number of times."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxis._draws.choices import MixtureRecipe
+from jaxis._draws.recipes import CompoundRecipe, IndependentRecipe, LawRecipe
+from jaxis._draws.source import log_distribution
+from jaxis._errors import JaxisError
+from jaxis._laws.base import Law, LawLike
+from jaxis._laws.builtin import BuiltinLaw, largest_tie_scale
+from jaxis._laws.checks import check_law
+from jaxis._laws.discrete import Constant, Discrete, odds_against_rest, reweigh
+from jaxis._laws.family import FamilyTilt, common_cgfs, family_recipe, read_laws
+from jaxis._laws.stack import JOIN_FROM, join, kind
+from jaxis._laws.tilt import LawTilt
+from jaxis._numerics import variates
+from jaxis._numerics.arguments import distribution, is_traced, require
+from jaxis._numerics.precision import cast
+from jaxis._numerics.pytree import Array, Numbers
+from jaxis._numerics.stream import Stream
+from jaxis._numerics.tables import Categorical, Table
+
+
+class IndependentTilt(LawTilt):
+    parts: tuple[LawTilt, ...]
+
+    def draw(self, stream: Stream) -> Array:
+        return jnp.concatenate([part.draw(stream).reshape(-1, stream.lanes) for part in self.parts])
+
+    def draw_sum(self, stream: Stream, count: Array) -> Array:
+        return jnp.concatenate([part.draw_sum(stream, count).reshape(-1, stream.lanes) for part in self.parts])
+
+
+class Independent(BuiltinLaw):
+    """Independent laws, scalar or vector, stacked into one vector.
+
+    >>> jx.Independent([jx.Poisson(2.0), jx.Normal([0.0, 0.0], 1.0)]).shape
+    (3,)
+    """
+
+    def __init__(self, laws: Sequence[LawLike]) -> None:
+        self.laws = tuple(_vectorised(read_laws("laws", laws, same_shape=False)))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(math.prod(law.shape) for law in self.laws),)
+
+    def _pieces(self, theta: Array) -> list[tuple[Law, Array]]:
+        laws = self.laws
+        ends = np.cumsum([math.prod(law.shape) for law in laws])[:-1]
+        return [(law, part.reshape(law.shape)) for law, part in zip(laws, jnp.split(theta, ends), strict=True)]
+
+    def cgf(self, theta: Array) -> Array:
+        return sum(law.cgf(part) for law, part in self._pieces(theta))
+
+    def _tilt(self, theta: Array) -> LawTilt:
+        return IndependentTilt(tuple(law._tilt(part) for law, part in self._pieces(theta)))
+
+    def _tie_scale(self) -> Array | None:
+        scales = [law._tie_scale() for law in self.laws]
+        if all(scale is None for scale in scales):
+            return None
+        parts = [
+            np.zeros(law.shape) + (0 if scale is None else scale) for law, scale in zip(self.laws, scales, strict=True)
+        ]
+        return (jnp if is_traced(parts) else np).hstack(parts)
+
+    def _is_gaussian(self) -> bool:
+        return all(law._is_gaussian() for law in self.laws)
+
+    def _is_separable(self) -> bool:
+        return all(law._is_separable() for law in self.laws)
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        laws = self.laws
+        ends = np.cumsum([math.prod(law.shape) for law in laws])[:-1]
+        parts = [None] * len(laws) if loadings is None else jnp.split(loadings, ends, axis=1)
+        return IndependentRecipe(
+            [law._recipe(part if law.shape else None) for law, part in zip(laws, parts, strict=True)]
+        )
+
+
+def _vectorised(laws: tuple[Law, ...]) -> list[Law]:
+    """Joins each long run of like laws into one vector law, so that its sampler compiles once."""
+    joined: list[Law] = []
+    for shared_kind, members in itertools.groupby(laws, kind):
+        run = list(members)
+        joined += [join(run)] if shared_kind is not None and len(run) >= JOIN_FROM else run
+    return joined
+
+
+class MixtureTilt(LawTilt):
+    component: Categorical
+    odds: Table
+    family: FamilyTilt
+
+    def draw(self, stream: Stream) -> Array:
+        return self.family.draw(stream, self.component.draw(stream.word()))
+
+    def draw_sum(self, stream: Stream, count: Array) -> Array:
+        turns = stream.branch()
+        first = jnp.zeros(stream.lanes, np.int32)
+
+        def share(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            fresh, (left, total) = turns(k), carry
+            taken = variates.binomial(fresh, left, self.odds.row(first + k))
+            return left - taken, total + self.family.draw(fresh, first + k, taken)
+
+        empty = jnp.zeros_like(self.measure(turns(0), ())[0])
+        return lax.fori_loop(np.int32(0), np.int32(self.odds.size), share, (count, empty))[1]
+
+
+class Mixture(BuiltinLaw):
+    """Each step is drawn from one of `laws`, chosen afresh with probabilities `weights`."""
+
+    def __init__(self, laws: Sequence[LawLike], weights: Numbers) -> None:
+        self.laws = read_laws("laws", laws)
+        self.weights = distribution("weights", weights, (len(self.laws),))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.laws[0].shape
+
+    def cgf(self, theta: Array) -> Array:
+        return reweigh(self.weights, common_cgfs(self.laws, theta))[0]
+
+    def _tilt(self, theta: Array) -> LawTilt:
+        weights = reweigh(self.weights, common_cgfs(self.laws, theta))[1]
+        return MixtureTilt(Categorical(weights), Table(odds_against_rest(weights)), FamilyTilt(self.laws, theta))
+
+    def _tie_scale(self) -> Array | None:
+        return largest_tie_scale(self.laws)
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return MixtureRecipe(log_distribution(self.weights), family_recipe(self.laws, loadings))
+
+
+class CompoundTilt(LawTilt):
+    count: LawTilt
+    severity: LawTilt
+
+    def _total(self, stream: Stream, claims: Array) -> Array:
+        valid = (claims >= 0) & (claims == jnp.floor(claims))
+        return jnp.where(valid, self.severity.draw_sum(stream, jnp.where(valid, claims, 0)), jnp.nan)
+
+    def draw(self, stream: Stream) -> Array:
+        return self._total(stream, self.count.draw(stream))
+
+    def draw_sum(self, stream: Stream, count: Array) -> Array:
+        return self._total(stream, self.count.draw_sum(stream, count))
+
+
+class Compound(BuiltinLaw):
+    """The sum of a random `count` of independent draws from `severity`, such as a period's total claims."""
+
+    def __init__(self, count: LawLike, severity: LawLike) -> None:
+        self.count, self.severity = check_law("count", count), check_law("severity", severity)
+        count = self.count
+        if count.shape != () or count._tie_scale() is None:
+            raise JaxisError(f"count must be a scalar law on 0, 1, 2, ..., such as Poisson(4); got {count!r:.80}.")
+        if isinstance(count, Constant | Discrete):
+            values = count.value if isinstance(count, Constant) else count.values
+            require("count", values, lambda x: (x >= 0) & (x == np.floor(x)), "a law on 0, 1, 2, ...")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.severity.shape
+
+    def cgf(self, theta: Array) -> Array:
+        inner = self.severity.cgf(theta)
+        finite = jnp.isfinite(inner)
+        return jnp.where(finite, self.count.cgf(jnp.where(finite, inner, 0)), jnp.inf)
+
+    def _tilt(self, theta: Array) -> LawTilt:
+        return CompoundTilt(self.count._tilt(self.severity.cgf(theta)), self.severity._tilt(theta))
+
+    def _log_untrusted(self) -> float:
+        each = self.severity._log_untrusted()
+        if each > -math.inf:
+            each += math.log(max(self._mean_count(), 1))
+        return float(np.logaddexp(self.count._log_untrusted(), each))
+
+    def _mean_count(self) -> float:
+        """Where the count's parameters are not known, the most that a step can draw."""
+        if is_traced(self.count):
+            return 2.0**31
+        with jax.ensure_compile_time_eval():
+            return min(float(jax.grad(cast(self.count).cgf)(0.0)), 2.0**31)
+
+    def _tie_scale(self) -> Array | None:
+        return largest_tie_scale([self.severity, Constant(0)])
+
+    def _recipe(self, loadings: Array | None) -> LawRecipe:
+        return CompoundRecipe(self.count._recipe(None), self.severity._recipe(loadings))

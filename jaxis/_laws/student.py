@@ -1,0 +1,118 @@
+"""Student's t law, whose quantile has no closed form.
+
+With ν degrees of freedom, s = asinh(t / √ν) has a density proportional to cosh(s)^-ν. That is log-concave, so
+Newton's method on the log of its tail converges from any start. The deviate w = sqrt(ν log(1 + t² / ν)) is close
+to the normal score z, and for a known ν one Chebyshev series for w / z replaces the solve.
+"""
+
+import functools
+import math
+from types import ModuleType
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.polynomial import chebyshev
+
+from jaxis._laws.quantile import QuantileLaw
+from jaxis._numerics.arguments import is_traced, positive
+from jaxis._numerics.pytree import Array, Numbers
+from jaxis._numerics.scores import clipped_exp, log_normal_tail, log_smaller_tail
+
+_NEWTON_STEPS = 5  # reach rounding from the start w = z
+_TERMS = 48  # of the series, which then gives tail probabilities to 1e-5 of themselves as far as 1e-300
+_LAST_SCORE = 200.0  # of the series. Beyond it w / z is held, being within 0.03% of its limit, 1
+
+# A double exponential rule for a decaying function on (0, ∞) of unit scale.
+_GRID = np.arange(-3.6, 4.0, 0.1)
+_POINTS = np.exp(_GRID - np.exp(-_GRID))
+_WEIGHTS = 0.1 * _POINTS * (1 + np.exp(-_GRID))
+
+
+class StudentT(QuantileLaw):
+    """Student's t law with `df` degrees of freedom; 1 gives Cauchy's. A vector gives independent coordinates."""
+
+    def __init__(self, df: Numbers) -> None:
+        self.df = positive("df", df, (0, 1))
+        self._series: tuple[Array, ...] | None = None
+        if not is_traced(self.df):
+            rows = np.array([_fit_series(df) for df in self.df.ravel().tolist()])
+            self._series = tuple(column.reshape(self.df.shape) for column in rows.T)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.df.shape
+
+    def _at_score(self, z: Array) -> Array:
+        size = jnp.abs(z)
+        if self._series is None:
+            w = _solve(self.df, size, -log_smaller_tail(z) - math.log(2), jnp)
+        else:
+            knee = _knee(self.df)
+            position = jnp.log1p(jnp.minimum(size, _LAST_SCORE) / knee) / jnp.log1p(_LAST_SCORE / knee)
+            w = size * _clenshaw(self._series, 2 * position - 1)
+        y = w * w / self.df
+        return jnp.sign(z) * clipped_exp((y + jnp.log(self.df)) / 2) * jnp.sqrt(-jnp.expm1(-y))
+
+    def _has_cgf_at(self, theta: Array) -> Array:
+        return jnp.zeros(self.shape, bool)
+
+
+def _knee(df: Array) -> Array:
+    """The score at which the quantile starts to bend."""
+    return df / (1 + df)
+
+
+@functools.lru_cache(maxsize=1024)
+def _fit_series(df: float) -> np.ndarray:
+    def ratio(x: np.ndarray) -> np.ndarray:
+        z = _knee(df) * np.expm1((x + 1) / 2 * math.log1p(_LAST_SCORE / _knee(df)))
+        return _solve(np.asarray(df), z, np.array([_two_sided_surprise(score) for score in z]), np) / z
+
+    return chebyshev.chebinterpolate(ratio, _TERMS - 1)
+
+
+def _two_sided_surprise(z: float) -> float:
+    """-log P(|Z| > z)."""
+    return -math.log1p(-math.erf(z / math.sqrt(2))) if z < 1 else -log_normal_tail(z) - math.log(2)
+
+
+def _clenshaw(series: tuple[Array, ...], x: Array) -> Array:
+    current, previous = series[-1], 0.0
+    for coefficient in series[-2:0:-1]:
+        current, previous = coefficient + 2 * x * current - previous, current
+    return series[0] + x * current - previous
+
+
+def _log_cosh_ratio(r: Array, slope: Array, xp: ModuleType) -> Array:
+    """log(cosh r + slope sinh r), which is log cosh(s + r) - log cosh(s) for slope = tanh s."""
+    small = xp.minimum(r, 1)
+    near = xp.log1p(2 * xp.sinh(small / 2) ** 2 + slope * xp.sinh(small))
+    return xp.where(r < 1, near, r + xp.log((1 + slope + (1 - slope) * xp.exp(-2 * r)) / 2))
+
+
+def _mills_ratio(df: Array, s: Array, xp: ModuleType) -> Array:
+    """The tail of the law of s over its density."""
+    slope = xp.tanh(s)
+    scale = 1 / (df * slope + df / xp.sqrt(1 + df))
+    heights = xp.exp(-df[..., None] * _log_cosh_ratio(scale[..., None] * _POINTS, slope[..., None], xp))
+    return scale * xp.sum(heights * _WEIGHTS, axis=-1)
+
+
+def _solve(df: Array, z: Array, surprise: Array, xp: ModuleType) -> Array:
+    """The deviate w at the score z ≥ 0, given surprise = -log P(|Z| > z)."""
+    at_zero = _mills_ratio(df, xp.zeros_like(df), xp)
+
+    def newton(_: Array, s: Array) -> Array:
+        mills = _mills_ratio(df, s, xp)
+        reached = df * _log_cosh_ratio(s, 0, xp) - xp.log(mills / at_zero)
+        return xp.abs(s + mills * (surprise - reached))
+
+    half = z * z / (2 * df)
+    s = half + xp.log1p(xp.sqrt(-xp.expm1(-2 * half)))
+    if xp is np:
+        for step in range(_NEWTON_STEPS):
+            s = newton(step, s)
+    else:
+        s = lax.fori_loop(0, _NEWTON_STEPS, newton, s)
+    return xp.sqrt(2 * df * _log_cosh_ratio(s, 0, xp))

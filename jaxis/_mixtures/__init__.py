@@ -1,0 +1,1 @@
+"""Designing mixtures of fixed tilts, the method of Chan and Lai."""

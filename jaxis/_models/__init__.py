@@ -1,1 +1,0 @@
-"""Laws, their combinations and Markov additive processes."""

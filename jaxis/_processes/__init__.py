@@ -1,0 +1,1 @@
+"""Models with a state: chains, autoregressions and any Markov step."""

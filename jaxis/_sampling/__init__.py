@@ -1,0 +1,1 @@
+"""The choice of a method, the loop that draws paths, and the result."""

@@ -1,0 +1,79 @@
+"""What a run asks of a proposal, and how a proposal is expected to do."""
+
+import math
+from typing import NamedTuple
+
+_SUPPORT = 25  # the fewest effective paths on which a forecast is reliable
+_LOG_FLUKE = math.log(1e3)  # the further factor by which one lucky path may overstate a probability
+SIGMAS = 5.0  # standard errors by which two estimates must differ to contradict each other
+USUAL_ERROR = 0.01
+FIRST_ROUND = 8160  # the paths of a run's first round
+SHORT_ROUND = 496  # and where they are long and their weights light: two for each lane that carries long paths on
+
+
+class Forecast(NamedTuple):
+    """How a proposal would do, judged on a pilot."""
+
+    relative_variance: float
+    cost: float  # of a path, in nanoseconds
+    typical: float  # the mean log weight, given the event
+    support: float  # the effective number of pilot paths behind the second moment
+    log_mean: float  # of the probability
+
+    @property
+    def reliable(self) -> bool:
+        return self.support >= _SUPPORT
+
+    @property
+    def log_least(self) -> float:
+        """A lower bound on the log probability: the estimate over (1 + 5 / √s) 1000^(1/s), for the support s.
+
+        An unbiased estimate can be far too small, but by Markov's inequality it is K times too large with a chance of
+        at most 1 / K. So the divisor is 6,000 for one path, and comes to five standard errors for many. Between
+        those ends it is an interpolation, and no proof.
+        """
+        return self.log_mean - self._log_leeway - _LOG_FLUKE / max(self.support, 1)
+
+    def falls_short_of(self, log_least: float) -> bool:
+        """Whether the pilot missed probability that another has shown to be there."""
+        return self.log_mean + self._log_leeway < log_least
+
+    @property
+    def _log_leeway(self) -> float:
+        return math.log1p(SIGMAS / math.sqrt(max(self.support, 1)))
+
+    @property
+    def work(self) -> float:
+        """The floor keeps noise from deciding among proposals that have almost no variance."""
+        return (self.relative_variance + 0.01) * self.cost
+
+
+class ExpectedRun(NamedTuple):
+    """The figures of a run that has yet to be made, under the names that a `Summary` has for them."""
+
+    paths: float
+    log_mean: float
+    rel_error: float
+    typical: float
+
+
+class Budget(NamedTuple):
+    """The run that a proposal is for, which decides how much design repays."""
+
+    rel_error: float | None = 0.001
+    paths: int | None = None
+    seconds: float | None = None
+    deadline: float = math.inf  # on the monotonic clock
+    runs: int = 1  # how many such runs a design is expected to serve, as in a sweep
+
+    def nanoseconds(self, expected: Forecast) -> float:
+        for_precision = expected.relative_variance / self.rel_error**2 if self.rel_error else math.inf
+        return min(min(self.paths or math.inf, for_precision) * expected.cost, (self.seconds or math.inf) * 1e9)
+
+    def expected_run(self, expected: Forecast) -> ExpectedRun:
+        """A run that time would cut short of 1% is judged as if it went on, so that no fault hides in its error."""
+        paths = max(min(self.nanoseconds(expected) / expected.cost, 1e18), min(self.paths or math.inf, FIRST_ROUND))
+        error = math.sqrt(expected.relative_variance / paths + paths**-2)
+        return ExpectedRun(
+            paths, expected.log_mean, min(error, max(self.rel_error or 0, USUAL_ERROR)), expected.typical
+        )

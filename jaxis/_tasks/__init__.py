@@ -1,0 +1,1 @@
+"""What users call: `estimate`, and every answer that is built on it."""

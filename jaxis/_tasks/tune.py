@@ -1,0 +1,85 @@
+"""`tune`: improving a given proposal by gradient."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxis._cross_entropy.training import train
+from jaxis._errors import JaxisError, warn
+from jaxis._events import Passage
+from jaxis._laws.base import Model
+from jaxis._laws.checks import require_tilts
+from jaxis._mixtures.tuning import tune_mixture
+from jaxis._numerics.arguments import whole
+from jaxis._numerics.stream import Key, derive, key_words
+from jaxis._proposals.base import Proposal
+from jaxis._proposals.interface import policy_of
+from jaxis._proposals.learned import LearnedTilts
+from jaxis._sampling.loop import Tally
+from jaxis._sampling.study import Study
+from jaxis._simulation.budget import FIRST_ROUND, Budget
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.summary import Summary
+
+if TYPE_CHECKING:
+    import optax
+
+_MIXTURE_STEPS, _POLICY_STEPS = 150, 1024
+_STEPS_A_PILOT = 128
+_JUDGED_PATHS = 4 * FIRST_ROUND
+
+
+def _judge(study: Study, proposal: Proposal) -> tuple[Plan, Summary]:
+    plan = Plan(proposal, study.last_for(proposal))
+    return plan, Tally().add(study.problem.runner(plan).summaries(derive(study.key, "judge"), 0, _JUDGED_PATHS)).summary
+
+
+def _tune_policy(study: Study, given: LearnedTilts, optimizer: object, steps: int) -> tuple[Proposal, np.ndarray]:
+    schedule = [len(part) for part in np.array_split(range(steps), -(-steps // _STEPS_A_PILOT))]
+    trained = train(study.explorer_for(given), study.key, Budget(), start=given, optimizer=optimizer, schedule=schedule)
+    if trained.expected is None:
+        raise JaxisError("No pilot path hit the event, so there is nothing to tune on; check the event with estimate.")
+    history = np.repeat(np.resize(trained.history[-len(schedule) - 1 :], len(schedule)), schedule)
+    before, after = (_judge(study, tilts)[1] for tilts in (given, trained.tilts))
+    plan = Plan(given, study.last_for(given))
+    sound = before.hits and study.opinion(plan, before).paths_needed(before) <= before.paths
+    return given if sound and before.relative_variance < after.relative_variance else trained.tilts, history
+
+
+def tune(
+    model: Model, event: Passage, proposal: Proposal, key: Key,
+    *, optimizer: "optax.GradientTransformation | None" = None, steps: int | None = None, locations: bool = True,
+) -> tuple[Proposal, np.ndarray]:  # fmt: skip
+    """Minimises `log_second_moment` over a finite mixture's weights, and its locations unless `locations=False`.
+
+    A mixture of over 256 atoms is compressed first. Every starting atom keeps a hundredth of its weight,
+    and with `locations` small atoms are added for any region that was left uncovered. The result is
+    judged on fresh paths, and the starting proposal is returned if it is better. Tuning draws paths of its own,
+    so `estimate` never reuses them, even with the same key. Exploring paths then give a second opinion on the result.
+
+    Learned tilts are trained further instead, by maximum likelihood on a fresh pilot every 128 steps.
+
+    Args:
+        optimizer: any optax optimiser; by default Adam at a rate that falls from 0.2. It sees logits, and locations
+            in standard deviations of S_n; or the weights of a learned policy, which suit a rate near 0.003.
+        steps: of the optimiser; 150 by default, or 1,024 for learned tilts.
+
+    Returns:
+        The proposal, and the relative variance of one path on the pilot at each step.
+    """
+    study = Study(Problem(model, event), derive(key_words(key), "tune"))
+    if optimizer is not None and not (isinstance(optimizer, tuple) and hasattr(optimizer, "update")):
+        raise JaxisError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r:.80}.")
+    count = None if steps is None else whole("steps", steps)
+    if (tilts := policy_of(study.problem.check(proposal))) is not None:
+        if not locations:
+            raise JaxisError("Learned tilts have no locations to hold fixed; leave out locations=False.")
+        tuned, history = _tune_policy(study, tilts, optimizer, count or _POLICY_STEPS)
+    else:
+        require_tilts(study.problem.model, "Tuning a mixture")
+        count = count or _MIXTURE_STEPS
+        tuned, history = tune_mixture(study.geometry, proposal, study.key, optimizer, count, locations=locations)
+    plan, summary = _judge(study, tuned)
+    if summary.hits:
+        warn(tuple(filter(None, [study.opinion(plan, summary).objection(summary)])))
+    return tuned, history
