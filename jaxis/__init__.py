@@ -3,7 +3,7 @@
 from jaxis import batch, examples, plot, proposals, regeneration
 from jaxis._duality import adjustment_coefficient, cgf, eigenfunction, rate, tilt_for
 from jaxis._errors import JaxisError, JaxisWarning
-from jaxis._events import Crossing, Passage, Ruin, Tail
+from jaxis._events import Crossing, LimitState, Passage, Ruin, Tail
 from jaxis._laws.base import Law, Model
 from jaxis._laws.combinations import Compound, Independent, Mixture
 from jaxis._laws.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
@@ -48,6 +48,7 @@ __all__ = [
     "JaxisError",
     "JaxisWarning",
     "Law",
+    "LimitState",
     "LogNormal",
     "MarkovAdditive",
     "Mixture",

@@ -81,10 +81,14 @@ def conditions_of(event: Passage) -> dict[str, Condition]:
     return event._conditions()
 
 
+def _is_boolean(value: Any) -> bool:
+    return isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_
+
+
 def _as_condition(function: Callable[..., Any]) -> Condition:
     def condition(s: Tree, n: Array) -> tuple[Array, Array]:
         value = with_tables(function)(s, n)
-        return value, 0.5 if isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_ else 0.0
+        return value, 0.5 if _is_boolean(value) else 0.0
 
     return condition
 
@@ -170,7 +174,34 @@ class Ruin(Passage):
         return {"level": self.level, "lower": self.lower, "horizon": self.horizon}
 
 
+class LimitState(Passage):
+    """The failure of one draw x of the model, which is the event g(x) <= 0.
+
+    >>> event = jx.LimitState(lambda x: x[0] - x[1])  # strength less load
+    """
+
+    def __init__(self, g: Callable[..., Any]) -> None:
+        self.g = _function("g", g, "lambda x: x[0] - x[1]")
+        self._set_times(1, 1, None)
+
+    def _conditions(self) -> dict[str, Condition]:
+        def condition(s: Tree, n: Array) -> tuple[Array, Array]:
+            value = with_tables(self.g)(s)
+            if _is_boolean(value):
+                raise JaxisError(
+                    "g returns True or False, but must return a number that is 0 or less on failure; "
+                    "for a failure when load >= strength, return strength - load."
+                )
+            is_number = isinstance(value, int | float | np.number | np.ndarray | jax.Array)
+            return -1.0 * value if is_number else value, 0.0  # anything else is refused where the margin is traced
+
+        return {"g": condition}
+
+    def _shown(self) -> dict[str, Any]:
+        return {"g": self.g}
+
+
 def check_event(event: Any) -> Passage:
     if not isinstance(event, Passage):
-        raise JaxisError(f"event must be a Tail, Crossing, Ruin or Passage; got {event!r:.80}.")
+        raise JaxisError(f"event must be a Tail, Crossing, Ruin, LimitState or Passage; got {event!r:.80}.")
     return event

@@ -76,9 +76,20 @@ def deviance(k: Array, mean: Array) -> Array:
     return jnp.where(jnp.abs(v) < 0.17, (k - mean) * v + 2 * k * _atanh_tail(v), k * log(k / mean) + mean - k)
 
 
+def log1p_gap(y: Array) -> Array:
+    """y - log(1 + y), without cancelling near 0. It is large but finite at -1."""
+    v = y / (2 + y)
+    return jnp.where(jnp.abs(v) < 0.17, y * v - 2 * _atanh_tail(v), y - log(jnp.maximum(1 + y, 1e-30)))
+
+
+def stirling_series(x: Array) -> Array:
+    """log x! less Stirling's formula, for large x."""
+    return polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], 1 / (x * x)) / x
+
+
 def stirling_error(k: Array) -> Array:
     """log k! less Stirling's formula, for whole k >= 1."""
-    error = polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188], 1 / (k * k)) / k
+    error = stirling_series(k)
     for small in (1, 2, 3):
         exact = math.lgamma(small + 1) - small * math.log(small) + small - math.log(2 * math.pi * small) / 2
         error = jnp.where(k == small, exact, error)
