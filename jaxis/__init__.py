@@ -1,9 +1,12 @@
 """Tiny probabilities of random walks and Markov processes, by importance sampling on JAX."""
 
 from jaxis import batch, examples, plot, proposals, regeneration
+from jaxis._adapters import distributions as _distributions  # noqa: F401  (these register themselves)
+from jaxis._adapters import frames as _frames  # noqa: F401
 from jaxis._duality import adjustment_coefficient, cgf, eigenfunction, rate, tilt_for
 from jaxis._errors import JaxisError, JaxisWarning
 from jaxis._events import Crossing, LimitState, Passage, Ruin, Tail
+from jaxis._laws import operators as _operators  # noqa: F401
 from jaxis._laws.base import Law, Model
 from jaxis._laws.combinations import Compound, Independent, Mixture
 from jaxis._laws.counts import Bernoulli, Binomial, NegativeBinomial, Poisson

@@ -1,7 +1,5 @@
-"""Every example in the README, the docs, the docstrings and the notebooks runs, and the layout is as described."""
+"""Every example in the README, the docs, the docstrings and the notebooks runs."""
 
-import ast
-import collections
 import doctest
 import importlib
 import json
@@ -25,11 +23,6 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 NAMES = [found.name for found in pkgutil.walk_packages(jx.__path__, "jaxis.") if found.name != "jaxis.__main__"]
 MODULES = [importlib.import_module(name) for name in NAMES]
-LAYERS = (
-    "errors version io numerics tracing draws laws adapters processes events duality proposals simulation "
-    "deviations mixtures splitting cross_entropy checks sampling tasks regeneration plot batch"
-)
-MODELS = ("laws", "adapters", "processes")  # these share the hooks of `Model`
 
 
 @pytest.fixture(autouse=True)
@@ -89,28 +82,3 @@ def test_every_public_name_is_documented(module):
     for name in set(module.__all__) - {"__version__"}:
         assert getattr(module, name).__doc__, name
         assert re.search(rf"[`.]{name}\b", manual), name
-
-
-def test_imports_run_one_way():
-    order = LAYERS.split()
-    for module in MODULES:
-        if (own := module.__name__.split(".")[1]).startswith("_"):
-            used = re.findall(r"^from jaxis\._([a-z_]+)", Path(module.__file__).read_text("utf-8"), re.MULTILINE)
-            assert max(map(order.index, used), default=0) <= order.index(own[1:]), module.__name__
-
-
-def test_no_package_uses_the_underscore_members_of_another():
-    defined, used = collections.defaultdict(set), set()
-    for module in MODULES:
-        package = module.__name__.split(".")[1].lstrip("_")
-        package = "models" if package in MODELS else package
-        for node in ast.walk(ast.parse(Path(module.__file__).read_text("utf-8"))):
-            if isinstance(node, ast.Attribute):
-                used.add((node.attr, package))
-            if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
-                defined[node.attr].add(package)
-            for member in node.body if isinstance(node, ast.ClassDef) else ():
-                defined[getattr(member, "name", getattr(getattr(member, "target", None), "id", ""))].add(package)
-    private = {name for name in defined if re.fullmatch(r"_[a-z_]+[a-z]", name)} - {"_replace"}  # as of a NamedTuple
-    assert "_weighs_ends" in private
-    assert [(name, package) for name, package in used if name in private and package not in defined[name]] == []

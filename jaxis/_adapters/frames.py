@@ -1,4 +1,4 @@
-"""`series @ law` and `frame @ law`.
+"""pandas on the left of a law, above all `series @ law` and `frame @ law`.
 
 pandas leaves the other operators to the law, but not this one: its `dot` turns the right side into an array and
 calls `numpy.dot`. So a law hands it an array of its coordinates, which remember how they are combined. A Series gets
@@ -7,13 +7,16 @@ back a law. A DataFrame always wraps the result in a Series, and `check_law` rea
 
 import dataclasses
 import numbers
+import sys
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._laws.arithmetic import Affine, Linear
-from jaxis._laws.base import Law
+from jaxis._laws.base import Law, Model
+from jaxis._laws.checks import ADAPTERS, Adapter
 
 _Result: TypeAlias = "Combination | Law"
 
@@ -83,20 +86,29 @@ class Combination:
         return weights
 
 
-def coordinates(law: Law, *, one_row: bool) -> np.ndarray:
+def _coordinates(law: Law, *, one_row: bool) -> np.ndarray:
     if not law.shape:
         raise JaxisError("`weights @ law` needs a vector law; give its parameters as vectors, or use Independent.")
     product = _Product(law, one_row)
     return np.array([Combination(product, ((1.0, k),)) for k in range(law.shape[0])], object)
 
 
-def is_product(value: object) -> bool:
+def _array_for_dot(law: Law) -> Callable[..., np.ndarray]:
+    """`law.__array__`, which exists only for pandas's `dot`. To all other code a law is not an array."""
+    caller = sys._getframe(1)
+    if caller.f_code.co_name != "dot" or not caller.f_globals.get("__name__", "").startswith("pandas."):
+        raise AttributeError("__array__")
+    one_row = caller.f_locals["self"].ndim == 1
+    return lambda dtype=None, copy=None: _coordinates(law, one_row=one_row)
+
+
+def _is_product(value: object) -> bool:
     """Whether `value` is the result of `frame @ law`, or one of its entries."""
     in_series = hasattr(value, "iloc") and getattr(value, "dtype", None) == np.dtype(object)
     return any(isinstance(row, Combination) for row in (np.asarray(value) if in_series else [value]))
 
 
-def from_product(value: object) -> Law:
+def _from_product(value: object) -> Law:
     rows = np.asarray(value, object)
     first = rows.flat[0]
     if not all(isinstance(row, Combination) and row.product is first.product for row in rows.flat):
@@ -104,3 +116,8 @@ def from_product(value: object) -> Law:
     matrix = np.reshape([row.weights() for row in rows.flat], (*rows.shape, -1))
     law, shift = Linear(first.product.law, matrix), np.reshape([row.shift for row in rows.flat], rows.shape)
     return Affine(law, 1.0, shift) if shift.any() else law
+
+
+ADAPTERS.append(Adapter(_is_product, _from_product))
+Law.__array__ = property(_array_for_dot)  # type: ignore[attr-defined]
+Model.__pandas_priority__ = 5000  # type: ignore[attr-defined]  # above a DataFrame's 4000, so pandas leaves `*` to a law

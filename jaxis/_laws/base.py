@@ -1,9 +1,6 @@
 """The `Model` and `Law` interfaces."""
 
-import importlib
-import sys
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any, ClassVar, Protocol, TypeAlias
 
 import jax
@@ -20,6 +17,9 @@ from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.settings import with_usual_settings
 from jaxis._numerics.tables import Shared
 
+# The results of arithmetic are laws made of laws, of which no law knows. `operators` fills this.
+OPERATORS: dict[str, Callable[["Law", Any], "Law"]] = {}
+
 _compiled_recipe = small_jit(lambda model: model._recipe(None))
 
 
@@ -31,7 +31,6 @@ class Model(Pytree):
     """
 
     __array_ufunc__: ClassVar[None] = None  # so that NumPy leaves `array @ law` to the law
-    __pandas_priority__: ClassVar[int] = 5000  # and pandas too: a DataFrame has 4000
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -170,37 +169,28 @@ class Law(Model):
         return self._broadcasts or self.shape in ((), (1,))
 
     def __add__(self, other: Any) -> "Law":
-        return _operators().add(self, other)
+        return OPERATORS["law + x"](self, other)
 
     def __sub__(self, other: Any) -> "Law":
-        return _operators().subtract(self, other)
+        return OPERATORS["law - x"](self, other)
 
     def __rsub__(self, other: Any) -> "Law":
-        return _operators().subtract_from(self, other)
+        return OPERATORS["x - law"](self, other)
 
     def __neg__(self) -> "Law":
         return self * -1.0
 
     def __mul__(self, factor: Any) -> "Law":
-        return _operators().multiply(self, factor)
+        return OPERATORS["law * x"](self, factor)
 
     def __truediv__(self, divisor: Any) -> "Law":
-        return _operators().divide(self, divisor)
+        return OPERATORS["law / x"](self, divisor)
 
     def __matmul__(self, matrix: Any) -> "Law":
-        return _operators().project_right(self, matrix)
+        return OPERATORS["law @ x"](self, matrix)
 
     def __rmatmul__(self, matrix: Any) -> "Law":
-        return _operators().project(self, matrix)
-
-    @property
-    def __array__(self) -> Callable[..., np.ndarray]:
-        """Exists only for pandas's `dot`, which `frames` explains. To all other code a law is not an array."""
-        caller = sys._getframe(1)
-        if caller.f_code.co_name != "dot" or not caller.f_globals.get("__name__", "").startswith("pandas."):
-            raise AttributeError("__array__")
-        one_row = caller.f_locals["self"].ndim == 1
-        return lambda dtype=None, copy=None: _operators().coordinates(self, one_row=one_row)
+        return OPERATORS["x @ law"](self, matrix)
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -214,11 +204,6 @@ class FrozenDistribution(Protocol):
 
 
 LawLike: TypeAlias = Law | FrozenDistribution
-
-
-def _operators() -> ModuleType:
-    """The results of arithmetic are subclasses of `Law`, so their module is looked up only once it is needed."""
-    return importlib.import_module("jaxis._laws.operators")
 
 
 @small_jit

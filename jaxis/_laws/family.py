@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._adapters.frames import is_product
 from jaxis._draws.choices import Family, has_shared_tables
 from jaxis._draws.recipes import LawRecipe
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Law
 from jaxis._laws.builtin import BuiltinLaw
-from jaxis._laws.checks import check_law
+from jaxis._laws.checks import check_law, stands_for_law
 from jaxis._laws.stack import has_shared
 from jaxis._numerics.pytree import Array, Pytree
 from jaxis._numerics.stream import Stream
@@ -24,7 +23,7 @@ from jaxis._numerics.tables import Table, pick
 
 
 def read_laws(name: str, laws: Any, *, same_shape: bool = True) -> tuple[Law, ...]:
-    if hasattr(laws, "iloc") and not is_product(laws):  # a pandas Series of laws
+    if hasattr(laws, "iloc") and not stands_for_law(laws):  # a Series of laws
         laws = list(laws)
     if not isinstance(laws, list | tuple | np.ndarray) or len(laws) == 0:
         raise JaxisError(f"{name} must be a non-empty list of laws; got {laws!r:.80}.")

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxis._adapters.frames import coordinates as coordinates
 from jaxis._laws.arithmetic import Affine, Linear, Sum, read_operand
-from jaxis._laws.base import Law, Model
+from jaxis._laws.base import OPERATORS, Law, Model
 from jaxis._laws.checks import check_law, stands_for_law
 from jaxis._laws.sums import gather_terms
 from jaxis._numerics.arguments import real
@@ -62,3 +61,9 @@ def project(law: Law, matrix: Any) -> Law:
 def project_right(law: Law, matrix: Any) -> Law:
     """`law @ matrix`."""
     return project(law, real("matrix", matrix, (1, 2)).T)
+
+
+OPERATORS.update({
+    "law + x": add, "law - x": subtract, "x - law": subtract_from, "law * x": multiply, "law / x": divide,
+    "x @ law": project, "law @ x": project_right,
+})  # fmt: skip
