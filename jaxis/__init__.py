@@ -8,11 +8,13 @@ from jaxis._errors import JaxisError, JaxisWarning
 from jaxis._events import Crossing, LimitState, Passage, Ruin, Tail
 from jaxis._laws import operators as _operators  # noqa: F401
 from jaxis._laws.base import Law, Model
-from jaxis._laws.combinations import Compound, Independent, Mixture
+from jaxis._laws.combinations import Compound, Mixture
+from jaxis._laws.copula import Copula
 from jaxis._laws.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from jaxis._laws.discrete import Constant, Discrete
 from jaxis._laws.gaussian import MultivariateNormal, Normal, NormalMoments
 from jaxis._laws.heavy import LogNormal, Pareto, Weibull
+from jaxis._laws.independent import Independent
 from jaxis._laws.student import StudentT
 from jaxis._laws.uniform import Uniform
 from jaxis._laws.waiting import Exponential, Gamma, PhaseType
@@ -41,6 +43,7 @@ __all__ = [
     "Calibration",
     "Compound",
     "Constant",
+    "Copula",
     "Crossing",
     "Discrete",
     "Estimate",

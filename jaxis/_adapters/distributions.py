@@ -20,4 +20,10 @@ def _convert(distribution: Any) -> Law:
     return from_scipy(distribution)
 
 
-ADAPTERS.append(Adapter(_is_scipy, _convert))
+def _tabulate(distribution: Any) -> Law:
+    from jaxis._adapters.frozen import as_table
+
+    return as_table(distribution)
+
+
+ADAPTERS.append(Adapter(_is_scipy, _convert, _tabulate))

@@ -18,13 +18,14 @@ from jaxis._adapters.tabulation import ACCURACY, DEEPEST, Function, tabulate_con
 from jaxis._errors import JaxisError
 from jaxis._laws.arithmetic import Affine, Linear, Sum
 from jaxis._laws.base import Law
-from jaxis._laws.combinations import Compound, Independent, Mixture
+from jaxis._laws.combinations import Compound, Mixture
 from jaxis._laws.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from jaxis._laws.discrete import Constant, Discrete
 from jaxis._laws.gaussian import MultivariateNormal, Normal
 from jaxis._laws.heavy import LogNormal, Pareto, Weibull
+from jaxis._laws.independent import Independent
 from jaxis._laws.student import StudentT
-from jaxis._laws.tabulated import Quantiles, Tabulated, TabulatedCounts
+from jaxis._laws.tabulated import Histogram, Quantiles, Tabulated, TabulatedCounts
 from jaxis._laws.uniform import Uniform
 from jaxis._laws.waiting import Exponential, Gamma
 from jaxis._numerics.arguments import broadcast, is_traced, positive, real
@@ -87,22 +88,44 @@ def from_scipy(distribution: Any) -> Law:
     )
 
 
+def as_table(distribution: Any) -> Law:
+    """A scalar distribution by its own quantiles, where `from_scipy` builds it as a sum or a mixture."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if hasattr(distribution, "logccdf"):
+            return _table_of_variable(distribution)
+        frozen = distribution if hasattr(distribution, "dist") else distribution()
+        family, given = frozen.dist, _arguments(frozen.dist, frozen.args, frozen.kwds)
+        if isinstance(family, stats.rv_discrete):
+            return _counts(f"scipy.stats.{family.name}", frozen.logpmf, frozen.ppf, frozen.support())
+        loc, scale, shapes = real("loc", given.pop("loc")), real("scale", given.pop("scale")), tuple(given.values())
+        if isinstance(family, stats.rv_histogram):
+            return _shifted(Histogram(family._hbins, family._hpdf[1:-1]), loc, scale)
+        return _place(_of_own_family(family.name, shapes), loc, scale)
+
+
+def _arguments(family: Any, args: Sequence[Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """By name: loc, scale and the shape parameters, in that order."""
+    names = [name.strip() for name in (family.shapes or "").split(",") if name]
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], args, strict=False)) | keywords
+    return {name: given[name] for name in ["loc", "scale", *names]}
+
+
 def _shifted(law: Law, loc: Array, scale: Array = 1.0) -> Law:
     unchanged = not is_traced(loc, scale) and np.all(loc == 0) and np.all(scale == 1)
     return law if unchanged else Affine(law, scale, loc)
 
 
 def _from_family(family: Any, args: Sequence[Any], keywords: dict[str, Any]) -> Law:
-    names = [name.strip() for name in (family.shapes or "").split(",") if name]
-    given = {"loc": 0.0, "scale": 1.0} | dict(zip([*names, "loc", "scale"], args, strict=False)) | keywords
+    given = _arguments(family, args, keywords)
     # A user's subclass may bear the name of one of SciPy's families.
     is_own = getattr(stats, str(family.name), None).__class__ is family.__class__
     name = family.name if is_own else None
-    loc, scale = real("loc", given["loc"], (0, 1)), positive("scale", given["scale"], (0, 1))
+    loc, scale = real("loc", given.pop("loc"), (0, 1)), positive("scale", given.pop("scale"), (0, 1))
     if name == "poisson_binom":
         law = Bernoulli(np.atleast_1d(given["p"]))
         return _shifted(Linear(law, np.ones(law.shape)), loc)
-    shapes = {key: real(key, given[key], (0, 1), infinite=True) for key in names}
+    shapes = {key: real(key, value, (0, 1), infinite=True) for key, value in given.items()}
     loc, scale, *values = broadcast(loc=loc, scale=scale, **shapes)
     if name == "norm" or (name == "t" and not is_traced(values) and np.isinf(values).all()):
         return Normal(loc, scale)
@@ -206,6 +229,10 @@ def _from_random_variable(variable: Any) -> Law:
         return Binomial(variable.n, variable.p)
     if type(variable) is stats.Mixture:
         return Mixture([_from_random_variable(part) for part in variable.components], variable.weights)
+    return _table_of_variable(variable)
+
+
+def _table_of_variable(variable: Any) -> Law:
     label = f"{variable!s:.80}"
     if np.ndim(variable.support()[0]):
         raise JaxisError(f"{label} has arrays as parameters; make one variable for each, and pass them to Independent.")

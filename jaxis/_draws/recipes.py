@@ -179,6 +179,16 @@ class IndependentRecipe(LawRecipe):
         return jnp.concatenate(settled([flat(part.total(source, count)) for part in self.parts]))
 
 
+class ReorderedRecipe(LawRecipe):
+    static_fields = ("places",)
+
+    inner: LawRecipe
+    places: tuple[int, ...]
+
+    def total(self, source: Source, count: Array) -> Array:
+        return self.inner.total(source, count)[np.array(self.places)]
+
+
 class CompoundRecipe(LawRecipe):
     count: LawRecipe
     severity: LawRecipe

@@ -9,6 +9,8 @@ from jaxis._draws.source import MOST_FREE
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Law, Model
 from jaxis._laws.builtin import BuiltinLaw
+from jaxis._laws.discrete import Constant
+from jaxis._laws.names import Names, common_names
 from jaxis._laws.tilt import LawTilt, apply_matrix
 from jaxis._numerics.arguments import real
 from jaxis._numerics.precision import dot
@@ -59,6 +61,9 @@ class Sum(BuiltinLaw):
     def shape(self) -> tuple[int, ...]:
         return self.left.shape
 
+    def _names(self) -> Names | None:
+        return common_names([self.left._names(), self.right._names()])
+
     def cgf(self, theta: Array) -> Array:
         return self.left.cgf(theta) + self.right.cgf(theta)
 
@@ -74,6 +79,13 @@ class Sum(BuiltinLaw):
 
     def _is_separable(self) -> bool:
         return self.left._is_separable() and self.right._is_separable()
+
+    def _has_quantiles(self) -> bool:
+        parts = self.left, self.right
+        return any(isinstance(part, Constant) for part in parts) and all(part._has_quantiles() for part in parts)
+
+    def _at_score(self, z: Array) -> Array:
+        return self.left._at_score(z) + self.right._at_score(z)
 
     def __repr__(self) -> str:
         return f"({self.left!r} + {self.right!r})"
@@ -111,6 +123,9 @@ class Affine(BuiltinLaw):
     def shape(self) -> tuple[int, ...]:
         return self.law.shape or self.factor.shape or self.shift.shape
 
+    def _names(self) -> Names | None:
+        return self.law._names()
+
     def _inner(self, theta: Array) -> Array:
         return self.factor * theta if self.law.shape else jnp.sum(self.factor * theta)
 
@@ -129,6 +144,12 @@ class Affine(BuiltinLaw):
 
     def _is_separable(self) -> bool:
         return self.law._is_separable() and self.shape == self.law.shape
+
+    def _has_quantiles(self) -> bool:
+        return self.law._has_quantiles()
+
+    def _at_score(self, z: Array) -> Array:
+        return self.factor * self.law._at_score(jnp.where(self.factor < 0, -z, z)) + self.shift
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         inner = loadings * self.factor if self.law.shape and loadings is not None else None

@@ -10,6 +10,7 @@ import numpy as np
 from jaxis._draws.custom import CustomLawRecipe, CustomRecipe, Scales
 from jaxis._draws.recipes import LawRecipe, Recipe
 from jaxis._errors import JaxisError
+from jaxis._laws.names import Names
 from jaxis._laws.tilt import CustomLawTilt, CustomTilt, LawTilt, Tilt
 from jaxis._numerics.compiling import small_jit
 from jaxis._numerics.precision import ambient, cast, precisely
@@ -66,6 +67,10 @@ class Model(Pytree):
     def _observed(self) -> Tree:
         """The shapes and types of what an event sees of one path, in the ambient precision: S_n, or a state."""
         return jax.ShapeDtypeStruct(self.shape, ambient())
+
+    def _names(self) -> Names | None:
+        """Of the coordinates, if users see them as a dictionary."""
+        return None
 
     def _without_tilts(self) -> str | None:
         """Why the model has no ψ and no exponential tilts, as a clause such as "Pareto has a heavy tail"; else None."""
@@ -167,6 +172,14 @@ class Law(Model):
     def _is_separable(self) -> bool:
         """Whether the coordinates are known to be independent."""
         return self._broadcasts or self.shape in ((), (1,))
+
+    def _has_quantiles(self) -> bool:
+        """Whether a scalar law defines `_at_score`."""
+        return type(self)._at_score is not Law._at_score
+
+    def _at_score(self, z: Array) -> Array:
+        """F⁻¹(Φ(z)) for each coordinate, which increases with z and is exact far into both tails."""
+        raise NotImplementedError
 
     def __add__(self, other: Any) -> "Law":
         return OPERATORS["law + x"](self, other)

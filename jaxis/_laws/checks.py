@@ -13,6 +13,7 @@ class Adapter(NamedTuple):
 
     recognises: Callable[[Any], bool]
     convert: Callable[[Any], Law]
+    tabulate: Callable[[Any], Law] | None = None  # as a table of quantiles, for what `convert` builds from parts
 
 
 ADAPTERS: list[Adapter] = []  # filled by `_adapters`, of which no law knows
@@ -33,6 +34,21 @@ def check_law(name: str, law: Any) -> Law:
         return adapter.convert(law)
     if not isinstance(law, Law):
         raise JaxisError(f"{name} must be an i.i.d. law such as Normal(0, 1) or Constant(2); got {law!r:.80}.")
+    return law
+
+
+def check_marginal(name: str, given: Any) -> Law:
+    """`check_law` for a scalar law with a quantile function."""
+    law = check_law(name, given)
+    if law.shape:
+        raise JaxisError(f"{name} has shape {law.shape}, but must be a scalar law; give each coordinate by itself.")
+    if not law._has_quantiles() and (adapter := _adapter(given)) and adapter.tabulate:
+        law = adapter.tabulate(given)
+    if not law._has_quantiles():
+        raise JaxisError(
+            f"{name} is {law!r:.80}, which has no quantile function; give a single law, shifted or scaled, a SciPy "
+            "distribution, or Discrete of a sample."
+        )
     return law
 
 

@@ -1,6 +1,5 @@
 """Laws made of other laws: stacked, chosen at random, or summed a random number of times."""
 
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -10,15 +9,15 @@ import numpy as np
 from jax import lax
 
 from jaxis._draws.choices import MixtureRecipe
-from jaxis._draws.recipes import CompoundRecipe, IndependentRecipe, LawRecipe
+from jaxis._draws.recipes import CompoundRecipe, LawRecipe
 from jaxis._draws.source import log_distribution
 from jaxis._errors import JaxisError
-from jaxis._laws.base import Law, LawLike
+from jaxis._laws.base import LawLike
 from jaxis._laws.builtin import BuiltinLaw, largest_tie_scale
 from jaxis._laws.checks import check_law
 from jaxis._laws.discrete import Constant, Discrete, odds_against_rest, reweigh
 from jaxis._laws.family import FamilyTilt, common_cgfs, family_recipe, read_laws
-from jaxis._laws.stack import JOIN_FROM, join, kind
+from jaxis._laws.names import Names, common_names
 from jaxis._laws.tilt import LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import distribution, is_traced, require
@@ -26,74 +25,6 @@ from jaxis._numerics.precision import cast
 from jaxis._numerics.pytree import Array, Numbers
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table
-
-
-class IndependentTilt(LawTilt):
-    parts: tuple[LawTilt, ...]
-
-    def draw(self, stream: Stream) -> Array:
-        return jnp.concatenate([part.draw(stream).reshape(-1, stream.lanes) for part in self.parts])
-
-    def draw_sum(self, stream: Stream, count: Array) -> Array:
-        return jnp.concatenate([part.draw_sum(stream, count).reshape(-1, stream.lanes) for part in self.parts])
-
-
-class Independent(BuiltinLaw):
-    """Independent laws, scalar or vector, stacked into one vector.
-
-    >>> jx.Independent([jx.Poisson(2.0), jx.Normal([0.0, 0.0], 1.0)]).shape
-    (3,)
-    """
-
-    def __init__(self, laws: Sequence[LawLike]) -> None:
-        self.laws = tuple(_vectorised(read_laws("laws", laws, same_shape=False)))
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (sum(math.prod(law.shape) for law in self.laws),)
-
-    def _pieces(self, theta: Array) -> list[tuple[Law, Array]]:
-        laws = self.laws
-        ends = np.cumsum([math.prod(law.shape) for law in laws])[:-1]
-        return [(law, part.reshape(law.shape)) for law, part in zip(laws, jnp.split(theta, ends), strict=True)]
-
-    def cgf(self, theta: Array) -> Array:
-        return sum(law.cgf(part) for law, part in self._pieces(theta))
-
-    def _tilt(self, theta: Array) -> LawTilt:
-        return IndependentTilt(tuple(law._tilt(part) for law, part in self._pieces(theta)))
-
-    def _tie_scale(self) -> Array | None:
-        scales = [law._tie_scale() for law in self.laws]
-        if all(scale is None for scale in scales):
-            return None
-        parts = [
-            np.zeros(law.shape) + (0 if scale is None else scale) for law, scale in zip(self.laws, scales, strict=True)
-        ]
-        return (jnp if is_traced(parts) else np).hstack(parts)
-
-    def _is_gaussian(self) -> bool:
-        return all(law._is_gaussian() for law in self.laws)
-
-    def _is_separable(self) -> bool:
-        return all(law._is_separable() for law in self.laws)
-
-    def _recipe(self, loadings: Array | None) -> LawRecipe:
-        laws = self.laws
-        ends = np.cumsum([math.prod(law.shape) for law in laws])[:-1]
-        parts = [None] * len(laws) if loadings is None else jnp.split(loadings, ends, axis=1)
-        return IndependentRecipe(
-            [law._recipe(part if law.shape else None) for law, part in zip(laws, parts, strict=True)]
-        )
-
-
-def _vectorised(laws: tuple[Law, ...]) -> list[Law]:
-    """Joins each long run of like laws into one vector law, so that its sampler compiles once."""
-    joined: list[Law] = []
-    for shared_kind, members in itertools.groupby(laws, kind):
-        run = list(members)
-        joined += [join(run)] if shared_kind is not None and len(run) >= JOIN_FROM else run
-    return joined
 
 
 class MixtureTilt(LawTilt):
@@ -127,6 +58,9 @@ class Mixture(BuiltinLaw):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.laws[0].shape
+
+    def _names(self) -> Names | None:
+        return common_names(law._names() for law in self.laws)
 
     def cgf(self, theta: Array) -> Array:
         return reweigh(self.weights, common_cgfs(self.laws, theta))[0]
@@ -172,6 +106,9 @@ class Compound(BuiltinLaw):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.severity.shape
+
+    def _names(self) -> Names | None:
+        return self.severity._names()
 
     def cgf(self, theta: Array) -> Array:
         inner = self.severity.cgf(theta)

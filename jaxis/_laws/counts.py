@@ -12,6 +12,8 @@ from jaxis._laws.tilt import CountTilt, LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import broadcast, non_negative, positive, real, require
 from jaxis._numerics.pytree import Array, Numbers
+from jaxis._numerics.quantiles import binomial_at_score, negative_binomial_at_score, poisson_at_score
+from jaxis._numerics.scores import score_between
 from jaxis._numerics.stream import Stream
 
 
@@ -78,6 +80,10 @@ class Bernoulli(BuiltinLaw):
     def _tie_scale(self) -> Array | None:
         return 1.0
 
+    def _at_score(self, z: Array) -> Array:
+        p = _within_range(self.p)
+        return valid(p >= 0, (z > score_between(1 - p, p)).astype(p.dtype))
+
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         return BinomialRecipe(None, _within_range(self.p), basis_for(loadings, jnp.ones(self.shape)))
 
@@ -112,9 +118,14 @@ class Binomial(Bernoulli):
     def _tilt(self, theta: Array) -> LawTilt:
         return BinomialTilt(self.n, _odds(self.p, theta))
 
+    def _trials(self) -> Array:
+        return valid((self.n >= 0) & (self.n == jnp.floor(self.n)), self.n)
+
+    def _at_score(self, z: Array) -> Array:
+        return binomial_at_score(self._trials(), _within_range(self.p), z)
+
     def _recipe(self, loadings: Array | None) -> LawRecipe:
-        trials = valid((self.n >= 0) & (self.n == jnp.floor(self.n)), self.n)
-        return BinomialRecipe(trials, _within_range(self.p), basis_for(loadings, jnp.ones(self.shape)))
+        return BinomialRecipe(self._trials(), _within_range(self.p), basis_for(loadings, jnp.ones(self.shape)))
 
 
 class PoissonTilt(CountTilt):
@@ -153,6 +164,9 @@ class Poisson(BuiltinLaw):
 
     def _tie_scale(self) -> Array | None:
         return 1.0
+
+    def _at_score(self, z: Array) -> Array:
+        return poisson_at_score(self.rate, z)
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         return PoissonRecipe(valid(self.rate >= 0, self.rate), basis_for(loadings, jnp.ones(self.shape)))
@@ -202,6 +216,9 @@ class NegativeBinomial(BuiltinLaw):
 
     def _tie_scale(self) -> Array | None:
         return 1.0
+
+    def _at_score(self, z: Array) -> Array:
+        return negative_binomial_at_score(self.n, _within_range(self.p), z)
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         odds = valid((self.n > 0) & (self.p > 0) & (self.p <= 1), (1 - self.p) / self.p)

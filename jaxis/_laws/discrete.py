@@ -9,11 +9,13 @@ from jax import lax
 
 from jaxis._draws.choices import table_recipe
 from jaxis._draws.recipes import ConstantRecipe, LawRecipe
+from jaxis._draws.source import log_distribution, valid
 from jaxis._laws.builtin import BuiltinLaw
 from jaxis._laws.tilt import LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import distribution, real
-from jaxis._numerics.pytree import Array, Numbers
+from jaxis._numerics.pytree import Array, Numbers, Pytree
+from jaxis._numerics.scores import score_between
 from jaxis._numerics.sizes import TABLE
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table
@@ -68,6 +70,9 @@ class Constant(BuiltinLaw):
 
     def _is_gaussian(self) -> bool:
         return True
+
+    def _at_score(self, z: Array) -> Array:
+        return self.value + jnp.zeros_like(z)
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         return ConstantRecipe(self.value)
@@ -127,8 +132,35 @@ class Discrete(BuiltinLaw):
     def _tie_scale(self) -> Array | None:
         return abs(self.values).max(axis=self.probs.ndim - 1)  # in a Stack, the outcomes are the second axis
 
+    def _at_score(self, z: Array) -> Array:
+        return Steps(self)._at_score(z)
+
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         return table_recipe(jnp.asarray(self.values), jnp.asarray(self.probs), loadings)
+
+
+class Steps(Pytree):
+    """The quantiles of a scalar `Discrete`: its values in order, and the scores at which each gives way to the next."""
+
+    def __init__(self, table: Discrete) -> None:
+        self.values, probs = lax.sort_key_val(jnp.asarray(table.values), lax.stop_gradient(jnp.asarray(table.probs)))
+        last = probs.ndim - 1  # in a Stack, the outcomes are the second axis
+        below, above = lax.cumsum(probs, last), lax.cumsum(probs, last, reverse=True)
+        self.edges = score_between(below[..., :-1], above[..., 1:])
+        self.values = valid(jnp.isfinite(log_distribution(probs).sum(-1, keepdims=True)), self.values)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _at_score(self, z: Array) -> Array:
+        return self.values[jnp.searchsorted(self.edges, z)]
+
+
+def with_steps(law: Any) -> Any:
+    """`law` for `_at_score` alone, with its tables sorted once and for all."""
+    is_table = lambda node: isinstance(node, Discrete)
+    return jax.tree.map(lambda node: Steps(node) if is_table(node) else node, law, is_leaf=is_table)
 
 
 def without_repeats(model: Any) -> Any:

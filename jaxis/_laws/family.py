@@ -16,6 +16,7 @@ from jaxis._errors import JaxisError
 from jaxis._laws.base import Law
 from jaxis._laws.builtin import BuiltinLaw
 from jaxis._laws.checks import check_law, stands_for_law
+from jaxis._laws.names import common_names
 from jaxis._laws.stack import has_shared
 from jaxis._numerics.pytree import Array, Pytree
 from jaxis._numerics.stream import Stream
@@ -31,6 +32,8 @@ def read_laws(name: str, laws: Any, *, same_shape: bool = True) -> tuple[Law, ..
     shapes = sorted({law.shape for law in checked})
     if same_shape and len(shapes) > 1:
         raise JaxisError(f"{name} has laws of shapes {shapes[0]} and {shapes[1]}; give them all one shape.")
+    if same_shape:
+        common_names(law._names() for law in checked)
     return checked
 
 

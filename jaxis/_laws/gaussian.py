@@ -61,6 +61,9 @@ class Normal(BuiltinLaw):
     def _is_gaussian(self) -> bool:
         return True
 
+    def _at_score(self, z: Array) -> Array:
+        return self.mean + self.std * z
+
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         return NormalRecipe(self.mean, valid(self.std >= 0, self.std), basis_for(loadings, self.std))
 

@@ -63,6 +63,9 @@ class Stack(BuiltinLaw):
     def _is_separable(self) -> bool:
         return True
 
+    def _at_score(self, z: Array) -> Array:
+        return jax.vmap(lambda law, score: law._at_score(score))(self.rows, z)
+
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         rows = jax.vmap(lambda law: law._recipe(None))(self.rows)
         return StackRecipe(rows, jnp.ones((1, *self.shape)) if loadings is None else loadings)

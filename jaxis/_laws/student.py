@@ -7,8 +7,10 @@ to the normal score z, and for a known ν one Chebyshev series for w / z replace
 
 import functools
 import math
+from collections.abc import Callable
 from types import ModuleType
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,12 +18,14 @@ from numpy.polynomial import chebyshev
 
 from jaxis._laws.quantile import QuantileLaw
 from jaxis._numerics.arguments import is_traced, positive
-from jaxis._numerics.pytree import Array, Numbers
+from jaxis._numerics.pytree import Array, Numbers, Pytree
+from jaxis._numerics.quantiles import log_gamma_at_score
 from jaxis._numerics.scores import clipped_exp, log_normal_tail, log_smaller_tail
 
 _NEWTON_STEPS = 5  # reach rounding from the start w = z
 _TERMS = 48  # of the series, which then gives tail probabilities to 1e-5 of themselves as far as 1e-300
 _LAST_SCORE = 200.0  # of the series. Beyond it w / z is held, being within 0.03% of its limit, 1
+_NEAR_ZERO = 1e-12  # a score whose square is still far from underflow in float32
 
 # A double exponential rule for a decaying function on (0, ∞) of unit scale.
 _GRID = np.arange(-3.6, 4.0, 0.1)
@@ -44,13 +48,11 @@ class StudentT(QuantileLaw):
         return self.df.shape
 
     def _at_score(self, z: Array) -> Array:
-        size = jnp.abs(z)
+        size = jnp.abs(z := _off_zero(z))
         if self._series is None:
             w = _solve(self.df, size, -log_smaller_tail(z) - math.log(2), jnp)
         else:
-            knee = _knee(self.df)
-            position = jnp.log1p(jnp.minimum(size, _LAST_SCORE) / knee) / jnp.log1p(_LAST_SCORE / knee)
-            w = size * _clenshaw(self._series, 2 * position - 1)
+            w = size * _ratio(self._series, self.df, size)
         y = w * w / self.df
         return jnp.sign(z) * clipped_exp((y + jnp.log(self.df)) / 2) * jnp.sqrt(-jnp.expm1(-y))
 
@@ -58,18 +60,59 @@ class StudentT(QuantileLaw):
         return jnp.zeros(self.shape, bool)
 
 
+class StudentScores(Pytree):
+    """The way back from Student's variables to normal scores, by a series for z / w."""
+
+    def __init__(self, df: np.ndarray) -> None:
+        self.df, self._series = df, tuple(map(np.asarray, _fit_inverse_series(float(df))))
+
+    def of(self, normal: Array, mixing: Array) -> Array:
+        """Those of t = normal / √(W / ν), where the χ² variable W has the score -`mixing`. It works in logs."""
+        normal, log_chi_square = _off_zero(normal), log_gamma_at_score(self.df / 2, -mixing) + math.log(2)
+        w = jnp.sqrt(self.df * jax.nn.softplus(2 * jnp.log(jnp.abs(normal)) - log_chi_square))
+        return jnp.sign(normal) * w * _ratio(self._series, self.df, w)
+
+
+def _off_zero(z: Array) -> Array:
+    """A function of the sign and the size has no derivative at 0 itself."""
+    return z + jnp.where(jnp.abs(z) < _NEAR_ZERO, 2 * _NEAR_ZERO, 0)
+
+
 def _knee(df: Array) -> Array:
     """The score at which the quantile starts to bend."""
     return df / (1 + df)
 
 
-@functools.lru_cache(maxsize=1024)
-def _fit_series(df: float) -> np.ndarray:
+def _fit(df: float, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The series for function(size) / size, which `_ratio` sums."""
+
     def ratio(x: np.ndarray) -> np.ndarray:
-        z = _knee(df) * np.expm1((x + 1) / 2 * math.log1p(_LAST_SCORE / _knee(df)))
-        return _solve(np.asarray(df), z, np.array([_two_sided_surprise(score) for score in z]), np) / z
+        size = _knee(df) * np.expm1((x + 1) / 2 * math.log1p(_LAST_SCORE / _knee(df)))
+        return function(size) / size
 
     return chebyshev.chebinterpolate(ratio, _TERMS - 1)
+
+
+def _ratio(series: tuple[Array, ...], df: Array, size: Array) -> Array:
+    position = jnp.log1p(jnp.minimum(size, _LAST_SCORE) / _knee(df)) / jnp.log1p(_LAST_SCORE / _knee(df))
+    return _clenshaw(series, 2 * position - 1)
+
+
+@functools.lru_cache(maxsize=1024)
+def _fit_series(df: float) -> np.ndarray:
+    return _fit(df, lambda z: _solve(np.asarray(df), z, np.array([_two_sided_surprise(score) for score in z]), np))
+
+
+def _fit_inverse_series(df: float) -> np.ndarray:
+    def score(w: np.ndarray) -> np.ndarray:
+        nu, z = np.asarray(df), w
+        target = _surprise(nu, _angle(nu, w, np), _mills_ratio(nu, np.zeros(()), np), np)[0]
+        for _ in range(2 * _NEWTON_STEPS):
+            reached = np.array([_two_sided_surprise(score) for score in z])
+            z = z + (target - reached) * np.exp(z * z / 2 - reached) * math.sqrt(math.pi / 2)
+        return z
+
+    return _fit(df, score)
 
 
 def _two_sided_surprise(z: float) -> float:
@@ -99,17 +142,27 @@ def _mills_ratio(df: Array, s: Array, xp: ModuleType) -> Array:
     return scale * xp.sum(heights * _WEIGHTS, axis=-1)
 
 
+def _angle(df: Array, w: Array, xp: ModuleType) -> Array:
+    """s, from the deviate."""
+    half = w * w / (2 * df)
+    return half + xp.log1p(xp.sqrt(-xp.expm1(-2 * half)))
+
+
+def _surprise(df: Array, s: Array, mills_at_zero: Array, xp: ModuleType) -> tuple[Array, Array]:
+    """-log P(|S| > s), and the inverse of its slope."""
+    mills = _mills_ratio(df, s, xp)
+    return df * _log_cosh_ratio(s, 0, xp) - xp.log(mills / mills_at_zero), mills
+
+
 def _solve(df: Array, z: Array, surprise: Array, xp: ModuleType) -> Array:
     """The deviate w at the score z ≥ 0, given surprise = -log P(|Z| > z)."""
     at_zero = _mills_ratio(df, xp.zeros_like(df), xp)
 
     def newton(_: Array, s: Array) -> Array:
-        mills = _mills_ratio(df, s, xp)
-        reached = df * _log_cosh_ratio(s, 0, xp) - xp.log(mills / at_zero)
+        reached, mills = _surprise(df, s, at_zero, xp)
         return xp.abs(s + mills * (surprise - reached))
 
-    half = z * z / (2 * df)
-    s = half + xp.log1p(xp.sqrt(-xp.expm1(-2 * half)))
+    s = _angle(df, z, xp)
     if xp is np:
         for step in range(_NEWTON_STEPS):
             s = newton(step, s)

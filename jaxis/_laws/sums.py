@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxis._laws.arithmetic import Affine, Linear, Sum
 from jaxis._laws.base import Law, Model
-from jaxis._laws.combinations import Independent
+from jaxis._laws.independent import Independent
 from jaxis._laws.stack import JOIN_FROM, join, kind
 from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.pytree import Array
@@ -31,6 +31,8 @@ class _Term(NamedTuple):
 def gather_terms(law: Law) -> Law:
     """The same law with its like terms joined; `law` itself if it has few."""
     size = math.prod(law.shape)
+    if law._names() is not None:  # weights would lose them
+        return _balanced(_addends(law))
     if size <= _WIDEST_PLAIN:
         return _gathered(law)
     addends = _addends(law)

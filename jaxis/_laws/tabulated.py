@@ -6,7 +6,7 @@ from jax import lax
 
 from jaxis._laws.quantile import QuantileLaw
 from jaxis._numerics.pytree import Array, Pytree
-from jaxis._numerics.scores import exponential_at, huge
+from jaxis._numerics.scores import exponential_at, huge, smaller_tail
 from jaxis._numerics.tables import Shared, count_at_most
 
 CELLS = 1024  # in every table, so that all share compiled code
@@ -34,7 +34,9 @@ class Quantiles(Pytree):
         lookup = lambda column, cell: jnp.asarray(column).at[cell].get(mode="promise_in_bounds")
         cell = count_at_most(lax.stop_gradient(u), lambda k: lookup(self.breaks, k), CELLS)
         origin, rate, anchor, gain, c0, c1, c2, c3 = (lookup(self.cells[:, k], cell) for k in range(8))
-        t = jnp.clip(rate * (u - origin), 0, 1)
+        t = rate * (u - origin)
+        # Clipping would take the slope from a score at a break, such as the median, where a search begins.
+        t = jnp.clip(lax.stop_gradient(t), 0, 1) + jnp.where(jnp.abs(t - 0.5) < 1, t - lax.stop_gradient(t), 0)
         exponent = jnp.minimum(c0 + t * (c1 + t * (c2 + t * c3)), np.log(huge(u.dtype)))
         return anchor + gain * jnp.exp(exponent)
 
@@ -78,3 +80,26 @@ class TabulatedCounts(Tabulated):
 
     def _tie_scale(self) -> Array | None:
         return 1.0 + abs(self.loc).max()
+
+
+class Histogram(QuantileLaw):
+    """A density that has the given `heights` between successive `edges`."""
+
+    _broadcasts = False
+
+    def __init__(self, edges: np.ndarray, heights: np.ndarray) -> None:
+        masses = (heights * np.diff(edges) / (heights @ np.diff(edges)))[heights > 0]
+        low, high = edges[:-1][heights > 0], edges[1:][heights > 0]
+        # From each end in turn: where the bins begin, their signed widths, their masses, and the mass before them.
+        sides = [(low, high - low, masses), (high[::-1], (low - high)[::-1], masses[::-1])]
+        self._sides = Shared([(*side, np.append(0, np.cumsum(side[2])[:-1])) for side in sides])
+
+    def _at_score(self, z: Array) -> Array:
+        tail = smaller_tail(z)
+
+        def inwards(start: Array, width: Array, mass: Array, before: Array) -> Array:
+            k = jnp.searchsorted(before, tail, side="right") - 1
+            return start[k] + width[k] * (tail - before[k]) / mass[k]
+
+        lower, upper = (inwards(*map(jnp.asarray, side)) for side in self._sides.value)
+        return jnp.where(z < 0, lower, upper)

@@ -15,6 +15,8 @@ from jaxis._numerics import linear, loops, variates
 from jaxis._numerics.arguments import broadcast, distribution, is_traced, positive, real
 from jaxis._numerics.graphs import reachable
 from jaxis._numerics.pytree import Array, Numbers
+from jaxis._numerics.quantiles import gamma_at_score
+from jaxis._numerics.scores import exponential_at
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import Categorical, Table
 
@@ -51,6 +53,9 @@ class Exponential(BuiltinLaw):
 
     def _tilt(self, theta: Array) -> LawTilt:
         return ExponentialTilt(1 / (self.rate - theta))
+
+    def _at_score(self, z: Array) -> Array:
+        return exponential_at(z) / self.rate
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         scale = valid(self.rate > 0, 1 / self.rate)
@@ -94,6 +99,9 @@ class Gamma(BuiltinLaw):
     def _tie_scale(self) -> Array | None:
         # A small shape puts real mass below the smallest float32.
         return None if is_traced(self.concentration) or np.all(self.concentration >= 0.25) else 0.0
+
+    def _at_score(self, z: Array) -> Array:
+        return gamma_at_score(self.concentration, z) / self.rate
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         scale = valid((self.rate > 0) & (self.concentration > 0), 1 / self.rate)

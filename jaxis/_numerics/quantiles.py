@@ -1,4 +1,4 @@
-"""Gamma, Poisson and binomial quantiles at a standard normal score z, for parameters that differ from lane to lane.
+"""Quantiles of gamma laws and of counts at a standard normal score z, for parameters that differ from lane to lane.
 
 Each compares the log of the tail on z's side with log Φ(-|z|), so both tails keep their relative accuracy. Such a tail
 is a density times ∫ exp(-fall(w)) dw over w ≥ 0, for a convex `fall` that starts at 0. One Gauss-Legendre rule
@@ -26,6 +26,7 @@ _FARTHEST = 1e3  # of scores, so that an infinite one has a quantile
 _MOST_STEPS = 30  # of a search, which takes two or three for ordinary parameters
 _SERIES_BELOW, _SERIES_TERMS = 5.0, 32  # 5^32 / 32! is 1e-13
 _COMPLEMENT_BELOW = 0.5  # from here on the rule gives the upper tail of a small shape, and 1 - P would cancel
+_PANELS = (0.0, 4.0, 24.0, np.inf)  # for an integrand that bends as exp(-w) fades, long before it falls
 _STIRLING_FROM = 10.0  # where five terms of Stirling's series reach 1e-14
 
 Fall = Callable[[Array], Array]
@@ -121,6 +122,12 @@ def _log_gamma_ratio_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Ar
     return v, dv
 
 
+def log_gamma_at_score(shape: Array, z: Array) -> Array:
+    """The log of `gamma_at_score` for a positive shape, also where that underflows."""
+    shape, z = _floats(shape, jnp.clip(z, -_FARTHEST, _FARTHEST))
+    return jnp.log(shape) + _log_gamma_ratio(shape, z)
+
+
 @jax.jit
 def gamma_at_score(shape: Array, z: Array) -> Array:
     """F⁻¹(Φ(z)) for the gamma law of unit rate, differentiable in both arguments. Shape 0 gives 0."""
@@ -196,3 +203,46 @@ def binomial_at_score(trials: Array, p: Array, z: Array) -> Array:
     mass = _log_poisson_mass(k, mean) + _log_poisson_mass(n - k, others) - _log_poisson_mass(n, n)
     count = _settle(k, z, mean, jnp.log((n - k) * odds) + mass + integral)
     return jnp.where((n >= 0) & (p >= 0) & ~jnp.isnan(z), jnp.where(flipped, n - count, count), np.nan)
+
+
+def _negative_binomial_tails(n: Array, p: Array, k: Array) -> tuple[Array, Array]:
+    """Whether k lies above the mean, and the log of P{X > k} if so, else of P{X ≤ k}.
+
+    With o = p / (1 - p), P{X > k} = (n + k) P{X = k} ∫ (1 + o (1 - e^-w))^k e^(-n w) dw from log p to 0, and
+    P{X ≤ k} is the same from 0 on.
+    """
+    odds, total, depth = p / (1 - p), n + k, _RULES[k.dtype.itemsize][1]
+    above = k * odds > n
+    side, slope = jnp.where(above, -1, 1), jnp.abs(k * odds - n)
+
+    def fall(w: Array) -> Array:
+        rise = jnp.expm1(-side * w)
+        return slope * w + k * (odds * (rise + side * w) + log1p_gap(-odds * rise))
+
+    reach = _reach(fall, slope, k * odds * (1 + odds), jnp.where(above, -jnp.log(p), np.inf))
+    reach = jnp.where(above, jnp.minimum(reach, jnp.log1p((depth + n * reach) / (k * odds))), reach)
+    cuts = jnp.minimum(jnp.asarray(_PANELS).reshape(-1, *[1] * k.ndim), reach)
+    integral = jax.nn.logsumexp(_log_integral(lambda w: fall(cuts[:-1] + w), jnp.diff(cuts, axis=0)), axis=0)
+    # (n + k) P{X = k} is n times the binomial mass of k failures in n + k trials.
+    mass = _log_poisson_mass(k, total * (1 - p)) + _log_leading_term(n, jnp.log(total * p / n))
+    return above, jnp.log(n) + mass - _log_leading_term(total, jnp.zeros_like(k)) + integral
+
+
+@jax.jit
+def negative_binomial_at_score(n: Array, p: Array, z: Array) -> Array:
+    """The same for the failures before the n-th success, by bisection between Bernstein's bounds."""
+    n, p, z = lax.stop_gradient(_floats(n, p, jnp.clip(z, -_FARTHEST, _FARTHEST)))
+    target, mean = log_smaller_tail(z), n * (1 - p) / p
+    spread = jnp.sqrt(-2 * target * mean / p)
+    middle = lambda ends: jnp.floor(ends[0] / 2 + ends[1] / 2)
+    undecided = lambda ends: (ends[0] < middle(ends)) & (middle(ends) < ends[1])
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        above, tail = _negative_binomial_tails(n, p, k := middle(ends))
+        tail = jnp.where(above == (z > 0), tail, jnp.log(-jnp.expm1(jnp.minimum(tail, 0))))
+        enough, open_ = jnp.where(z > 0, tail <= target, tail >= target), undecided(ends)
+        return jnp.where(open_ & ~enough, k, ends[0]), jnp.where(open_ & enough, k, ends[1])
+
+    ends = jnp.maximum(jnp.floor(mean - spread), 0) - 1, jnp.where(mean > 0, jnp.ceil(mean + spread - target / p), 0)
+    count = loops.while_any(undecided, halve, ends, usual=8)[1]
+    return jnp.where((n >= 0) & (p <= 1) & ((p > 0) | (p == 0) & (n == 0)) & ~jnp.isnan(z), count, np.nan)

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 
 from jaxis._numerics.elementary import polynomial
 from jaxis._numerics.pytree import Array
@@ -42,9 +43,14 @@ def log_normal_tail(z: float) -> float:
     return math.log(polynomial(_MILLS_SERIES, 1 / (z * z)) / math.sqrt(2 * math.pi)) - math.log(z) - z * z / 2
 
 
+def score_between(below: Array, above: Array) -> Array:
+    """The score that parts these two chances, which sum to 1, from the smaller of them."""
+    return jnp.where(below < above, 1, -1) * ndtri(jnp.minimum(below, above))
+
+
 def exponential_at(z: Array) -> Array:
     """-log Φ(-z), the quantile of the unit exponential law at the score z."""
-    return jnp.where(z > 0, -log_smaller_tail(z), -jnp.log1p(-smaller_tail(z)))
+    return jnp.where(z >= 0, -log_smaller_tail(z), -jnp.log1p(-smaller_tail(z)))
 
 
 def log_exponential_at(z: Array) -> Array:

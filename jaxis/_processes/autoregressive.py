@@ -9,6 +9,7 @@ from jaxis._errors import JaxisError
 from jaxis._laws.base import LawLike
 from jaxis._laws.builtin import BuiltinModel
 from jaxis._laws.checks import check_law
+from jaxis._laws.names import Names
 from jaxis._laws.tilt import LawTilt, Tilt, apply_matrix
 from jaxis._numerics import linear
 from jaxis._numerics.arguments import is_traced, real
@@ -69,6 +70,9 @@ class Autoregressive(BuiltinModel):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.noise.shape
+
+    def _names(self) -> Names | None:
+        return self.noise._names()
 
     def _matrix(self) -> Array:
         return self.coefficient if self.coefficient.ndim else self.coefficient * np.eye(self.initial.size)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxis._draws.recipes import Recipe
 from jaxis._laws.base import Law, Model
+from jaxis._laws.names import by_name, flat_names
 from jaxis._laws.tilt import Tilt
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._processes.markov import MarkovAdditive
@@ -17,8 +18,25 @@ from jaxis._tracing.traced import Traced
 
 
 def observed_form(model: Model) -> Tree:
-    """The shapes and types of what an event sees of one path."""
+    """The shapes and types of what an event is given of one path, before it is `named`."""
     return model._observed()
+
+
+def named(model: Model, x: Tree) -> Tree:
+    """What the user sees of `x`: a dictionary if the model has names, else `x` itself.
+
+    The first axis of `x` runs over the coordinates, and any further axes are kept.
+    """
+    return by_name(model._names(), x)
+
+
+def coordinate_names(model: Model) -> list[str]:
+    """One for each number that an event sees, such as "load" or "parts[2]"; without names "x" or "x[0]"."""
+    if (names := model._names()) is not None:
+        return flat_names(names)
+    leaves = jax.tree.leaves_with_path(model._observed())
+    stems = [(jax.tree_util.keystr(path, simple=True, separator=".") or "x", leaf.shape) for path, leaf in leaves]
+    return [f"{stem}{list(index) or ''}" for stem, shape in stems for index in np.ndindex(shape)]
 
 
 def parts_of(model: Model) -> list[Model]:

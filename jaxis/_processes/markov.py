@@ -15,6 +15,7 @@ from jaxis._errors import JaxisError
 from jaxis._laws.base import Law, LawLike
 from jaxis._laws.builtin import BuiltinModel, largest_tie_scale
 from jaxis._laws.family import FamilyTilt, common_cgfs, family_recipe, read_laws
+from jaxis._laws.names import Names, common_names
 from jaxis._laws.tilt import Tilt
 from jaxis._numerics.arguments import distribution, is_traced, real, whole
 from jaxis._numerics.graphs import reachable
@@ -96,6 +97,9 @@ class MarkovAdditive(BuiltinModel):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.increments[0].shape
+
+    def _names(self) -> Names | None:
+        return common_names(law._names() for law in self.increments)
 
     def _eigen(self, theta: Array) -> tuple[Array, Array, Array]:
         """ψ(θ), log r(·; θ) with r scaled to mean 1, and the cgf of each move's increment."""

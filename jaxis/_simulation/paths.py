@@ -15,7 +15,7 @@ from jaxis._numerics.arguments import LARGEST_TIME, whole
 from jaxis._numerics.precision import ambient, cast, read_dtype, under_trace, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Key, key_words
-from jaxis._processes.interface import has_tilts, observed_form, recipe_of
+from jaxis._processes.interface import has_tilts, named, observed_form, recipe_of
 from jaxis._processes.process import Process
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.interface import check_suits, end_driver, own_last, step_driver, weighs_ends
@@ -32,7 +32,7 @@ class Paths(NamedTuple):
 
     hit: Array
     time: Array
-    sum: Tree  # what the event saw: S_n, or the state of a Process
+    sum: Tree  # what the event saw: S_n, by name if the model has names, or the state of a Process
     state: Tree  # X_n
     log_weight: Array  # log dP/dQ, for paths that missed too
     start: Tree  # X_0
@@ -57,8 +57,8 @@ def as_paths(batch: kernel.Batch, model: Model, stepwise: bool, capped: bool) ->
     xp = np if isinstance(at.status, np.ndarray) else jax.numpy
     broken = at.status >= UNDEFINED
     paths = Paths(
-        (at.status == HIT) | broken, at.time, at.sum, at.state, xp.where(broken, np.nan, batch.log_weight), start,
-        (at.status == EXPIRED) & capped,
+        (at.status == HIT) | broken, at.time, named(model, at.sum), at.state,
+        xp.where(broken, np.nan, batch.log_weight), start, (at.status == EXPIRED) & capped,
     )  # fmt: skip
     return jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), paths)
 

@@ -10,6 +10,7 @@ from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import pad
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree, Tree
+from jaxis._processes.interface import named
 from jaxis._simulation.margins import time_dtype, trace_margin
 from jaxis._tracing.indexing import times_to_check
 
@@ -27,7 +28,8 @@ class Rule(Pytree):
         self.first = np.int32(event.n0)
         self.last = np.int32(min(event.n1 or LARGEST_TIME, last or LARGEST_TIME))
         times = event.looks or times_to_check(event.n0, max(event.n0, int(self.last)))
-        self.margins = [trace_margin(name, condition, model, times) for name, condition in conditions_of(event).items()]
+        by_name = lambda condition: lambda s, n: condition(named(model, s), n)
+        self.margins = [trace_margin(name, by_name(one), model, times) for name, one in conditions_of(event).items()]
         self.once: bool = event.n0 == event.n1
         self.looks = None
         if event.looks is not None and not self.once:

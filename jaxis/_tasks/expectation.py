@@ -21,7 +21,7 @@ from jaxis._numerics.blocks import in_blocks
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Key, derive, key_words
-from jaxis._processes.interface import observed_form
+from jaxis._processes.interface import named, observed_form
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally, sample
 from jaxis._sampling.moments import Moments
@@ -74,7 +74,7 @@ class _Function:
             raise JaxisError(f"f must be a function of the state and the time, such as lambda s, n: s; got {f!r:.80}.")
         with using(WIDE), explain_tracing("f", "a state and a time n"):
             examples = observed_form(model), jax.ShapeDtypeStruct((), np.int64)
-            self._traced = Traced(lambda x, n: jnp.asarray(with_tables(f)(x, n), WIDE), *examples)
+            self._traced = Traced(lambda x, n: jnp.asarray(with_tables(f)(named(model, x), n), WIDE), *examples)
             self.shape = jax.eval_shape(self._traced, *examples).shape
 
     def __call__(self, at: Position) -> np.ndarray:
