@@ -41,6 +41,30 @@ def test_each_slurm_task_gets_its_share_of_the_gpus(env, gpus):
     assert own_gpus(env) == gpus
 
 
+@pytest.mark.parametrize(
+    ("sockets", "each", "tasks"), [(2, 2, 4), (2, 2, 2), (2, 4, 8), (2, 4, 6), (4, 2, 8), (2, 3, 6)]
+)
+@pytest.mark.parametrize("in_blocks", [True, False])
+def test_tasks_that_are_closest_to_the_same_gpus_share_them(sockets, each, tasks, in_blocks):
+    visible, claimed = ",".join(map(str, range(each))), []
+    for task in range(tasks):
+        socket = task // max(tasks // sockets, 2) if in_blocks else task % sockets
+        gpus = own_gpus(slurm(visible, str(tasks), task, GPUS_ON_NODE=str(sockets * each), GPU_BIND="closest"))
+        assert gpus
+        claimed += [(socket, gpu) for gpu in gpus]
+    assert len(set(claimed)) == len(claimed)
+
+
+@pytest.mark.parametrize("number", [524, errno.EINVAL, errno.ENOSYS])
+def test_any_refusal_of_flock_gives_a_lease(number, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(number, "Unknown error")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    with locking.locked(tmp_path):
+        assert (tmp_path / ".lease").exists()
+
+
 def test_more_tasks_than_gpus_are_refused():
     with pytest.raises(jx.JaxisError, match="--ntasks-per-node=2"):
         own_gpus(slurm("0,1", "4", GPUS_ON_NODE="2"))

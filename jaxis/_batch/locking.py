@@ -21,7 +21,6 @@ from jaxis._io.files import write_atomically
 _LEASE = ".lease"
 _RENEWAL_SECONDS = 1.0
 _EXPIRY_SECONDS = 20.0  # longer than a busy network file system stalls
-_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 def _busy(directory: Path) -> JaxisError:
@@ -29,7 +28,10 @@ def _busy(directory: Path) -> JaxisError:
 
 
 def _try_flock(directory: Path, descriptor: int) -> bool:
-    """Whether the file system has locks, in which case this one is now held."""
+    """Whether the file system has locks, in which case this one is now held.
+
+    File systems that lack them refuse with many numbers, some of which have no name. The lease serves for all.
+    """
     try:
         import fcntl
 
@@ -37,11 +39,9 @@ def _try_flock(directory: Path, descriptor: int) -> bool:
     except ImportError:
         return False
     except OSError as error:
-        if error.errno in _NO_LOCKS:
-            return False
         if error.errno in (errno.EAGAIN, errno.EACCES):
             raise _busy(directory) from None
-        raise
+        return False
     return True
 
 

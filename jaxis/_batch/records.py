@@ -17,6 +17,15 @@ from jaxis._sampling.result import Estimate, headline
 
 _VERSION = 1
 _WRITING_SHARE = 0.05  # of a sweep's time, at most, goes to rewriting its results
+_MISREAD_BY_SPREADSHEETS = re.compile(
+    r"""
+      [=+\-@＝＋－＠#'\s\d].*   # a formula, an error such as #N/A, a number or a date; or a start that is dropped
+    | [^\w\[{]+\d.*            # a number after a point, a bracket or the sign of a currency
+    | true | false
+    | (jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ ./-]?\d[\d ,./-]*
+    """,
+    re.IGNORECASE | re.DOTALL | re.VERBOSE,
+)
 
 
 @dataclass(frozen=True)
@@ -49,8 +58,7 @@ def _cell(value: Any) -> Any:
     if value is None or isinstance(value, float) or (isinstance(value, int) and abs(value) < 10**15):
         return value
     text = value if isinstance(value, str) else json.dumps(value)
-    converted = r"[^a-z\[{].*|true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[ ./-]?\d[\d ,./-]*"
-    return "'" + text if re.fullmatch(converted, text, re.IGNORECASE | re.DOTALL) else text
+    return "'" + text if _MISREAD_BY_SPREADSHEETS.fullmatch(text) else text
 
 
 def _row(point: Point, taken: set[str]) -> dict[str, Any]:

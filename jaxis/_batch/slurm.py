@@ -1,5 +1,6 @@
 """Which of its node's GPUs a Slurm task should use. JAX's own rule, GPU number SLURM_LOCALID, suits one layout only."""
 
+import math
 import re
 from collections.abc import Mapping
 
@@ -29,14 +30,28 @@ def _visible_gpus(env: Mapping[str, str]) -> int | None:
     return _last_number(env.get("SLURM_GPUS_ON_NODE"))
 
 
-def _sees_only_its_own(env: Mapping[str, str], visible: int) -> bool:
-    """As under --gpus-per-task or --gpu-bind, where each task's GPUs are numbered from 0."""
-    binding = env.get("SLURM_GPU_BIND") or env.get("SLURM_TRES_BIND", "")
-    return (
-        visible == _last_number(env.get("SLURM_GPUS_PER_TASK"))
-        or visible < (_last_number(env.get("SLURM_GPUS_ON_NODE")) or 0)
-        or re.search(r"per_task|single|map_gpu|mask_gpu", binding) is not None
-    )
+def _binding(env: Mapping[str, str]) -> str:
+    return env.get("SLURM_GPU_BIND") or env.get("SLURM_TRES_BIND", "")
+
+
+def _was_given_its_own(env: Mapping[str, str], visible: int) -> bool:
+    """As under --gpus-per-task, or a --gpu-bind that names each task's GPUs. They are then numbered from 0."""
+    is_named = re.search(r"per_task|single|map_gpu|mask_gpu", _binding(env)) is not None
+    return is_named or visible == _last_number(env.get("SLURM_GPUS_PER_TASK"))
+
+
+def _place_among_sharers(env: Mapping[str, str], tasks: int, visible: int, on_node: int) -> tuple[int, int]:
+    """(i, k): this task is number i of the k that may see the same GPUs.
+
+    A node's GPUs fall into g groups, as under --gpu-bind=closest they do by socket. Slurm does not say whether it dealt
+    the tasks to the groups in blocks or in turn. Task t takes i = (t + t // lcm(g, k)) mod k, which differs within a
+    group either way.
+    """
+    task, groups = int(env.get("SLURM_LOCALID", 0)), max(on_node // visible, 1)
+    if "closest" in _binding(env) and tasks <= visible:  # they may all be on one socket
+        return task, tasks
+    sharers = math.ceil(tasks / groups)
+    return (task + task // math.lcm(groups, sharers)) % sharers, sharers
 
 
 def own_gpus(env: Mapping[str, str]) -> list[int] | None:
@@ -44,15 +59,17 @@ def own_gpus(env: Mapping[str, str]) -> list[int] | None:
     visible, tasks = _visible_gpus(env), _tasks_on_node(env)
     if env.get("JAX_LOCAL_DEVICE_IDS") or env.get("JAX_PLATFORMS") == "cpu":
         return None
-    if tasks == 1 or (visible and _sees_only_its_own(env, visible)):
+    if tasks == 1 or (visible and _was_given_its_own(env, visible)):
         return list(range(visible or 0))
     if not visible:
         return None
+    on_node = max(_last_number(env.get("SLURM_GPUS_ON_NODE")) or 0, visible)
     if tasks is None:
-        return [0] if visible == 1 else None
-    if visible < tasks:
+        return list(range(visible)) if visible == 1 or visible < on_node else None
+    if on_node < tasks:
         raise JaxisError(
-            f"{tasks} tasks on one node share {visible} GPU{'s' if visible > 1 else ''}, and each would claim a GPU's "
-            f"memory; ask for --ntasks-per-node={visible}, or for --gpus-per-task=1."
+            f"{tasks} tasks on one node share {on_node} GPU{'s' if on_node > 1 else ''}, and each would claim a GPU's "
+            f"memory; ask for --ntasks-per-node={on_node}, or for --gpus-per-task=1."
         )
-    return list(range(int(env.get("SLURM_LOCALID", 0)), visible, tasks))
+    place, sharers = _place_among_sharers(env, tasks, visible, on_node)
+    return list(range(place % visible, visible, sharers))

@@ -9,6 +9,8 @@ from typing import Any
 from jaxis._errors import JaxisError
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
+# Text in quotes, or one character. Quotes count only around a whole value, so those of Lloyd's and 5" are plain text.
+_TOKEN = re.compile(r"""(?<![^\s,=:(\[{])[rb]?(["'])(?:\\\1|(?!\1).)*\1(?=\s*(?:[,:)\]}]|$))|.""", re.DOTALL)
 
 
 def rejoin(arguments: Sequence[str]) -> list[str]:
@@ -53,8 +55,8 @@ def number(option: str, text: str | None) -> Any:
 def _split(text: str) -> list[str]:
     """At the commas that are outside brackets and quotes."""
     parts, depth = [""], 0
-    for token in re.findall(r""""[^"]*"|'[^']*'|.""", text, re.DOTALL):
-        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+    for token in (match[0] for match in _TOKEN.finditer(text)):
+        depth = max(depth + (token in ("(", "[", "{")) - (token in (")", "]", "}")), 0)
         if token == "," and not depth:
             parts.append("")
         else:
