@@ -1,6 +1,7 @@
 """Working under any of JAX's settings: those that would break jaxis are lifted for a call, and the device is kept."""
 
 import contextlib
+import contextvars
 import functools
 import inspect
 import os
@@ -23,12 +24,19 @@ _USUAL: tuple[tuple[Any, Any], ...] = (
     (jax.debug_infs, False),
 )
 _own = threading.local()
+_at_work = contextvars.ContextVar("at_work", default=False)
+
+
+def at_work() -> bool:
+    """Whether this thread is inside a call of jaxis."""
+    return _at_work.get()
 
 
 @contextlib.contextmanager
 def usual_settings() -> Iterator[None]:
     """Local to the thread. jaxis broadcasts, mixes types, passes NumPy arrays, and marks values with NaN and inf."""
     with contextlib.ExitStack() as stack:
+        stack.callback(_at_work.reset, _at_work.set(True))
         for setting, usual in _USUAL:
             if setting.value not in (usual, None):
                 stack.enter_context(setting(usual))
