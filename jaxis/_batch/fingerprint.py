@@ -1,7 +1,8 @@
 """Telling whether stored paths belong to a problem.
 
 The traced operations of the user's functions show any edit, but their text changes between versions of JAX. So the
-values of those functions at stored points are kept too, and decide alone once the versions differ.
+values of those functions at stored points are kept too, and decide alone once the versions differ. They are also all
+that is known of what a callback computes.
 """
 
 import hashlib
@@ -24,6 +25,7 @@ from jaxis._simulation.problem import Plan, Problem
 from jaxis._tracing.traced import Traced
 from jaxis._version import __version__
 
+_TRACING = 2  # counts the ways in which jaxis has traced and digested functions; the first was not stored
 _PROBES = 24
 _KEY = np.zeros(2, np.uint32)
 _MOST_NUMBERS = 64  # kept of each array
@@ -54,8 +56,7 @@ def _operations(problem: Problem) -> str:
     with using(np.float64):
         traced = [*problem.rule.margins, *(trace(cast(part)) for part in custom_parts(model))]
         traced += filter(None, step_functions(model))
-    # A host callback is known by an address, which changes from run to run.
-    programs = [item.program.digest for item in traced if "callback" not in str(item.program.jaxpr)]
+    programs = [item.program.operations for item in traced]
     kinds = [type(part).__name__ for part in parts_of(model)]
     return hashlib.sha256(repr((kinds, programs, _digest(model, traced))).encode()).hexdigest()
 
@@ -120,6 +121,7 @@ def fingerprint(study: Study, probes: dict[str, Any] | None = None) -> dict[str,
     return {
         "versions": versions(),
         "operations": _operations(problem),
+        "tracing": _TRACING,
         "times": [event.n0, event.n1, list(event.looks or ())],
         "probes": probes,
         "values": [np.nan_to_num(row, posinf=0, neginf=0).tolist() for row in values],
@@ -130,7 +132,8 @@ def same_problem(a: dict[str, Any], b: dict[str, Any]) -> bool:
     shapes = [[len(row) for row in one["values"]] for one in (a, b)]
     if a["times"] != b["times"] or shapes[0] != shapes[1]:
         return False
-    if a["versions"] == b["versions"] and a["operations"] != b["operations"]:
+    traced_alike = (a["versions"], a.get("tracing")) == (b["versions"], b.get("tracing"))
+    if traced_alike and a["operations"] != b["operations"]:
         return False
     rows = zip(a["values"], b["values"], strict=True)
     return all(np.allclose(x, y, rtol=1e-5, atol=1e-6 * np.median(np.abs(x)) + 1e-12) for x, y in rows)

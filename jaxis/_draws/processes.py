@@ -60,12 +60,10 @@ class ProcessRecipe(Recipe):
             leaves = jax.tree.leaves(_recipe_in_each_lane(self.noise, observed, n))
             timed = [leaf for leaf, varies in zip(leaves, self.noise.value.dependence(1), strict=True) if varies]
             inputs.append(columns(timed, len(n))[:_MOST_FORESEEN])
-        if any(update.dependence(2)[:-1]):
-            shape = update.program.jaxpr.invars[-2].aval.shape
-            low, high = (jax.vmap(update, (-1, None, -1), -1)(observed, jnp.full(shape, e), n)[0] for e in (0.0, 1.0))
-            inputs.append((columns(high, len(n)) - columns(low, len(n)))[:_MOST_FORESEEN])
-            inputs += [(margin(high) - margin(low))[None], margin(low)[None]]
-        return inputs
+        shape = update.forms()[1].shape
+        low, high = (jax.vmap(update, (-1, None, -1), -1)(observed, jnp.full(shape, e), n)[0] for e in (0.0, 1.0))
+        inputs.append((columns(high, len(n)) - columns(low, len(n)))[:_MOST_FORESEEN])
+        return [*inputs, (margin(high) - margin(low))[None], margin(low)[None]]
 
     def longest_leap(self) -> int:
         return 1

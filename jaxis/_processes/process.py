@@ -17,10 +17,12 @@ from jaxis._numerics.arguments import is_traced, widen
 from jaxis._numerics.precision import ambient, cast
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.tables import Shared
+from jaxis._tracing.atoms import keeps_noise_atomless
+from jaxis._tracing.evaluating import evaluated
 from jaxis._tracing.explaining import explain_tracing
-from jaxis._tracing.indexing import out_of_range
+from jaxis._tracing.indexing import has_lookups
 from jaxis._tracing.lookup import with_tables
-from jaxis._tracing.ties import keeping_ties, sum_error
+from jaxis._tracing.rounding import sum_error
 from jaxis._tracing.traced import Traced
 
 _KINDS = "bif"  # a leaf of the state is boolean, whole or real, and takes the last of these that it ever needs
@@ -64,10 +66,13 @@ def _trace(function: Callable[..., Tree], *examples: Tree) -> Traced:
     return Traced(with_tables(function), *examples)
 
 
-def _with_ties(function: Traced, *args: Tree, settle: bool = True) -> Tree:
-    """The last argument is the time. A state on a lattice that is `settle`d returns to 0 exactly."""
-    errors = [sum_error(leaf, args[-1]) for leaf in jax.tree.leaves(args)]
-    return keeping_ties(function, args, errors, settle=settle)
+def _run(function: Traced, *args: Tree, has_atoms: bool = True, settle: bool = True) -> tuple[Tree, Array]:
+    """The result, and whether its indices were in range. The last argument is the time.
+
+    A state on a lattice that is `settle`d returns to 0 exactly.
+    """
+    errors = [sum_error(leaf, args[-1]) if has_atoms else None for leaf in jax.tree.leaves(args)]
+    return evaluated(function, args, errors, settle=settle)
 
 
 def _add(x: Array, e: Array, n: Array) -> Array:
@@ -162,15 +167,21 @@ class Process(Model):
         noise = None if isinstance(self.noise, Model) else _trace(self._law_of_noise, state, time)
         return noise, _trace(self._next, state, self._noise_form(state), time)
 
+    def _has_atoms(self, update: Traced) -> bool:
+        """Whether X_n may have one; False only where that is sure."""
+        sources = [self.noise, *(leaf for leaf in self._starts() if isinstance(leaf, Law))]
+        is_atomless = all(isinstance(source, Model) and source._tie_scale() is None for source in sources)
+        return not (is_atomless and keeps_noise_atomless(update))
+
     def _prepare(self) -> Recipe:
         noise, update = self._functions()
-        state, time = self._observed(), _form((), 1)
+        state, time, has_atoms = self._observed(), _form((), 1), self._has_atoms(update)
 
         def following(x: Tree, e: Array, n: Array) -> tuple[Tree, Array]:
-            sound = ~(out_of_range(update, x, e, n) | (noise is not None and out_of_range(noise, x, n)))
-            return jax.tree.map(lambda old, new: new.astype(old.dtype), x, _with_ties(update, x, e, n)), jnp.asarray(
-                sound
-            )
+            result, sound = _run(update, x, e, n, has_atoms=has_atoms)
+            if noise is not None and has_lookups(noise):
+                sound &= _run(noise, x, n, settle=False)[1]
+            return jax.tree.map(lambda old, new: new.astype(old.dtype), x, result), jnp.asarray(sound)
 
         def start(leaf: Any) -> LawRecipe:
             return leaf._prepare() if isinstance(leaf, Law) else ConstantRecipe(cast(leaf * 1.0, ambient()))  # type: ignore[return-value]
@@ -179,12 +190,13 @@ class Process(Model):
             [start(leaf) for leaf in self._starts()],
             self.noise._prepare()
             if noise is None
-            else Shared(Traced(lambda *at: _with_ties(noise, *at, settle=False)._recipe(None), state, time)),
+            else Shared(Traced(lambda *at: _run(noise, *at, settle=False)[0]._recipe(None), state, time)),
             Shared(Traced(following, state, self._noise_form(state), time)),
         )
 
     def _tie_scale(self) -> Array | None:
-        return 0.0  # the update leaves no residue at 0, so only a share of the state itself is in doubt
+        """The update leaves no residue at 0, so only a share of the state itself is in doubt."""
+        return 0.0 if self._has_atoms(self._functions()[1]) else None
 
     def _without_tilts(self) -> str | None:
         return "a Process is not a sum of steps"

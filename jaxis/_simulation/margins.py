@@ -13,9 +13,10 @@ from jaxis._laws.custom import custom_parts
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._processes.interface import observed_form, tie_scale
+from jaxis._tracing.evaluating import evaluated, is_as_written
 from jaxis._tracing.explaining import explain_tracing
-from jaxis._tracing.indexing import check_indices, has_lookups, out_of_range
-from jaxis._tracing.ties import keeping_ties, sum_error, uses_narrow_floats, widened
+from jaxis._tracing.indexing import check_indices
+from jaxis._tracing.rounding import sum_error
 from jaxis._tracing.traced import Traced
 
 
@@ -38,14 +39,10 @@ def trace_margin(name: str, condition: Condition, model: Model, times: Any) -> T
         plain = Traced(difference, *examples)
     scale, guessed = tie_scale(model), bool(custom_parts(model))
 
-    def rounded(s: Tree, n: Array) -> Array:
-        if scale is None:
-            return widened(plain, (s, n))
-        errors = [sum_error(leaf, n, scale, guessed=guessed) for leaf in jax.tree.leaves(s)]
-        return keeping_ties(plain, (s, n), [*errors, None])
+    def margin(s: Tree, n: Array) -> Array:
+        errors = [None if scale is None else sum_error(leaf, n, scale, guessed=guessed) for leaf in jax.tree.leaves(s)]
+        value, sound = evaluated(plain, (s, n), [*errors, None])
+        return value if sound is np.True_ else jnp.where(sound, value, np.nan)
 
-    margin = plain if scale is None and not uses_narrow_floats(plain) else Traced(rounded, *examples)
-    if not has_lookups(plain):
-        return margin
     check_indices(name, plain, times)
-    return Traced(lambda s, n: jnp.where(out_of_range(plain, s, n), np.nan, margin(s, n)), *examples)
+    return plain if scale is None and is_as_written(plain) else Traced(margin, *examples)

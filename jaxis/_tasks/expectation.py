@@ -36,7 +36,7 @@ from jaxis._simulation.running import Runner, show
 from jaxis._simulation.summary import Summary, summarise
 from jaxis._tasks.estimate import complete, make_plan
 from jaxis._tracing.explaining import explain_tracing
-from jaxis._tracing.indexing import out_of_range
+from jaxis._tracing.indexing import with_soundness
 from jaxis._tracing.lookup import with_tables
 from jaxis._tracing.traced import Traced
 
@@ -64,8 +64,8 @@ class Expectation(Tabular):
 
 @jax.jit
 def _at_ends(f: Traced, seen: Tree, time: Array) -> Array:
-    one = lambda x, n: jnp.ravel(jnp.where(out_of_range(f, x, n), np.nan, f(x, n)))
-    return jax.vmap(one, -1, -1)(seen, time)
+    values, sound = jax.vmap(f, -1, -1)(seen, time)
+    return jnp.where(sound, values, np.nan).reshape(-1, len(time))
 
 
 class _Function:
@@ -74,8 +74,8 @@ class _Function:
             raise JaxisError(f"f must be a function of the state and the time, such as lambda s, n: s; got {f!r:.80}.")
         with using(WIDE), explain_tracing("f", "a state and a time n"):
             examples = observed_form(model), jax.ShapeDtypeStruct((), np.int64)
-            self._traced = Traced(lambda x, n: jnp.asarray(with_tables(f)(named(model, x), n), WIDE), *examples)
-            self.shape = jax.eval_shape(self._traced, *examples).shape
+            plain = Traced(lambda x, n: jnp.asarray(with_tables(f)(named(model, x), n), WIDE), *examples)
+            self._traced, self.shape = with_soundness(plain), jax.eval_shape(plain, *examples).shape
 
     def __call__(self, at: Position) -> np.ndarray:
         """Coordinates by paths."""

@@ -3,69 +3,94 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import jax
 from jax import lax
 from jax.extend import core
 
 Item = TypeVar("Item")
 
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
-COMPARISONS = frozenset({"eq", "ne", "ge", "gt", "le", "lt"})
+COMPARISONS = frozenset({"eq", "ne", "ge", "gt", "le", "lt", "eq_to", "le_to", "lt_to"})
 # Operations that only move the entries of their one operand.
 RESHAPES = frozenset({"broadcast_in_dim", "reshape", "rev", "slice", "squeeze", "transpose"})
+# Those that only move or pick the entries of several.
+MOVES = RESHAPES | {
+    "concatenate",
+    "dynamic_slice",
+    "dynamic_update_slice",
+    "pad",
+    "select_n",
+    "split",
+    "stack",
+    "tile",
+    "unstack",
+}
+PRODUCTS = frozenset({"dot_general", "conv_general_dilated"})
 ELEMENTWISE = COMPARISONS | frozenset(
-    "abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type copy cos cosh digamma "  # noqa: SIM905
-    "div erf erf_inv erfc exp exp2 expm1 floor integer_pow is_finite lgamma log log1p logistic max min mul neg not or "
-    "pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor".split()
+    "abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type copy cos cosh "  # noqa: SIM905
+    "digamma div erf erf_inv erfc exp exp2 expm1 floor integer_pow is_finite lgamma log log1p logistic max min mul neg "
+    "not or pow rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan tanh xor".split()
 )
+_JAXS_OWN = {
+    *_CALLS,
+    *MOVES,
+    *ELEMENTWISE,
+    "debug_callback",
+    "debug_print",
+    "io_callback",
+    "platform_index",
+    "pure_callback",
+} | {
+    value.name
+    for module in (lax, lax.linalg, core.primitives)
+    for value in vars(module).values()
+    if isinstance(value, core.Primitive)
+}
 
 
-def _callee(eqn: Any) -> Any:
-    """The closed jaxpr that `eqn` calls once on its own inputs, or None if it is no plain call."""
-    if eqn.primitive.name not in _CALLS:
-        return None
-    callee = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
-    return callee if hasattr(callee, "consts") else core.ClosedJaxpr(callee, [])
+def is_jaxs_own(eqn: Any) -> bool:
+    return eqn.primitive.name in _JAXS_OWN or eqn.primitive.name.startswith(("random_", "scatter"))
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Those that `interpret` meets."""
-    for eqn in jaxpr.eqns:
-        callee = _callee(eqn)
-        inner = eqn.params["branches"] if eqn.primitive is lax.cond_p else [] if callee is None else [callee]
-        yield from (found for closed in inner for found in equations(closed.jaxpr))
-        if not inner:
-            yield eqn
+def inner_jaxprs(eqn: Any) -> list[Any]:
+    """Those among its parameters, closed or not."""
+    return [param for param in jax.tree.leaves(list(eqn.params.values())) if hasattr(param, "eqns")]
+
+
+def is_branching(eqn: Any) -> bool:
+    """Whether it is a `cond` on a value, and not on the platform."""
+    return eqn.primitive.name == "cond" and eqn.params.get("branches_platforms") is None
+
+
+def equations(eqns: Sequence[Any], into: Callable[[Any], bool] = lambda eqn: True) -> Iterator[Any]:
+    """These, and at any depth those inside the calls and inside the others that one is to look `into`."""
+    for eqn in eqns:
+        yield eqn
+        if eqn.primitive.name in _CALLS or into(eqn):
+            for inner in inner_jaxprs(eqn):
+                yield from equations(inner.eqns, into)
 
 
 def interpret(
     jaxpr: Any, inputs: Sequence[Item], constant: Callable[[Any, Any], Item], apply: Callable[..., list[Item]]
 ) -> list[Item]:
-    """Runs `jaxpr` on items of the caller's kind. `inputs` holds those of its constants, and then of its arguments.
+    """Runs `jaxpr`, closed or not, on items of the caller's kind.
 
     `constant(value, dtype)` makes the item of a number, and `apply(eqn, items)` those of an equation's outputs. Calls
-    are inlined, and a `cond` selects among the results of all its branches. A loop is one equation.
+    are inlined, and so lose any derivative of their own. A `cond` or a loop is one equation.
     """
-    items = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+    closed = jaxpr if hasattr(jaxpr, "consts") else core.ClosedJaxpr(jaxpr, [])
+    jaxpr = closed.jaxpr
+    items = {var: constant(x, var.aval.dtype) for x, var in zip(closed.consts, jaxpr.constvars, strict=True)}
+    items.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> Item:
-        dtype = getattr(atom.aval, "dtype", None)
-        return constant(atom.val, dtype) if isinstance(atom, core.Literal) else items[atom]
-
-    def call(closed: Any, operands: list[Item]) -> list[Item]:
-        constants = [constant(x, var.aval.dtype) for x, var in zip(closed.consts, closed.jaxpr.constvars, strict=True)]
-        return interpret(closed.jaxpr, [*constants, *operands], constant, apply)
+        return constant(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else items[atom]
 
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]
-        if (callee := _callee(eqn)) is not None:
-            outputs = call(callee, operands)
-        elif eqn.primitive is lax.cond_p:
-            results = [call(branch, operands[1:]) for branch in eqn.params["branches"]]
-            outputs = []
-            for var, *cases in zip(eqn.outvars, *results, strict=True):
-                cased = [eqn.invars[0], *[var] * len(cases)]
-                select = eqn.replace(primitive=lax.select_n_p, params={}, invars=cased, outvars=[var])
-                outputs += apply(select, [operands[0], *cases])
+        if eqn.primitive.name in _CALLS:
+            outputs = interpret(eqn.params.get("jaxpr", eqn.params.get("call_jaxpr")), operands, constant, apply)
         else:
             outputs = apply(eqn, operands)
         items.update(zip(eqn.outvars, outputs, strict=True))
@@ -74,10 +99,18 @@ def interpret(
 
 def evaluate(eqn: Any, values: Sequence[Any]) -> list[Any]:
     """The outputs of one equation."""
-    outputs = eqn.primitive.bind(*values, **eqn.params)
+    with eqn.ctx.manager:
+        outputs = eqn.primitive.bind(*values, **eqn.primitive.get_bind_params(eqn.params))
     return list(outputs) if eqn.primitive.multiple_results else [outputs]
 
 
 def flow(jaxpr: Any, marked: list[bool]) -> list[bool]:
     """For each output, whether it can depend on a `marked` input."""
-    return interpret(jaxpr, marked, lambda value, dtype: False, lambda eqn, marks: [any(marks)] * len(eqn.outvars))
+
+    def apply(eqn: Any, marks: list[bool]) -> list[bool]:
+        if eqn.primitive.name != "cond":
+            return [any(marks)] * len(eqn.outvars)
+        branches = [flow(branch, marks[1:]) for branch in eqn.params["branches"]]
+        return [marks[0] or any(cases) for cases in zip(*branches, strict=True)]
+
+    return interpret(jaxpr, marked, lambda value, dtype: False, apply)

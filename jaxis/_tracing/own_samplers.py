@@ -95,5 +95,5 @@ def with_key(sampler: Callable[[Array], Tree], words: Array) -> Tree:
     if traced is None or "random_gamma" in str(traced[0]):
         traced = trace("threefry2x32")
     closed, results = traced
-    outputs = interpret(closed.jaxpr, [*closed.consts, words], lambda value, dtype: value, _apply)
+    outputs = interpret(closed, [words], lambda value, dtype: value, _apply)
     return jax.tree.unflatten(jax.tree.structure(results), [jnp.asarray(output) for output in outputs])

@@ -4,8 +4,6 @@ Two lambdas with the same operations then share compiled code, whatever threshol
 variable that was changed between two calls is never read from a stale compilation.
 """
 
-import hashlib
-import re
 from collections.abc import Callable
 from typing import Any
 
@@ -15,38 +13,28 @@ import numpy as np
 from jax.extend import core
 
 from jaxis._numerics.arguments import is_traced
-from jaxis._numerics.pytree import Pytree, Tree
+from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._tracing.jaxprs import flow
+from jaxis._tracing.program import Program
 
 
-class Program:
-    """A jaxpr that compares by content."""
-
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr = jaxpr
-        text = str(jaxpr)
-        if "callback" not in text:  # a callback is known only by its address
-            text = re.sub(r" at 0x[0-9a-f]+", "", text)
-        digest = hashlib.sha256(text.encode())
-        for constant in _inner_constants(jaxpr):
-            digest.update(str(id(constant)).encode() if is_traced(constant) else np.asarray(constant).tobytes())
-        self.digest = digest.hexdigest()
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self.digest == other.digest
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
+def _is_key(value: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key) and not is_traced(value)
 
 
-def _inner_constants(jaxpr: Any) -> list[Any]:
-    """The numbers that the text of a jaxpr may leave out."""
-    found = [atom.val for eqn in jaxpr.eqns for atom in eqn.invars if isinstance(atom, core.Literal)]
-    for eqn in jaxpr.eqns:
-        for inner in jax.tree.leaves(list(eqn.params.values())):
-            if hasattr(inner, "eqns"):
-                found += [*getattr(inner, "consts", ()), *_inner_constants(inner)]
-    return found
+def _with_keys_as_words(closed: Any) -> Any:
+    """A random key that a function closes over is no NumPy array, but its words are."""
+    with jax.ensure_compile_time_eval():
+        words = [jax.random.key_data(value) if _is_key(value) else None for value in closed.consts]
+
+    def call(*args: Array) -> list[Array]:
+        constants = [
+            value if data is None else jax.random.wrap_key_data(data, impl=jax.random.key_impl(value))
+            for value, data in zip(closed.consts, words, strict=True)
+        ]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *args)
+
+    return jax.make_jaxpr(call)(*closed.in_avals)
 
 
 class Traced(Pytree):
@@ -58,6 +46,8 @@ class Traced(Pytree):
         with jax.default_matmul_precision("highest"):  # accelerators default to fewer digits
             # A new lambda bypasses the trace cache.
             closed, results = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        if any(map(_is_key, closed.consts)):
+            closed = _with_keys_as_words(closed)
         self.arguments: tuple[Any, ...] = tuple(jax.tree.structure(example) for example in examples)
         self.results = jax.tree.structure(results)
         jaxpr: Any = closed.jaxpr
@@ -82,6 +72,12 @@ class Traced(Pytree):
         given = zip([*self.constants, *jax.tree.leaves(args)], jaxpr.invars, strict=True)
         outputs = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, []))(*(jnp.asarray(x, var.aval.dtype) for x, var in given))
         return jax.tree.unflatten(self.results, outputs)
+
+    def forms(self) -> tuple[Tree, ...]:
+        """The shapes and types of its arguments."""
+        variables = self.program.jaxpr.invars[len(self.constants) :]
+        leaves = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in variables]
+        return jax.tree.unflatten(jax.tree_util.treedef_tuple(self.arguments), leaves)
 
     def dependence(self, argnum: int) -> list[bool]:
         """For each leaf of the result, whether it can depend on the argument in position `argnum`."""

@@ -29,7 +29,8 @@ def call(seed):
     with using(np.float64):
         return bool(np.isfinite(kernel(np.random.default_rng(seed).normal(size=(1000, 12, 12)))).all())
 call(0)
-print(all(task.result() for pool in [Threads(2 * cores())] for task in [pool.submit(call, k) for k in range(4 * cores())]))
+with Threads(2 * cores()) as threads:
+    print(all(threads.map(call, range(4 * cores()))))
 """
 
 
