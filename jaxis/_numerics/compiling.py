@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import gc
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,11 +26,14 @@ _CPU_OPTIONS = {
 # For small computations, which take longer to compile than to run.
 _QUICK_OPTIONS = _CPU_OPTIONS | {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
-_CROWDED = 0.6  # of the most memory maps; at Linux's default the rest holds some twenty more kinds of problem
+_CROWDED = 0.6  # of the memory maps that are free; at Linux's default the rest holds some twenty more kinds of problem
+_JITTED = type(jax.jit(abs))
+_made: list[Any] = []  # by `compiled`
+_others_maps = 0  # those that were left when jaxis last forgot its own
 
 
 def make_room() -> None:
-    """Forgets compiled code before there is so much that the process would crash.
+    """Forgets the code that jaxis has compiled, before there is so much that the process would crash.
 
     On a CPU, XLA maps three regions of memory for each loop that it compiles, about a thousand for a new kind of
     problem. Linux allows a process 65,530, and XLA answers a refusal with a segmentation fault.
@@ -37,15 +41,33 @@ def make_room() -> None:
     _forget_if_crowded(len(chosen_devices()[0].client.live_executables()))
 
 
+def _count_maps() -> int:
+    return _MAPS.read_bytes().count(b"\n")
+
+
+def _own_functions() -> list[Any]:
+    """The jitted functions that jaxis keeps: those of `compiled`, and those that its modules and classes name."""
+    scopes: list[Any] = [
+        vars(module) for name, module in list(sys.modules.items()) if name.partition(".")[0] == "jaxis"
+    ]
+    scopes += [vars(value) for scope in scopes for value in scope.values() if isinstance(value, type)]
+    named = [value for scope in scopes for value in scope.values() if isinstance(value, _JITTED)]
+    return [*_made, *(function for function in named if function.__module__.partition(".")[0] != "jax")]
+
+
 @functools.lru_cache(1)  # reading the maps takes milliseconds, so they are read only after a compilation
 def _forget_if_crowded(executables: int) -> None:
+    global _others_maps
     try:
-        crowded = _MAPS.read_bytes().count(b"\n") > _CROWDED * int(_MOST_MAPS.read_text())
+        maps, most = _count_maps(), int(_MOST_MAPS.read_text())
     except OSError:  # not Linux
         return
-    if crowded:
-        jax.clear_caches()
+    _others_maps = min(_others_maps, maps)
+    if maps - _others_maps > _CROWDED * (most - _others_maps):
+        for function in _own_functions():
+            function.clear_cache()
         gc.collect()
+        _others_maps = _count_maps()
 
 
 def settled(tree: Any) -> Any:
@@ -75,7 +97,8 @@ def _options(platform: str, quick: bool) -> dict[str, Any]:
 @functools.cache
 def compiled(function: Callable[..., Any], platform: str, quick: bool = False, **settings: Any) -> Callable[..., Any]:
     """For calls from the host only: JAX refuses compiler options inside another transformation."""
-    return jax.jit(function, compiler_options=_options(platform, quick), **settings)
+    _made.append(jitted := jax.jit(function, compiler_options=_options(platform, quick), **settings))
+    return jitted
 
 
 def small_jit(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -1,5 +1,6 @@
 """Any Markov process, given by its start, its noise and its update."""
 
+import contextlib
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +15,7 @@ from jaxis._errors import JaxisError
 from jaxis._laws.base import Law, Model
 from jaxis._laws.checks import check_law, check_model
 from jaxis._numerics.arguments import is_traced, widen
-from jaxis._numerics.precision import ambient, cast
+from jaxis._numerics.precision import ambient, cast, under_trace, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.tables import Shared
 from jaxis._tracing.atoms import keeps_noise_atomless
@@ -110,7 +111,8 @@ class Process(Model):
         if update is not None and not callable(update):
             raise JaxisError(f"update must be a function, such as lambda x, e, n: x + e; got {update!r:.80}.")
         self.update = update or _add
-        self._observed()
+        with contextlib.nullcontext() if under_trace(self.initial) else using(np.float64):  # as it will be run
+            self._observed()
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -46,7 +46,7 @@ def evaluated(
     if is_as_written(traced, errors, settle=settle):
         return traced(*args), np.True_
     checked = with_soundness(traced) if has_lookups(traced) else traced
-    written, jaxpr, count = traced.program.jaxpr, checked.program.jaxpr, traced.results.num_leaves
+    written, jaxpr = traced.program.jaxpr, checked.program.jaxpr
 
     @jax.custom_jvp
     def outputs(pairs: list[tuple[Array, Array]], as_written: list[Array]) -> list[Array]:
@@ -65,4 +65,5 @@ def evaluated(
     leaves = [jnp.array(leaf, form.dtype) for leaf, form in zip(jax.tree.leaves(args), forms, strict=True)]
     constants = [constant(value, value.dtype)[:2] for value in checked.constants]
     results = outputs([*constants, *zip(leaves, errors, strict=True)], [*traced.constants, *leaves])
-    return jax.tree.unflatten(traced.results, results[:count]), np.True_ if checked is traced else results[count]
+    tree = jax.tree.unflatten(checked.results, results)
+    return (tree, np.True_) if checked is traced else tree

@@ -142,7 +142,7 @@ def _in_the_branch(eqn: Any, index: _Item, operands: list[_Item]) -> list[_Item]
         return [(output.value, jnp.maximum(output.spoilt, index.spoilt)) for output in outputs]
 
     pairs = lax.switch(index.value, [functools.partial(run, branch) for branch in eqn.params["branches"]])
-    return [_Item(*pair, all(operand.known for operand in operands)) for pair in pairs]
+    return [_Item(value, spoilt, all(operand.known for operand in operands)) for value, spoilt in pairs]
 
 
 def _apply(eqn: Any, operands: list[_Item]) -> list[_Item]:
@@ -199,7 +199,7 @@ def check_indices(name: str, traced: Traced, times: Any) -> None:
     if not has_lookups(traced) or is_traced(traced):
         return
     times, overrun = np.asarray(times, np.int32), _overrun_in_any_state(traced)
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():  # leaves a caller's trace; `ensure_compile_time_eval` would run untaken branches
         lengths = in_blocks(_at_times, _BLOCK, overrun, times)
     for k in np.flatnonzero(lengths)[:1]:
         raise JaxisError(

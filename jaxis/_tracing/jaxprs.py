@@ -85,7 +85,8 @@ def interpret(
     items.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atom: Any) -> Item:
-        return constant(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else items[atom]
+        form = atom.aval
+        return constant(atom.val, form.dtype) if isinstance(atom, core.Literal) else items[atom]
 
     for eqn in jaxpr.eqns:
         operands = [read(atom) for atom in eqn.invars]

@@ -87,7 +87,7 @@ def _pairs(items: list[Rounded]) -> list[tuple[Array, Array]]:
 
 
 def _items(pairs: list[tuple[Array, Array]], depth: int = DEEP) -> list[Rounded]:
-    return [Rounded(*pair, depth) for pair in pairs]
+    return [Rounded(value, error, depth) for value, error in pairs]
 
 
 def _cond(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
@@ -107,7 +107,7 @@ def _scan(eqn: Any, operands: list[Rounded]) -> list[Rounded]:
     fixed, start, rows = operands[:first], operands[first : first + count], operands[first + count :]
 
     def turn(carry: Any, row: Any) -> Any:
-        own = [Rounded(*pair, whole.depth) for pair, whole in zip(row, rows, strict=True)]
+        own = [Rounded(value, error, whole.depth) for (value, error), whole in zip(row, rows, strict=True)]
         outputs = _pairs(run(eqn.params["jaxpr"], [*fixed, *_items(carry), *own]))
         return outputs[:count], outputs[count:]
 

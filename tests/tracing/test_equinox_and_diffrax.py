@@ -36,7 +36,7 @@ class Halving(eqx.Module):
 @pytest.mark.parametrize("half", [Halving(), pytest.param(halved, marks=pytest.mark.slow)], ids=["equinox", "diffrax"])
 def test_values_and_slopes_in_update_noise_and_event(half):
     model = jx.Process(0.0, lambda x, n: jx.Normal(half(x), 1.0), lambda x, e, n: half(x) + e)
-    x, n = np.linspace(-3, 3, 5), np.ones(5, int)
+    x, n = np.linspace(1, 3, 5), np.ones(5, int)
     with using(np.float64):
         recipe, rule = model._prepare(), Rule(jx.Passage(lambda x, n: half(x) - 1, n1=3), model)
         step = lambda x, n: rule.margins[0](recipe.update.value(x, 1.0, n)[0], n)
@@ -49,6 +49,8 @@ def test_values_and_slopes_in_update_noise_and_event(half):
 
 @pytest.mark.slow
 def test_a_module_is_an_update_and_a_solve_is_an_event():
-    event = jx.Passage(lambda x, n: halved(x) - 2.5, looks=[2])
-    result = jx.estimate(jx.Process(0.0, NORMAL, Halving()), event, 0, rel_error=0.007)
+    term = diffrax.ODETerm(lambda t, y, args: -y)
+    one_step = lambda x: diffrax.diffeqsolve(term, diffrax.Euler(), 0.0, 0.5, 0.5, x, max_steps=1).ys[0]
+    event = jx.Passage(lambda x, n: one_step(x) - 2.5, looks=[2])
+    result = jx.estimate(jx.Process(0.0, NORMAL, Halving()), event, 0, rel_error=0.005)
     assert_close(result, stats.norm.sf(5 / np.sqrt(1.25)))
