@@ -9,7 +9,7 @@ import dataclasses
 import numbers
 import sys
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from jaxis._errors import JaxisError
 from jaxis._laws.arithmetic import Affine, Linear
 from jaxis._laws.base import Law, Model
 from jaxis._laws.checks import ADAPTERS, Adapter
+from jaxis._laws.labels import labelled, matched, rows
+from jaxis._numerics.arguments import refuse_times, widen
 
 _Result: TypeAlias = "Combination | Law"
 
@@ -37,11 +39,13 @@ class Combination:
     parts: tuple[tuple[float, "int | Combination"], ...]
     terms: int = 1
     shift: float = 0.0
+    narrow: bool = False  # a coordinate whose weight was a float32, before NumPy made a Python float of it
 
     def __mul__(self, factor: float) -> _Result:
         if not isinstance(factor, numbers.Real):
             return NotImplemented
-        return Combination(self.product, ((float(factor), self),), self.terms, factor * self.shift)._finished()
+        weight = float(widen(np.float32(factor)) if self.narrow else factor)
+        return Combination(self.product, ((weight, self),), self.terms, weight * self.shift)._finished()
 
     def __add__(self, other: "float | Combination") -> _Result:
         if isinstance(other, numbers.Real):
@@ -86,11 +90,16 @@ class Combination:
         return weights
 
 
-def _coordinates(law: Law, *, one_row: bool) -> np.ndarray:
+def _coordinates(law: Law, table: Any) -> np.ndarray:
     if not law.shape:
         raise JaxisError("`weights @ law` needs a vector law; give its parameters as vectors, or use Independent.")
-    product = _Product(law, one_row)
-    return np.array([Combination(product, ((1.0, k),)) for k in range(law.shape[0])], object)
+    if table.shape[-1:] != law.shape:
+        raise JaxisError(f"The weights have shape {table.shape} and the law {law.shape}; give one for each coordinate.")
+    refuse_times("the weights", table)
+    matched({"the weights": table.axes[-1], "the law": rows(law)})
+    product, dtypes = _Product(law, table.ndim == 1), table.dtypes if table.ndim == 2 else [table.dtype] * len(table)
+    narrow = [getattr(dtype, "numpy_dtype", dtype) == np.float32 for dtype in dtypes]
+    return np.array([Combination(product, ((1.0, k),), narrow=flag) for k, flag in enumerate(narrow)], object)
 
 
 def _array_for_dot(law: Law) -> Callable[..., np.ndarray]:
@@ -98,8 +107,8 @@ def _array_for_dot(law: Law) -> Callable[..., np.ndarray]:
     caller = sys._getframe(1)
     if caller.f_code.co_name != "dot" or not caller.f_globals.get("__name__", "").startswith("pandas."):
         raise AttributeError("__array__")
-    one_row = caller.f_locals["self"].ndim == 1
-    return lambda dtype=None, copy=None: _coordinates(law, one_row=one_row)
+    table = caller.f_locals["self"]
+    return lambda dtype=None, copy=None: _coordinates(law, table)
 
 
 def _is_product(value: object) -> bool:
@@ -109,13 +118,14 @@ def _is_product(value: object) -> bool:
 
 
 def _from_product(value: object) -> Law:
-    rows = np.asarray(value, object)
-    first = rows.flat[0]
-    if not all(isinstance(row, Combination) and row.product is first.product for row in rows.flat):
+    entries = np.asarray(value, object)
+    first = entries.flat[0]
+    if not all(isinstance(row, Combination) and row.product is first.product for row in entries.flat):
         raise JaxisError("This Series mixes the rows of `frame @ law` with other things; use `frame.to_numpy() @ law`.")
-    matrix = np.reshape([row.weights() for row in rows.flat], (*rows.shape, -1))
-    law, shift = Linear(first.product.law, matrix), np.reshape([row.shift for row in rows.flat], rows.shape)
-    return Affine(law, 1.0, shift) if shift.any() else law
+    matrix = np.reshape([row.weights() for row in entries.flat], (*entries.shape, -1))
+    law = Linear(first.product.law, matrix)
+    shift = np.reshape([row.shift for row in entries.flat], entries.shape)
+    return labelled(Affine(law, 1.0, shift) if shift.any() else law, rows(value))
 
 
 ADAPTERS.append(Adapter(_is_product, _from_product))

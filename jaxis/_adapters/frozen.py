@@ -24,6 +24,7 @@ from jaxis._laws.discrete import Constant, Discrete
 from jaxis._laws.gaussian import MultivariateNormal, Normal
 from jaxis._laws.heavy import LogNormal, Pareto, Weibull
 from jaxis._laws.independent import Independent
+from jaxis._laws.labels import label_by
 from jaxis._laws.student import StudentT
 from jaxis._laws.tabulated import Histogram, Quantiles, Tabulated, TabulatedCounts
 from jaxis._laws.uniform import Uniform
@@ -66,6 +67,13 @@ _BUILT_IN: dict[str, Callable[..., Law]] = {
 
 
 def from_scipy(distribution: Any) -> Law:
+    law = _convert(distribution)
+    if law.shape and hasattr(distribution, "dist"):
+        label_by(law, **_arguments(distribution.dist, distribution.args, distribution.kwds))
+    return law
+
+
+def _convert(distribution: Any) -> Law:
     with warnings.catch_warnings():  # SciPy is probed far beyond where it is at ease
         warnings.simplefilter("ignore")
         if isinstance(distribution, stats.rv_continuous | stats.rv_discrete):
@@ -73,9 +81,9 @@ def from_scipy(distribution: Any) -> Law:
                 raise JaxisError(
                     f"scipy.stats.{distribution.name} is a family; call it with its parameters ({distribution.shapes})."
                 )
-            return _from_family(distribution, (), {})
+            return _from_family(distribution, _arguments(distribution, (), {}))
         if isinstance(getattr(distribution, "dist", None), stats.rv_continuous | stats.rv_discrete):
-            return _from_family(distribution.dist, distribution.args, distribution.kwds)
+            return _from_family(distribution.dist, _arguments(distribution.dist, distribution.args, distribution.kwds))
         if type(distribution).__name__ == "multivariate_normal_frozen":
             return MultivariateNormal(distribution.mean, distribution.cov)
         if type(distribution).__name__ == "multinomial_frozen" and np.ndim(distribution.p) == 1:
@@ -116,8 +124,7 @@ def _shifted(law: Law, loc: Array, scale: Array = 1.0) -> Law:
     return law if unchanged else Affine(law, scale, loc)
 
 
-def _from_family(family: Any, args: Sequence[Any], keywords: dict[str, Any]) -> Law:
-    given = _arguments(family, args, keywords)
+def _from_family(family: Any, given: dict[str, Any]) -> Law:
     # A user's subclass may bear the name of one of SciPy's families.
     is_own = getattr(stats, str(family.name), None).__class__ is family.__class__
     name = family.name if is_own else None
@@ -143,11 +150,11 @@ def _from_family(family: Any, args: Sequence[Any], keywords: dict[str, Any]) -> 
         )
     if name == "levy_stable":
         loc = loc + _stable_shift(family.parameterization, scale, *values)
-    rows = list(zip(*(np.broadcast_to(value, loc.shape).ravel().tolist() for value in shapes.values()), strict=True))
+    members = list(zip(*(np.broadcast_to(value, loc.shape).ravel().tolist() for value in shapes.values()), strict=True))
     standard = lambda row: _of_own_family(name, row) if name else _standard(family, row)
-    if len(set(rows)) <= 1:
-        return _place(standard(rows[0] if rows else ()), loc, scale)
-    return Independent([_place(standard(row), loc[k], scale[k]) for k, row in enumerate(rows)])
+    if len(set(members)) <= 1:
+        return _place(standard(members[0] if members else ()), loc, scale)
+    return Independent([_place(standard(row), loc[k], scale[k]) for k, row in enumerate(members)])
 
 
 def _stable_shift(parameterization: str, scale: Array, alpha: np.ndarray, beta: np.ndarray) -> Array:

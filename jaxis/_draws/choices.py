@@ -12,7 +12,7 @@ from jaxis._draws.draw import log_chance
 from jaxis._draws.families import ChoiceDraw
 from jaxis._draws.lanes import inverse_cdf, is_shared, row
 from jaxis._draws.recipes import LONGEST_LOOP, LawRecipe, Recipe
-from jaxis._draws.source import MOST_FREE, Source, log_distribution
+from jaxis._draws.source import MOST_FREE, Source, log_distribution, scale_of, valid
 from jaxis._numerics import loops
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree
@@ -21,6 +21,7 @@ from jaxis._numerics.tables import count_at_most
 
 _BINS = 16  # of a long table by value, and as many again by probability
 _LEAST_TAIL = 1e-6  # that has a bin by probability to itself
+_SLACK = 1e-9  # of its rate, by which a row of a generator may exceed 0, as the constructor allows
 _MOST_APART = 8  # laws of a family that have tilts of their own
 
 
@@ -177,9 +178,17 @@ class PhaseTypeRecipe(LawRecipe):
 
     @classmethod
     def of(cls, initial: Array, generator: Array) -> "PhaseTypeRecipe":
-        rates = -jnp.diag(generator)
-        moves = jnp.column_stack([generator + jnp.diag(rates), jnp.maximum(-jnp.sum(generator, axis=1), 0)])
-        return cls(log_chance(jnp.vstack([jnp.append(initial, 0), moves / rates[:, None]])), 1 / rates)
+        """A state may close every way out of a phase. Such a phase is left at once, after a wait without end."""
+        rates, exits = -jnp.diag(generator), -jnp.sum(generator, axis=1)
+        jumps, rounding = generator + jnp.diag(rates), 4 * jnp.finfo(generator.dtype).eps * rates
+        log_initial = log_distribution(jnp.append(initial, 0))
+        sound = jnp.all(jumps >= 0) & jnp.all(exits >= -rounding - _SLACK * rates) & ~jnp.isnan(log_initial).any()
+        spread = lambda _, leaves: leaves | jnp.any((jumps > 0) & leaves, axis=1)
+        leaves = sound & lax.fori_loop(0, len(rates), spread, exits > rounding)
+        moves = jnp.column_stack([jumps, jnp.maximum(exits, 0)]) / rates[:, None]
+        moves = jnp.where(leaves[:, None], moves, np.arange(len(rates) + 1) == len(rates))
+        log_rows = jnp.vstack([jnp.where(sound, log_initial, log_chance(moves[0])), log_chance(moves)])
+        return cls(log_rows, valid(sound, scale_of(jnp.where(leaves, rates, 0))))
 
     def total(self, source: Source, count: Array) -> Array:
         size, first = len(self.log_rows), len(source.draws)

@@ -13,6 +13,7 @@ from jaxis._numerics import loops
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.scores import huge
 from jaxis._numerics.stream import Stream
 
 MOST_FREE = 64  # coordinates or outcomes with a tilt each; more would make the policy wide and its fit noisy
@@ -152,6 +153,12 @@ class Source:
 def valid(holds: Array, value: Array) -> Array:
     """NaN for a parameter that no law has. A law built from a simulated state cannot be checked before the run."""
     return jnp.where(holds, value, jnp.nan)
+
+
+def scale_of(rate: Array) -> Array:
+    """1 / rate. The rate 0 gives the largest that a draw may be, which stands for a wait without end."""
+    longest = huge(ambient())
+    return valid(rate >= 0, jnp.where(rate > 1 / longest, 1 / jnp.maximum(rate, 1 / longest), longest))
 
 
 def log_distribution(chances: Array) -> Array:

@@ -31,6 +31,7 @@ class Model(Pytree):
     stay plain Python values in `static_fields`. Every method sees one path and is written in `jax.numpy`.
     """
 
+    __slots__ = ("_coordinate_labels",)  # see `labels`
     __array_ufunc__: ClassVar[None] = None  # so that NumPy leaves `array @ law` to the law
 
     def __init_subclass__(cls) -> None:

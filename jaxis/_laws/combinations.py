@@ -17,6 +17,7 @@ from jaxis._laws.builtin import BuiltinLaw, largest_tie_scale
 from jaxis._laws.checks import check_law
 from jaxis._laws.discrete import Constant, Discrete, odds_against_rest, reweigh
 from jaxis._laws.family import FamilyTilt, common_cgfs, family_recipe, read_laws
+from jaxis._laws.labels import label_by, matched, rows
 from jaxis._laws.names import Names, common_names
 from jaxis._laws.tilt import LawTilt
 from jaxis._numerics import variates
@@ -52,8 +53,10 @@ class Mixture(BuiltinLaw):
     """Each step is drawn from one of `laws`, chosen afresh with probabilities `weights`."""
 
     def __init__(self, laws: Sequence[LawLike], weights: Numbers) -> None:
+        matched({"laws": rows(laws), "weights": rows(weights)})
         self.laws = read_laws("laws", laws)
         self.weights = distribution("weights", weights, (len(self.laws),))
+        label_by(self, **{f"laws[{k}]": law for k, law in enumerate(self.laws)})
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -96,6 +99,7 @@ class Compound(BuiltinLaw):
 
     def __init__(self, count: LawLike, severity: LawLike) -> None:
         self.count, self.severity = check_law("count", count), check_law("severity", severity)
+        label_by(self, severity=self.severity)
         count = self.count
         if count.shape != () or count._tie_scale() is None:
             raise JaxisError(f"count must be a scalar law on 0, 1, 2, ..., such as Poisson(4); got {count!r:.80}.")

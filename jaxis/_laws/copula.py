@@ -21,6 +21,7 @@ from jaxis._laws.builtin import BuiltinLaw
 from jaxis._laws.checks import check_marginal
 from jaxis._laws.discrete import with_steps
 from jaxis._laws.independent import Independent, kinds_joined
+from jaxis._laws.labels import columns, labelled
 from jaxis._laws.names import Names, listed
 from jaxis._laws.student import StudentScores
 from jaxis._numerics.arguments import is_traced, positive, real
@@ -57,6 +58,7 @@ class Copula(BuiltinLaw):
             dict(zip(marginals, laws, strict=True)) if isinstance(marginals, Mapping) else kinds_joined(laws)
         )
         self.correlation = _read_correlation(correlation, labels, len(laws))
+        labelled(self, labels or columns(correlation))
         self._root = _root(self.correlation)
         if is_traced(df):
             raise JaxisError("df must be a plain number, since Student's scores are tabulated once; do not trace it.")

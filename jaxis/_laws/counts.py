@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._draws.recipes import BinomialRecipe, GammaRecipe, LawRecipe, NegativeBinomialRecipe, PoissonRecipe
-from jaxis._draws.source import basis_for, valid
+from jaxis._draws.source import basis_for, scale_of, valid
 from jaxis._laws.builtin import BuiltinLaw
+from jaxis._laws.labels import label_by
 from jaxis._laws.tilt import CountTilt, LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import broadcast, non_negative, positive, real, require
@@ -65,6 +66,7 @@ class Bernoulli(BuiltinLaw):
     _broadcasts = True
 
     def __init__(self, p: Numbers) -> None:
+        label_by(self, p=p)
         self.p = _probability(p)
 
     @property
@@ -109,6 +111,7 @@ class Binomial(Bernoulli):
     """The number of successes in n trials. Vectors give independent coordinates."""
 
     def __init__(self, n: Numbers, p: Numbers) -> None:
+        label_by(self, n=n, p=p)
         trials = require("n", non_negative("n", n, (0, 1)), lambda x: x == np.floor(x), "a whole number")
         self.n, self.p = broadcast(n=trials, p=_probability(p))
 
@@ -150,6 +153,7 @@ class Poisson(BuiltinLaw):
     _broadcasts = True
 
     def __init__(self, rate: Numbers) -> None:
+        label_by(self, rate=rate)
         self.rate = non_negative("rate", rate, (0, 1))
 
     @property
@@ -198,6 +202,7 @@ class NegativeBinomial(BuiltinLaw):
     _broadcasts = True
 
     def __init__(self, n: Numbers, p: Numbers) -> None:
+        label_by(self, n=n, p=p)
         chance = require("p", real("p", p, (0, 1)), lambda x: (x > 0) & (x <= 1), "above 0 and at most 1")
         self.n, self.p = broadcast(n=positive("n", n, (0, 1)), p=chance)
 
@@ -221,5 +226,6 @@ class NegativeBinomial(BuiltinLaw):
         return negative_binomial_at_score(self.n, _within_range(self.p), z)
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
-        odds = valid((self.n > 0) & (self.p > 0) & (self.p <= 1), (1 - self.p) / self.p)
+        p = _within_range(self.p)  # at 0 no success ever comes, which matters only if one is awaited
+        odds = valid((self.n >= 0) & ((p > 0) | (self.n == 0)), (1 - p) * scale_of(p))
         return NegativeBinomialRecipe(GammaRecipe(self.n, odds, basis_for(loadings, jnp.ones(self.shape))))

@@ -11,6 +11,7 @@ from jaxis._draws.choices import table_recipe
 from jaxis._draws.recipes import ConstantRecipe, LawRecipe
 from jaxis._draws.source import log_distribution, valid
 from jaxis._laws.builtin import BuiltinLaw
+from jaxis._laws.labels import columns, label_by, labelled, matched, rows
 from jaxis._laws.tilt import LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import distribution, real
@@ -53,6 +54,7 @@ class Constant(BuiltinLaw):
     _broadcasts = True
 
     def __init__(self, value: Numbers) -> None:
+        label_by(self, value=value)
         self.value = real("value", value, (0, 1))
 
     @property
@@ -110,6 +112,8 @@ class Discrete(BuiltinLaw):
     """
 
     def __init__(self, values: Numbers, probs: Numbers | None = None) -> None:
+        matched({"values": rows(values), "probs": rows(probs)})
+        labelled(self, columns(values))
         self.values = real("values", values, (1, 2))
         TABLE.check("values", self.values.size)
         size = len(self.values)

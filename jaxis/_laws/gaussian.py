@@ -10,6 +10,7 @@ from jaxis._draws.recipes import LawRecipe, NormalMomentsRecipe, NormalRecipe
 from jaxis._draws.source import basis_for, valid
 from jaxis._errors import JaxisError
 from jaxis._laws.builtin import BuiltinLaw
+from jaxis._laws.labels import columns, label_by, labelled, matched, rows
 from jaxis._laws.tilt import LawTilt, apply_matrix
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import broadcast, is_traced, non_negative, positive, real
@@ -43,6 +44,7 @@ class Normal(BuiltinLaw):
     _broadcasts = True
 
     def __init__(self, mean: Numbers = 0.0, std: Numbers = 1.0) -> None:
+        label_by(self, mean=mean, std=std)
         self.mean, self.std = broadcast(mean=real("mean", mean, (0, 1)), std=non_negative("std", std, (0, 1)))
 
     @property
@@ -72,6 +74,7 @@ class MultivariateNormal(BuiltinLaw):
     """A normal law with covariance matrix `cov`, which may be singular."""
 
     def __init__(self, mean: Numbers, cov: Numbers) -> None:
+        labelled(self, matched({"mean": rows(mean), "the rows of cov": rows(cov), "its columns": columns(cov)}))
         self.mean, self.cov = real("mean", mean, (1,)), real("cov", cov, (2,))
         if self.cov.shape != self.mean.shape * 2:
             raise JaxisError(f"cov must have shape {self.mean.shape * 2} to match mean, but has {self.cov.shape}.")
@@ -156,4 +159,4 @@ class NormalMoments(BuiltinLaw):
         return 0.0  # no ties, but a variance from two moments cancels, so it needs the same care
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
-        return NormalMomentsRecipe(self.mean, valid(self.std > 0, self.std))
+        return NormalMomentsRecipe(self.mean, valid(self.std >= 0, self.std))

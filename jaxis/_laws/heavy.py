@@ -3,6 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis._draws.source import scale_of
+from jaxis._laws.labels import label_by
 from jaxis._laws.quantile import QuantileLaw
 from jaxis._numerics.arguments import broadcast, is_traced, positive, real
 from jaxis._numerics.pytree import Array, Numbers
@@ -17,6 +19,7 @@ class LogNormal(QuantileLaw):
     """
 
     def __init__(self, mu: Numbers = 0.0, sigma: Numbers = 1.0) -> None:
+        label_by(self, mu=mu, sigma=sigma)
         self.mu, self.sigma = broadcast(mu=real("mu", mu, (0, 1)), sigma=positive("sigma", sigma, (0, 1)))
 
     @property
@@ -37,6 +40,7 @@ class Pareto(QuantileLaw):
     """
 
     def __init__(self, shape: Numbers, scale: Numbers = 1.0) -> None:
+        label_by(self, shape=shape, scale=scale)
         self.index, self.scale = broadcast(
             shape=positive("shape", shape, (0, 1)), scale=positive("scale", scale, (0, 1))
         )
@@ -46,7 +50,7 @@ class Pareto(QuantileLaw):
         return self.scale.shape
 
     def _at_score(self, z: Array) -> Array:
-        value = clipped_exp(jnp.log(self.scale) + exponential_at(z) / self.index)
+        value = clipped_exp(jnp.log(self.scale) + exponential_at(z) * scale_of(self.index))
         return jnp.maximum(value, self.scale)  # exp(log(scale)) may round below the support
 
     def _has_cgf_at(self, theta: Array) -> Array:
@@ -60,6 +64,7 @@ class Weibull(QuantileLaw):
     """
 
     def __init__(self, shape: Numbers, scale: Numbers = 1.0) -> None:
+        label_by(self, shape=shape, scale=scale)
         self.power, self.scale = broadcast(
             shape=positive("shape", shape, (0, 1)), scale=positive("scale", scale, (0, 1))
         )

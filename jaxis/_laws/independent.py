@@ -14,6 +14,7 @@ from jaxis._laws.base import Law, LawLike
 from jaxis._laws.builtin import BuiltinLaw
 from jaxis._laws.checks import check_law
 from jaxis._laws.family import read_laws
+from jaxis._laws.labels import label_by
 from jaxis._laws.names import Entry, Names
 from jaxis._laws.stack import JOIN_FROM, join, kind
 from jaxis._laws.tilt import LawTilt
@@ -45,6 +46,7 @@ class Independent(BuiltinLaw):
     _entries: Names | None = None
 
     def __init__(self, laws: Sequence[LawLike] | Mapping[Any, LawLike]) -> None:
+        label_by(self, laws=laws)
         if not isinstance(laws, Mapping):
             self.laws = _runs_joined(read_laws("laws", laws, same_shape=False))
             return

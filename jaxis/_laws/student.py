@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev
 
+from jaxis._draws.source import valid
+from jaxis._laws.labels import label_by
 from jaxis._laws.quantile import QuantileLaw
 from jaxis._numerics.arguments import is_traced, positive
 from jaxis._numerics.pytree import Array, Numbers, Pytree
@@ -25,6 +27,7 @@ from jaxis._numerics.scores import clipped_exp, log_normal_tail, log_smaller_tai
 _NEWTON_STEPS = 5  # reach rounding from the start w = z
 _TERMS = 48  # of the series, which then gives tail probabilities to 1e-5 of themselves as far as 1e-300
 _LAST_SCORE = 200.0  # of the series. Beyond it w / z is held, being within 0.03% of its limit, 1
+_TRACED_RANGE = (1e-9, 1e12)  # of df, which a state may take to 0 or infinity; the law is then at its limit
 _NEAR_ZERO = 1e-12  # a score whose square is still far from underflow in float32
 
 # A double exponential rule for a decaying function on (0, ∞) of unit scale.
@@ -37,6 +40,7 @@ class StudentT(QuantileLaw):
     """Student's t law with `df` degrees of freedom; 1 gives Cauchy's. A vector gives independent coordinates."""
 
     def __init__(self, df: Numbers) -> None:
+        label_by(self, df=df)
         self.df = positive("df", df, (0, 1))
         self._series: tuple[Array, ...] | None = None
         if not is_traced(self.df):
@@ -50,11 +54,12 @@ class StudentT(QuantileLaw):
     def _at_score(self, z: Array) -> Array:
         size = jnp.abs(z := _off_zero(z))
         if self._series is None:
-            w = _solve(self.df, size, -log_smaller_tail(z) - math.log(2), jnp)
+            df = valid(self.df >= 0, jnp.clip(self.df, *_TRACED_RANGE))
+            w = _solve(df, size, -log_smaller_tail(z) - math.log(2), jnp)
         else:
-            w = size * _ratio(self._series, self.df, size)
-        y = w * w / self.df
-        return jnp.sign(z) * clipped_exp((y + jnp.log(self.df)) / 2) * jnp.sqrt(-jnp.expm1(-y))
+            w = size * _ratio(self._series, df := self.df, size)
+        y = w * w / df
+        return jnp.sign(z) * clipped_exp((y + jnp.log(df)) / 2) * jnp.sqrt(-jnp.expm1(-y))
 
     def _has_cgf_at(self, theta: Array) -> Array:
         return jnp.zeros(self.shape, bool)

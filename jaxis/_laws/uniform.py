@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from jaxis._laws.labels import label_by
 from jaxis._laws.quantile import QuantileLaw
 from jaxis._laws.tilt import LawTilt
 from jaxis._numerics.arguments import broadcast, real, require
@@ -39,6 +40,7 @@ class Uniform(QuantileLaw):
     """
 
     def __init__(self, low: Numbers = 0.0, high: Numbers = 1.0) -> None:
+        label_by(self, low=low, high=high)
         self.low, self.high = broadcast(low=real("low", low, (0, 1)), high=real("high", high, (0, 1)))
         require("high - low", self.high - self.low, lambda width: width > 0, "positive")
 

@@ -7,9 +7,10 @@ from jax import lax
 
 from jaxis._draws.choices import PhaseTypeRecipe
 from jaxis._draws.recipes import GammaRecipe, LawRecipe
-from jaxis._draws.source import basis_for, valid
+from jaxis._draws.source import basis_for, scale_of, valid
 from jaxis._errors import JaxisError
 from jaxis._laws.builtin import BuiltinLaw
+from jaxis._laws.labels import columns, label_by, matched, rows
 from jaxis._laws.tilt import LawTilt
 from jaxis._numerics import linear, loops, variates
 from jaxis._numerics.arguments import broadcast, distribution, is_traced, positive, real
@@ -42,6 +43,7 @@ class Exponential(BuiltinLaw):
     _broadcasts = True
 
     def __init__(self, rate: Numbers) -> None:
+        label_by(self, rate=rate)
         self.rate = positive("rate", rate, (0, 1))
 
     @property
@@ -55,10 +57,10 @@ class Exponential(BuiltinLaw):
         return ExponentialTilt(1 / (self.rate - theta))
 
     def _at_score(self, z: Array) -> Array:
-        return exponential_at(z) / self.rate
+        return exponential_at(z) * scale_of(self.rate)
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
-        scale = valid(self.rate > 0, 1 / self.rate)
+        scale = scale_of(self.rate)
         return GammaRecipe(None, scale, basis_for(loadings, scale))
 
 
@@ -82,6 +84,7 @@ class Gamma(BuiltinLaw):
     _broadcasts = True
 
     def __init__(self, shape: Numbers, rate: Numbers) -> None:
+        label_by(self, shape=shape, rate=rate)
         self.concentration, self.rate = broadcast(
             shape=positive("shape", shape, (0, 1)), rate=positive("rate", rate, (0, 1))
         )
@@ -101,10 +104,10 @@ class Gamma(BuiltinLaw):
         return None if is_traced(self.concentration) or np.all(self.concentration >= 0.25) else 0.0
 
     def _at_score(self, z: Array) -> Array:
-        return gamma_at_score(self.concentration, z) / self.rate
+        return gamma_at_score(self.concentration, z) * scale_of(self.rate)
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
-        scale = valid((self.rate > 0) & (self.concentration > 0), 1 / self.rate)
+        scale = valid(self.concentration >= 0, scale_of(self.rate))
         return GammaRecipe(self.concentration, scale, basis_for(loadings, scale))
 
 
@@ -134,6 +137,7 @@ class PhaseType(BuiltinLaw):
     """
 
     def __init__(self, initial: Numbers, generator: Numbers) -> None:
+        matched({"initial": rows(initial), "the rows of generator": rows(generator), "its columns": columns(generator)})
         generator = real("generator", generator, (2,))
         if generator.shape[0] != generator.shape[1]:
             raise JaxisError(f"generator must be a square matrix, but has shape {generator.shape}.")

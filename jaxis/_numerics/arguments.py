@@ -1,5 +1,6 @@
 """Reading and checking what users pass. Values are checked when they are known; shapes always."""
 
+import datetime
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 from jaxis._errors import JaxisError
 from jaxis._numerics.pytree import Array, Tree
 
+_TIMES = (np.timedelta64, np.datetime64, datetime.timedelta, datetime.date, datetime.time)  # pandas subclasses these
 LARGEST_TIME = 2**31 - 2**16
 _FLOAT32_DIGITS = 6  # a decimal this short survives float32
 _FLOAT32_ERROR = 2.0**-22  # relative, of a number computed in float32 by a few operations
@@ -48,6 +50,29 @@ def float32_doubt(widened: np.ndarray) -> np.ndarray:
     return np.where(is_simple, 0, np.abs(widened) * _FLOAT32_ERROR)
 
 
+def refuse_times(name: str, value: Any) -> None:
+    """NumPy would read durations and dates as counts of their smallest unit, and a missing one as -9.2e18."""
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, int | float | jax.Array):
+            continue
+        array = np.asarray(leaf)
+        kinds = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+        if any(issubclass(kind, _TIMES) for kind in kinds):
+            raise JaxisError(
+                f"{name} holds durations or dates, which have no unit as numbers; divide a duration by one, as in "
+                'x / np.timedelta64(1, "s"), and first subtract a start from a date.'
+            )
+
+
+def _as_read(value: Any) -> np.ndarray:
+    """Parts that have a type of their own, such as the columns of a frame, are widened before they are joined."""
+    if hasattr(value, "columns") and len(set(value.dtypes)) > 1:
+        return np.column_stack([widen(column) for _, column in value.items()])
+    if isinstance(value, list | tuple):
+        return np.asarray(jax.tree.map(lambda part: widen(part) if hasattr(part, "dtype") else part, value))
+    return np.asarray(value)
+
+
 def _place(value: Any, faulty: np.ndarray) -> str:
     """Where the first faulty entry of a table is, with the labels that pandas gives it."""
     if not faulty.ndim:
@@ -69,11 +94,9 @@ def real(name: str, value: Any, ndim: tuple[int, ...] = (0,), *, infinite: bool 
     else:
         if any(map(np.ma.is_masked, jax.tree.leaves(value))):
             raise JaxisError(f"{name} has masked entries; drop them with .compressed(), or fill them with .filled().")
+        refuse_times(name, value)
         try:
-            if isinstance(value, range) or not isinstance(value, list | tuple):
-                given = np.asarray(value)
-            else:
-                given = np.asarray(jax.tree.map(lambda x: widen(x) if hasattr(x, "dtype") else x, value))
+            given = _as_read(value)
             if given.dtype.kind in "cSU" or value is None:
                 raise TypeError
             array = widen(given)
@@ -121,6 +144,7 @@ def whole(name: str, value: Any, least: int = 1, most: int = 2**62) -> int:
     """A Python integer; 1e6 counts as one."""
     if is_traced(value):
         raise JaxisError(f"{name} must be a plain integer, not a traced value; mark it static under jax.jit.")
+    refuse_times(name, value)
     number = value.item() if hasattr(value, "item") and np.ndim(value) == 0 else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real) or not least <= number <= most or number % 1:  # type: ignore[operator]
         limit = f"from {least} to {most:,}" if most < 2**62 else f"of at least {least}"

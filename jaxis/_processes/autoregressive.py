@@ -9,6 +9,7 @@ from jaxis._errors import JaxisError
 from jaxis._laws.base import LawLike
 from jaxis._laws.builtin import BuiltinModel
 from jaxis._laws.checks import check_law
+from jaxis._laws.labels import columns, matched, rows
 from jaxis._laws.names import Names
 from jaxis._laws.tilt import LawTilt, Tilt, apply_matrix
 from jaxis._numerics import linear
@@ -48,6 +49,14 @@ class Autoregressive(BuiltinModel):
     """
 
     def __init__(self, coefficient: Numbers, noise: LawLike, initial: Numbers = 0) -> None:
+        matched(
+            {
+                "the rows of coefficient": rows(coefficient),
+                "its columns": columns(coefficient),
+                "noise": rows(noise),
+                "initial": rows(initial),
+            }
+        )
         self.coefficient, self.noise = real("coefficient", coefficient, (0, 2)), check_law("noise", noise)
         noise = self.noise
         if self.coefficient.shape not in ((), noise.shape * 2):

@@ -15,6 +15,7 @@ from jaxis._errors import JaxisError
 from jaxis._laws.base import Law, LawLike
 from jaxis._laws.builtin import BuiltinModel, largest_tie_scale
 from jaxis._laws.family import FamilyTilt, common_cgfs, family_recipe, read_laws
+from jaxis._laws.labels import columns, matched, rows
 from jaxis._laws.names import Names, common_names
 from jaxis._laws.tilt import Tilt
 from jaxis._numerics.arguments import distribution, is_traced, real, whole
@@ -70,6 +71,14 @@ class MarkovAdditive(BuiltinModel):
         increments: Sequence[LawLike] | Sequence[Sequence[LawLike]],
         initial: Numbers | None = None,
     ) -> None:
+        matched(
+            {
+                "the rows of transition": rows(transition),
+                "its columns": columns(transition),
+                "increments": rows(increments),
+                "initial": rows(initial),
+            }
+        )
         transition = real("transition", transition, (2,))
         size = len(transition)
         STATES.check("transition", size)
