@@ -15,7 +15,7 @@ from jax.extend import core
 from jax.extend.linear_util import WrappedFun
 
 from jaxis._numerics.arguments import is_traced
-from jaxis._tracing.jaxprs import inner_jaxprs
+from jaxis._tracing.jaxprs import inner_jaxprs, is_jaxs_own
 
 _PRINT_IN_FULL = ("builtins", "numpy", "ml_dtypes", "jax", "jaxlib")  # the packages whose values show all that they are
 _serials: dict[int, tuple[int, Any]] = {}  # by address, for objects that are alive
@@ -38,9 +38,8 @@ class _Object:
     """Stands among the words of a jaxpr for something that is known only as itself, such as a callback."""
 
     def __init__(self, thing: Any) -> None:
-        function = getattr(thing, "callback_func", thing)  # JAX wraps a callback anew each time, and Python a method
-        parts = (function.__self__, function.__func__) if inspect.ismethod(function) else (function,)
-        self.identity = [*map(_serial, parts), str(getattr(thing, "in_tree", ""))]
+        parts = (thing.__self__, thing.__func__) if inspect.ismethod(thing) else (thing,)  # a method is bound anew
+        self.identity = list(map(_serial, parts))
 
 
 def _numbers(value: Any) -> bytes | _Object:
@@ -54,8 +53,9 @@ def _numbers(value: Any) -> bytes | _Object:
 
 
 def _prints_in_full(value: Any) -> bool:
-    is_function = (callable(value) and not isinstance(value, type)) or isinstance(value, WrappedFun)
-    return type(value).__module__.partition(".")[0] in _PRINT_IN_FULL and not is_function
+    kind = value if isinstance(value, type) else type(value)
+    is_function = (callable(value) and value is not kind) or isinstance(value, WrappedFun)
+    return kind.__module__.partition(".")[0] in _PRINT_IN_FULL and not is_function
 
 
 def _parameter(value: Any, may_be_rule: bool) -> Iterator[Any]:
@@ -65,6 +65,12 @@ def _parameter(value: Any, may_be_rule: bool) -> Iterator[Any]:
         yield len(value)
         for item in value:
             yield from _parameter(item, may_be_rule)
+    elif isinstance(value, dict):
+        yield from _parameter(list(value.items()), may_be_rule)
+    elif isinstance(value, jax.tree_util.PyTreeDef):  # whose nodes may hold anything
+        yield from _parameter((value.node_data(), value.children()), may_be_rule)
+    elif hasattr(value, "callback_func"):  # JAX wraps a callback anew each time
+        yield from _parameter((value.callback_func, value.in_tree), may_be_rule)
     elif isinstance(value, np.ndarray | jax.Array):
         yield _numbers(value)
     elif _prints_in_full(value):
@@ -88,6 +94,8 @@ def _words(jaxpr: Any) -> Iterator[Any]:
     yield from atoms([*jaxpr.constvars, *jaxpr.invars])
     for eqn in jaxpr.eqns:
         yield eqn.primitive.name
+        if not is_jaxs_own(eqn):
+            yield _Object(eqn.primitive)
         yield from atoms(eqn.invars)
         for name, value in sorted(eqn.params.items()):
             yield name

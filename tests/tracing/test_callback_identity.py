@@ -44,6 +44,13 @@ def test_a_callback_is_known_as_the_object_that_it_is(function_of):
     assert program(one).operations == program(Fitted(2.0)).operations
 
 
+def test_so_is_one_that_rides_in_the_structure_of_an_argument():
+    apply = lambda function, x: function(x)
+    call = lambda model: lambda x: jax.pure_callback(apply, x, jax.tree_util.Partial(model), x)
+    one, two = (Traced(call(model), np.float32(0)).program for model in (Fitted(1.0), Fitted(2.0)))
+    assert one != two
+
+
 @pytest.mark.slow
 def test_a_second_model_gets_its_own_estimate_and_not_the_checkpoint_of_the_first(tmp_path):
     event = lambda slope: jx.Tail(on_host(Fitted(slope).predict), 3.0, 1)
