@@ -15,12 +15,18 @@ from jaxis._numerics.tables import Shared
 _MOST_FORESEEN = 6  # numbers of each kind
 
 
-def _recipe_in_each_lane(noise: Shared, x: Tree, n: Array) -> LawRecipe:
-    """Numbers that depend on neither the state nor the time stay shared by the lanes."""
-    traced = noise.value
+def _recipe_in_each_lane(noise: Shared, x: Tree, time: Array) -> LawRecipe:
+    """That of the step after `time`. Numbers that depend on neither the state nor the time stay shared by the lanes.
+
+    Before time 0 the state is a blank, at which the law may have no meaning. Nothing is drawn there, but a parameter
+    must be finite for that nothing to weigh 1.
+    """
+    traced, n = noise.value, jnp.maximum(time + 1, 1)
     varies = [a or b for a, b in zip(traced.dependence(0), traced.dependence(1), strict=True)]
     axes = [-1 if varying else None for varying in varies]
     leaves = jax.vmap(lambda x, n: jax.tree.leaves(traced(x, n)), -1, axes)(x, n)
+    finite = lambda leaf: jnp.where((time < 0) & ~jnp.isfinite(leaf), jnp.ones_like(leaf), leaf)
+    leaves = [finite(leaf) if varying else leaf for leaf, varying in zip(leaves, varies, strict=True)]
     marks = jax.tree.unflatten(traced.results, varies)
     in_table = jax.tree.map(lambda node: jax.tree.map(lambda _: is_shared(node), node), marks, is_leaf=is_shared)
     parts = zip(leaves, varies, jax.tree.leaves(in_table), strict=True)
@@ -44,7 +50,7 @@ class ProcessRecipe(Recipe):
         starting, n = time < 0, jnp.maximum(time + 1, 1)
         leaves, structure = jax.tree.flatten(observed)
         first = [recipe.total(source, count & starting) for recipe in self.starts]
-        noise = _recipe_in_each_lane(self.noise, observed, n) if isinstance(self.noise, Shared) else self.noise
+        noise = _recipe_in_each_lane(self.noise, observed, time) if isinstance(self.noise, Shared) else self.noise
         state, e = noise.step(source, state, count, starting)
         e = jnp.broadcast_to(e, (*e.shape[:-1], source.lanes)).astype(ambient())
         following, sound = jax.vmap(self.update.value, -1, -1)(observed, e, n)
@@ -57,7 +63,7 @@ class ProcessRecipe(Recipe):
         of the noise that vary with n, and where a noise of 1 would lead as against one of 0."""
         n, update, inputs = jnp.maximum(time + 1, 1), self.update.value, []
         if isinstance(self.noise, Shared):
-            leaves = jax.tree.leaves(_recipe_in_each_lane(self.noise, observed, n))
+            leaves = jax.tree.leaves(_recipe_in_each_lane(self.noise, observed, time))
             timed = [leaf for leaf, varies in zip(leaves, self.noise.value.dependence(1), strict=True) if varies]
             inputs.append(columns(timed, len(n))[:_MOST_FORESEEN])
         shape = update.forms()[1].shape

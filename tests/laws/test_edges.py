@@ -73,3 +73,14 @@ def test_an_outbreak_that_may_die_out():
     truth = np.linalg.solve(np.eye(11) - moves, stats.nbinom.sf(11, sizes, 2 / 3))[0]
     model = jx.Process(1, lambda x, n: jx.NegativeBinomial(x, 2 / 3), lambda x, e, n: e)
     assert_close(jx.estimate(model, jx.Ruin(12, horizon=40), 0, rel_error=0.006), truth)
+
+
+@pytest.mark.slow
+def test_only_the_states_that_paths_visit_need_a_law():
+    """This one has none at the state 0, which the lanes hold before their paths begin."""
+    from_ = lambda start: jx.Process(start, lambda x, n: jx.NegativeBinomial(x - 2.0, 2 / 3), lambda x, e, n: 3 + e)
+    event, first = jx.Ruin(12, horizon=2), np.arange(9)
+    truth = stats.nbinom.sf(8, 3, 2 / 3) + stats.nbinom.pmf(first, 3, 2 / 3) @ stats.nbinom.sf(8, first + 1, 2 / 3)
+    assert_close(jx.estimate(from_(5), event, 0, rel_error=0.005), truth)
+    with pytest.raises(jx.JaxisError, match="in step 1 from the state 1"):
+        jx.estimate(from_(1), event, 0)
