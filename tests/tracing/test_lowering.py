@@ -60,6 +60,8 @@ def test_a_batch_becomes_a_loop_only_inside_jaxis_and_keeps_its_values():
 def test_a_callback_keeps_all_64_bits_without_the_global_setting(callback, shape):
     given = [np.full(shape, value) for value in (1 + 2.0**-50, 2**40 + 1, 1j + 2.0**-50, True, np.float32(0.1))]
     with using(np.float64):
-        returned = jax.jit(lambda *args: callback(lambda *seen: [x.T.T for x in seen], list(args), *args))(*given)
+        echo = jax.jit(lambda *args: callback(lambda *seen: seen, args, *args)).lower(*given).compile()
+        given_on_device = jax.device_put(given)
+    returned = echo(*given_on_device)  # here, as on XLA's threads, x64 is off
     for a, b in zip(given, returned, strict=True):
         np.testing.assert_array_equal(a, np.asarray(b), strict=True)
