@@ -4,6 +4,7 @@ Every one gives an unbiased estimate. They differ in variance, in cost and in th
 that is asked for a problem that it does not suit raises a `JaxisError` that names another.
 """
 
+from jaxis._checks.witnesses import Witnesses as _Witnesses
 from jaxis._cross_entropy import training as _training
 from jaxis._deviations.geometry import Geometry as _Geometry
 from jaxis._errors import JaxisError
@@ -25,7 +26,6 @@ from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, direct, finite
 from jaxis._proposals.storage import load, save
 from jaxis._sampling import choice as _choice
-from jaxis._sampling.study import Study as _Study
 from jaxis._simulation.budget import Budget as _Budget
 from jaxis._simulation.problem import Problem as _Problem
 
@@ -44,7 +44,7 @@ def auto(model: Model, event: Passage, key: _Key, *, rel_error: float = 1e-4) ->
     2
     """
     budget = _Budget(float(_arguments.positive("rel_error", rel_error)))
-    return _choice.choose_plan(_Study(_Problem(model, event), _stream.key_words(key)), budget)[0].proposal
+    return _choice.choose(_Witnesses(_Problem(model, event), _stream.key_words(key)), budget, "tilts").plan.proposal
 
 
 def learned(
@@ -59,9 +59,9 @@ def learned(
     <proposal: learned tilts, 4 at each step>
     """
     budget = _Budget(float(_arguments.positive("rel_error", rel_error)))
-    study = _Study(_Problem(model, event), _stream.key_words(key))
+    witnesses = _Witnesses(_Problem(model, event), _stream.key_words(key))
     return _training.train(
-        study.explorer, _stream.derive(study.key, "train"), budget, progress=_read_progress(progress)
+        witnesses.explorer, _stream.derive(witnesses.key, "train"), budget, progress=_read_progress(progress)
     ).tilts
 
 

@@ -134,7 +134,7 @@ def sweep(points=100):
     stages = {
         "the run": (QueueRunner, "summaries"), "pilots and exploring paths": (QueueRunner, "batch"),
         "tracing the event": (Problem, "_rule"), "searching": (geometry, "survey"), "carrying": (geometry, "carried"),
-        "judging and fitting": (choice, "design_from"), "the opinion's own sums": (study.Study, "opinion"),
+        "judging and fitting": (choice, "design_from"), "the opinion's own sums": (study.Witnesses, "opinion"),
     }  # fmt: skip
     for problem, name, values, paths in benchmark.sweeps(points):
         jx.batch.sweep(problem, {name: values[:5]}, 0)

@@ -8,9 +8,9 @@ import pytest
 from support import assert_close
 
 import jaxis as jx
+from jaxis._checks.witnesses import Witnesses
 from jaxis._cross_entropy import training
 from jaxis._sampling import choice
-from jaxis._sampling.study import Study
 from jaxis._simulation.budget import Forecast
 from jaxis._simulation.problem import Problem
 
@@ -75,13 +75,13 @@ def test_training_climbs_past_hits_that_hold_no_probability(monkeypatch):
 def misguided(monkeypatch):
     """A two-sided tail, whose training sees only the lesser side, and whose dearer proposal looks the better."""
     model, train = jx.Normal(0.0, 1.0), training.train
-    lesser = Study(Problem(model, jx.Tail(lambda mu: -mu, 6.0, 1)), np.zeros(2, np.uint32))
+    lesser = Witnesses(Problem(model, jx.Tail(lambda mu: -mu, 6.0, 1)), np.zeros(2, np.uint32))
 
     def one_sided(explorer, key, budget, *, log_least, **_):
         trained = train(lesser.explorer, key, budget)
         return trained._replace(tilts=trained.tilts.exploring(0.0), log_least=log_least)
 
-    monkeypatch.setattr("jaxis._sampling.study.train", one_sided)
+    monkeypatch.setattr("jaxis._checks.witnesses.train", one_sided)
     monkeypatch.setattr(choice, "_training_may_pay", lambda *_: True)
     monkeypatch.setattr(choice, "_work", lambda budget, expected, opinions, log_mean: -expected.cost)
     return model, jx.Tail(lambda mu: jnp.maximum(mu - 5, -mu - 6), 0.0, 1), 2.8665157e-7 + 9.8658765e-10

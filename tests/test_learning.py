@@ -16,12 +16,12 @@ from jaxis._cross_entropy import recording
 from jaxis._cross_entropy.capacity import free_weights
 from jaxis._cross_entropy.exploring import Explorer
 from jaxis._cross_entropy.ladder import Directions, build_ladder, rung_count
-from jaxis._cross_entropy.lateness import log_late
 from jaxis._cross_entropy.pilots import tempered
 from jaxis._draws.draw import LIFT, LOGIT, SHIFT, SPREAD
 from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import EXPIRED, HIT
+from jaxis._splitting.lateness import log_late
 
 MODEL, EVENT = jx.examples.cusum(15, horizon=60)
 TRUTH = exact.first_passage(*exact.cusum(15), 60)

@@ -10,11 +10,11 @@ from support import assert_close
 
 import jaxis as jx
 from jaxis._checks.fan import FanPaths
+from jaxis._checks.neighbours import Neighbour
+from jaxis._checks.witnesses import Witnesses
 from jaxis._deviations import carrying, geometry
 from jaxis._deviations.geometry import Geometry
 from jaxis._mixtures.auto import design_from
-from jaxis._sampling.neighbours import Neighbour
-from jaxis._sampling.study import Study
 from jaxis._simulation.budget import Budget
 from jaxis._simulation.problem import Problem
 
@@ -77,7 +77,7 @@ def test_a_neighbours_fan_changes_no_exploring_path():
 
 
 def test_every_point_of_a_ruin_keeps_the_root_that_spares_it_the_ladder(monkeypatch):
-    monkeypatch.delattr(Study, "_thorough_opinion")
+    monkeypatch.delattr(Witnesses, "_thorough_opinion")
     capitals = [20.0, 22.0, 24.0]
     for capital, point in zip(capitals, jx.batch.sweep(jx.examples.ruin, {"capital": capitals}, 0), strict=True):
         assert_close(point.estimate, 0.8 * np.exp(-0.2 * capital))

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import random_walks
+from jaxis._checks.opinion import Opinion
 from problems import Laplace
 from scipy import integrate, stats
 from support import Careless, assert_close
 
 import jaxis as jx
 from jaxis._checks.fan import fan
-from jaxis._checks.opinion import Opinion
+from jaxis._checks.witnesses import Witnesses
 from jaxis._deviations.geometry import Geometry
 from jaxis._sampling import choice
 from jaxis._sampling.limits import Limits
-from jaxis._sampling.study import Study
 from jaxis._simulation.budget import ExpectedRun, Forecast
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
@@ -62,7 +62,7 @@ def test_the_tilts_of_release_0_1_are_warned_of_on_every_key(name):
 def test_the_skipped_cases_are_only_those_that_were_argued():
     def skips(model, event, theta, log_p):
         plan = Plan(jx.proposals.FiniteMixture([theta], [0.0]), 1000)
-        return Study(Problem(model, event), np.zeros(2, np.uint32)).fixed_tilts_suffice(plan, log_p)
+        return Witnesses(Problem(model, event), np.zeros(2, np.uint32)).fixed_tilts_suffice(plan, log_p)
 
     normal, ruin = jx.Normal(0.0, 1.0), jx.examples.ruin(50)
     assert skips(normal, jx.Tail(lambda mu: mu, 1.0, 25), 1.0, -15) and skips(*ruin, 0.2, math.log(0.8) - 10)
@@ -234,7 +234,7 @@ def test_a_gap_that_a_fan_finds_is_closed_by_atoms_without_training(monkeypatch)
     model, event = jx.Normal(0.0, 1.0), jx.Tail(jnp.abs, 5.0, 1)
     one_side = jx.proposals.FiniteMixture([5.1], [0.0]), Forecast(5.6, 100.0, -14.0, 500.0, stats.norm.logsf(5))
     monkeypatch.setattr(choice, "design", lambda *_: one_side)
-    monkeypatch.delattr(Study, "trained")
+    monkeypatch.delattr(Witnesses, "trained")
     assert_close(jx.estimate(model, event, 0, rel_error=0.006), 2 * stats.norm.sf(5))
     monkeypatch.setattr(choice, "widen", lambda *_: one_side)  # atoms that leave the gap are not taken for sound
     with pytest.raises(AttributeError, match="trained"):

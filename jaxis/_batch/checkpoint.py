@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxis._batch.locking import check_held
+from jaxis._checks.findings import Findings
 from jaxis._errors import JaxisError
 from jaxis._io.files import decoding, from_plain, read_document, to_plain, write_document
 from jaxis._io.schema import check_record
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.storage import decode, encode
-from jaxis._sampling.diagnostics import Findings
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Tally
 from jaxis._simulation.summary import Summary
@@ -47,7 +47,8 @@ class State(NamedTuple):
             "limits": Limits(**plain["limits"]),
             "proposal": decode(plain["proposal"]),
             "tally": Tally(Summary(**tally["summary"]), tally["target"], tuple(map(tuple, tally["trace"]))),
-            "findings": findings and Findings(**findings | {"sentences": tuple(findings["sentences"])}),
+            "findings": findings
+            and Findings(**findings | {name: tuple(findings.get(name, ())) for name in ("sentences", "checks")}),
         }
         return cls(**plain | parts)
 

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxis._checks.witnesses import Witnesses
 from jaxis._deviations.geometry import Geometry
 from jaxis._draws.lanes import flat
 from jaxis._laws.base import Model
@@ -20,7 +21,6 @@ from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._processes.interface import noise_form, observed_form, parts_of, step_functions
 from jaxis._processes.process import Process
-from jaxis._sampling.study import Study
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._tracing.traced import Traced
 from jaxis._version import __version__
@@ -77,10 +77,10 @@ def _straight_values(geometry: Geometry, probes: dict[str, Any]) -> list[np.ndar
     return [geometry.rate_function.moments(np.array(probes["thetas"]))[0], *margins]
 
 
-def _explored_probes(study: Study) -> dict[str, Any]:
+def _explored_probes(witnesses: Witnesses) -> dict[str, Any]:
     """For a model without tilts: states that exploring paths reach, at the times of looks."""
-    problem, last = study.problem, study.explorer.first_last()
-    runner = problem.stride_runner(Plan(study.explorer.untrained(last, _KEY), last))
+    problem, last = witnesses.problem, witnesses.explorer.first_last()
+    runner = problem.stride_runner(Plan(witnesses.explorer.untrained(last, _KEY), last))
     reached = jax.tree.leaves(runner.walk(_KEY, 16).position.sum)
     states = np.vstack([flat(leaf[-1][..., :_PROBES]).astype(float) for leaf in reached]).T
     event = problem.event
@@ -111,13 +111,13 @@ def _explored_values(problem: Problem, probes: dict[str, Any]) -> list[np.ndarra
     return [column[:: 1 + len(column) // _MOST_NUMBERS] for column in columns]
 
 
-def fingerprint(study: Study, probes: dict[str, Any] | None = None) -> dict[str, Any]:
+def fingerprint(witnesses: Witnesses, probes: dict[str, Any] | None = None) -> dict[str, Any]:
     """Plain data. To compare with a stored fingerprint, give its `probes`."""
-    problem, event = study.problem, study.problem.event
+    problem, event = witnesses.problem, witnesses.problem.event
     size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(observed_form(problem.model)))
     if probes is None or len(probes["sums"][0]) != size or ("thetas" in probes) != problem.has_tilts:
-        probes = _straight_probes(study.geometry) if problem.has_tilts else _explored_probes(study)
-    values = _straight_values(study.geometry, probes) if problem.has_tilts else _explored_values(problem, probes)
+        probes = _straight_probes(witnesses.geometry) if problem.has_tilts else _explored_probes(witnesses)
+    values = _straight_values(witnesses.geometry, probes) if problem.has_tilts else _explored_values(problem, probes)
     return {
         "versions": versions(),
         "operations": _operations(problem),

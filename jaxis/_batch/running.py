@@ -15,6 +15,8 @@ from jaxis._batch.checkpoint import State, read_directory, read_state, write_sta
 from jaxis._batch.fingerprint import fingerprint, same_problem
 from jaxis._batch.locking import locked
 from jaxis._batch.team import Team
+from jaxis._checks.neighbours import Neighbour
+from jaxis._checks.witnesses import Witnesses
 from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._io.progress import read_progress
@@ -26,9 +28,7 @@ from jaxis._proposals.base import Proposal
 from jaxis._proposals.storage import encode
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally
-from jaxis._sampling.neighbours import Neighbour
 from jaxis._sampling.result import Estimate, evidence_of
-from jaxis._sampling.study import Study
 from jaxis._simulation.clock import Clock, Overdue
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.running import Runner
@@ -157,10 +157,10 @@ def _deferring_signals(worker: _Worker) -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _resumed(state: State, study: Study, options: Options) -> State:
+def _resumed(state: State, witnesses: Witnesses, options: Options) -> State:
     differences = {
         "another problem, or one that has since been edited": not same_problem(
-            state.problem, fingerprint(study, state.problem["probes"])
+            state.problem, fingerprint(witnesses, state.problem["probes"])
         ),
         f"the key {state.key}": state.key != options.key,
         "shard {}/{}".format(*state.shard): state.shard != options.shard,
@@ -174,42 +174,42 @@ def _resumed(state: State, study: Study, options: Options) -> State:
     return state._replace(limits=options.limits, tally=state.tally._replace(target=target), stop_reason=None)
 
 
-def _open(study: Study, options: Options, labels: dict[str, Any]) -> State:
+def _open(witnesses: Witnesses, options: Options, labels: dict[str, Any]) -> State:
     if options.checkpoint is not None and (state := read_state(options.checkpoint)) is not None:
-        return _resumed(state, study, options)
-    plan = make_plan(study, options.proposal, options.limits, options.progress)
-    identity = fingerprint(study) if options.checkpoint is not None or options.team.size > 1 else {}
+        return _resumed(state, witnesses, options)
+    plan = make_plan(witnesses, options.proposal, options.limits, options.progress)
+    identity = fingerprint(witnesses) if options.checkpoint is not None or options.team.size > 1 else {}
     settings = options.key, options.shard, plan.dtype.name, options.max_steps
     return State(identity, *settings, labels | {"device": device_name(options.team)}, options.limits, plan.proposal)
 
 
-def _check_agreement(state: State, study: Study, options: Options) -> None:
+def _check_agreement(state: State, witnesses: Witnesses, options: Options) -> None:
     same = (state.key, state.shard, state.limits, state.max_steps) == (
         options.key,
         options.shard,
         options.limits,
         options.max_steps,
     )
-    if not (same and same_problem(state.problem, fingerprint(study, state.problem["probes"]))):
+    if not (same and same_problem(state.problem, fingerprint(witnesses, state.problem["probes"]))):
         raise JaxisError(f"Process {options.team.rank} has another problem or other options; run one command in all.")
 
 
 def run(
     model: Model, event: Passage, options: Options, labels: dict[str, Any], neighbour: Neighbour | None = None
-) -> tuple[Estimate, Study]:
+) -> tuple[Estimate, Witnesses]:
     clock, team = Clock(options.limits.max_seconds), options.team
     problem = Problem(model, event, dtype=options.dtype, max_steps=options.max_steps, clock=clock)
-    study = Study(problem, key_words(options.key), neighbour)
+    witnesses = Witnesses(problem, key_words(options.key), neighbour)
     with options.holding_checkpoint():
-        state = State.of(team.lead(lambda: _open(study, options, labels).plain()))
+        state = State.of(team.lead(lambda: _open(witnesses, options, labels).plain()))
         if team.size > 1:
-            team.each(lambda: _check_agreement(state, study, options))
-        plan = Plan(state.proposal, study.last_for(state.proposal), read_dtype(state.dtype))
+            team.each(lambda: _check_agreement(state, witnesses, options))
+        plan = Plan(state.proposal, witnesses.last_for(state.proposal), read_dtype(state.dtype))
         worker = _Worker(problem.runner(plan), options, state, clock.began)
         with _deferring_signals(worker):
             team.lead(worker.save)
             progress = options.progress if team.rank == 0 else False
-            result = complete(study, plan, worker, options.own_limits, state.tally, progress)
+            result = complete(witnesses, plan, worker, options.own_limits, state.tally, progress)
             result.seconds += state.seconds
             tally, findings = evidence_of(result)
             worker.state = state._replace(
@@ -218,4 +218,4 @@ def run(
             team.lead(worker.save)
     if any(team.gather(worker.signalled)) and result.stop_reason != "interrupted":
         raise KeyboardInterrupt  # it came too late to stop this run, but must still stop the program
-    return result, study
+    return result, witnesses

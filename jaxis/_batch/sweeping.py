@@ -14,8 +14,8 @@ from jaxis._batch.jobs import Job, explain
 from jaxis._batch.records import Point, json_safe, label
 from jaxis._batch.running import Options, device_name, run
 from jaxis._batch.team import JobFailure
+from jaxis._checks.neighbours import Neighbour
 from jaxis._errors import JaxisError
-from jaxis._sampling.neighbours import Neighbour
 from jaxis._simulation.clock import Overdue
 
 
@@ -56,11 +56,11 @@ def sweep(job: Job, axes: Any, fixed: Mapping[str, Any], options: Options) -> It
                 own = options._replace(checkpoint=options.checkpoint / _folder(labels["swept"]))
             try:
                 with options.team.together(job.source, point=True):
-                    result, study = run(*job.build({**fixed, **swept}), own, labels, neighbour)
+                    result, witnesses = run(*job.build({**fixed, **swept}), own, labels, neighbour)
                     point = Point(parameters, result, None, context, swept)
                     if position + 1 < len(combinations) and result.stop_reason != "interrupted":
                         with contextlib.suppress(Overdue):
-                            neighbour = study.as_neighbour(result.proposal)
+                            neighbour = witnesses.as_neighbour(result.proposal)
             except JobFailure:
                 raise
             except Exception as error:  # of any kind, such as a device out of memory: the other points are still wanted

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from jaxis._checks.evidence import HEAVY
 from jaxis._deviations.geometry import Geometry
 from jaxis._deviations.straight_paths import join
 from jaxis._io.text import from_log
@@ -23,8 +24,6 @@ from jaxis._proposals.finite import log_chances
 from jaxis._proposals.interface import atoms_of, stand_in
 from jaxis._simulation.budget import ExpectedRun
 from jaxis._simulation.summary import Summary
-
-HEAVY = math.log(30)  # a weight this far above a typical one; the sample itself measures lighter ones
 
 
 def place(geometry: Geometry, mean: np.ndarray, time: float) -> str:

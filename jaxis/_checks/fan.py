@@ -19,23 +19,30 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import wait
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from jaxis._checks.audit import place
+from jaxis._checks.evidence import Evidence
 from jaxis._deviations.geometry import Geometry
 from jaxis._mixtures.mixtures import mixture_of
-from jaxis._mixtures.pilot import PILOT
+from jaxis._mixtures.pilot import PILOT, ends_of
+from jaxis._mixtures.ratios import log_ratio
 from jaxis._numerics.blocks import normalised
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.settings import own_threads
-from jaxis._proposals.base import Driver
+from jaxis._proposals.base import Driver, Proposal
 from jaxis._proposals.finite import FiniteMixture, atom_capacity
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.problem import Plan
 from jaxis._simulation.runner import LONGEST_CALL, WORTH_THREADS, QueueRunner
+from jaxis._splitting.hits import Hits
 
 _ATOMS = {1: 64, 2: 256, 3: 256}  # by the dimension; in more, a table of atoms is too sparse on the sphere
 _BEYOND = 6.0  # nats beyond the event's own probability, and one more for each dimension, out to which tilts reach
 _GRAIN = 2.0  # nats, to which that reach is rounded, so that neighbouring problems have the same fan
+_GLANCE = 64  # paths whose margins show whether there is a slope
+_WITHOUT_A_SLOPE = 5e8  # nanoseconds of paths where there is none, since the search then finds no small region
 _NEARLY_NORMAL = 2.0  # the factor by which a rate may differ from the normal law's
 
 
@@ -117,12 +124,24 @@ class FanPaths:
         finally:
             wait([paths])
 
-    def ends(self, log_mean: float) -> Batch | None:
-        """For an event of about that log probability; None if no fan serves."""
+    def _paths(self, log_mean: float) -> Batch | None:
         if self._known is None or self._known.depth != _depth(log_mean):
             if (mixture := fan(self._geometry, log_mean, np.random.default_rng(self._key))) is None:
                 return None
             driver = self._geometry.problem.end_driver(mixture)
             self._known, self._ends = Fan(mixture, driver, self._origin, _depth(log_mean)), None
         self.used = self._known
-        return self._runner(self._known).batch(self._key, 0, PILOT) if self._ends is None else self._ends()
+        ends = self._runner(self._known).batch(self._key, 0, PILOT) if self._ends is None else self._ends()
+        some = ends_of(jax.tree.map(lambda leaf: leaf[..., :_GLANCE], ends))
+        if len(np.unique(self._geometry.lines.margins(some.sum, some.time)[0])) > 2:
+            return ends
+        cost = self._geometry.path_cost(float(some.time.mean()), len(self._known.mixture))
+        return self._runner(self._known).batch(self._key, 0, int(np.clip(_WITHOUT_A_SLOPE / cost, PILOT, 2**20)))
+
+    def evidence(self, proposal: Proposal, log_mean: float) -> Evidence | None:
+        """For an event of about that log probability; None if no fan serves."""
+        if (ends := self._paths(log_mean)) is None:
+            return None
+        geometry, hits = self._geometry, Hits.among(ends).thinned(PILOT, np.random.default_rng(self._key))
+        story = lambda at, _: f"Such a path ends at {place(geometry, at.sum[..., 0] / at.time[0], at.time[0])}."
+        return Evidence("exploring paths", hits, -log_ratio(geometry, proposal, ends_of(hits.ends)), story)

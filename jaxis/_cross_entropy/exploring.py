@@ -1,8 +1,8 @@
 """Exploring paths for any problem: the directions of their ladder come from a few untilted turns."""
 
+import copy
 import functools
 import math
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -16,8 +16,8 @@ from jaxis._proposals.interface import turn_cost
 from jaxis._proposals.learned import MARGIN_INPUTS, MOST_COORDINATES, LearnedTilts
 from jaxis._simulation.problem import WIDE, Plan, Problem, leap_for
 from jaxis._simulation.strides import Turn
+from jaxis._splitting.horizon import FIRST_HORIZON, first_last
 
-FIRST_HORIZON = 256  # where the event names none
 _TRIAL_TURNS = 16
 _CLIPPED = 0.01  # of the changes at either end, so that a rare jump does not decide a direction; it is lifted instead
 _RIDGE = 1e-3
@@ -86,19 +86,10 @@ def find_directions(kinds: tuple[int, ...], tape: Turn) -> Directions:
 
 
 class Explorer:
-    """Makes untrained proposals for one problem, all of whose paths explore.
+    """Makes untrained proposals for one problem, all of whose paths explore."""
 
-    `thetas` gives fixed tilts that a search has found, one to a row, which the ladders also follow.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        key: Array,
-        leap: int | None = None,
-        thetas: Callable[[], np.ndarray] = lambda: np.zeros((0, 0)),
-    ) -> None:
-        self.problem, self._key, self._thetas = problem, key, thetas
+    def __init__(self, problem: Problem, key: Array, leap: int | None = None) -> None:
+        self.problem, self._key, self._thetas = problem, key, np.zeros((0, 0))
         self.leap = leap or leap_for(problem.event, problem.recipe())
         with using(WIDE):
             self.blank = LearnedTilts.blank(problem.model, problem.recipe(), self.leap, self._sizes)
@@ -110,13 +101,14 @@ class Explorer:
         # Fewer hidden units would be quicker, but a drift that winds with the state then has ten times the variance.
         return components, 32 if pushes <= 24 else 64, rung_count(kinds, few_turns)
 
+    def following(self, thetas: np.ndarray) -> "Explorer":
+        """One whose ladders also follow these fixed tilts, one to a row, which a search has found."""
+        other = copy.copy(self)
+        other.directions, other._thetas = self.directions, thetas
+        return other
+
     def first_last(self) -> int | None:
-        """A first guess at the step at which to stop paths, where the event's own horizon is none or very far."""
-        problem, event = self.problem, self.problem.event
-        if problem.max_steps is not None or event.looks is not None or self.leap > 1:
-            return problem.asked_last
-        last = 2 * (event.n0 - 1) + FIRST_HORIZON
-        return last if event.n1 is None or event.n1 > 64 * last else None
+        return first_last(self.problem, self.leap)
 
     @functools.cached_property
     def directions(self) -> Directions:
@@ -129,7 +121,7 @@ class Explorer:
         """`tilts` with a fresh ladder, for paths that stop at `last`."""
         turns, kinds, rungs = self.problem.turns(self.leap, last), tilts.kinds, len(tilts.ladder.prior)
         return tilts._replace(
-            ladder=build_ladder(kinds, rungs, self.directions, self._thetas(), turns, np.random.default_rng(key)),
+            ladder=build_ladder(kinds, rungs, self.directions, self._thetas, turns, np.random.default_rng(key)),
             slopes=self.directions.slopes[: len(tilts.slopes)],
             horizon=np.int32(last or self.problem.event.n1 or FIRST_HORIZON),
             last=np.int32(last or 0),

@@ -1,8 +1,7 @@
 """Reading a pilot of learned tilts: the paths to learn from, their weights, and how a run would do.
 
-- Until enough paths hit, those to learn from are the tenth that came nearest, up to their nearest point.
-- So they are if the hits hold next to none of a probability that is known to be there. Exploring paths make rare
-  outcomes common, and may all arrive by two of those where a long run of usual ones is far likelier.
+- Where splitting has taught nothing and few paths hit, those to learn from are the tenth that came nearest, up to
+  their nearest point. That is the climb of the cross-entropy method.
 - Their weights are raised to the largest power at which the effective sample stays large. A power below 1 is a step
   part of the way from the pilot's law to the target.
 """
@@ -39,11 +38,10 @@ def mixed(log_ratios: np.ndarray, share: float) -> np.ndarray:
         return -np.logaddexp(log_ratios[0] + np.log1p(-share), log_ratios[1] + np.log(share))
 
 
-def choose_target(pilot: Recording, hit: np.ndarray, share: float, after: int, *, misled: bool = False) -> Target:
-    """A pilot is `misled` if its hits are known to hold next to none of the probability."""
-    if hit.sum() >= FEWEST_HITS and not misled:
+def choose_target(pilot: Recording, hit: np.ndarray, share: float, after: int) -> Target:
+    if hit.sum() >= FEWEST_HITS:
         return Target(0.0, np.where(hit, pilot.ends.log_weight, -np.inf), pilot.ends.position.time)
-    peaks = np.where((pilot.peak_time > after) & ~(hit & misled), pilot.peak, -np.inf)
+    peaks = np.where(pilot.peak_time > after, pilot.peak, -np.inf)
     level = min(float(np.quantile(peaks, 1 - _ELITE, method="lower")), 0.0)
     elite = peaks > level if (peaks > level).any() else (peaks == level) & (level > -np.inf)
     log_weights = np.where(elite, mixed(pilot.peak_log_ratios, share), -np.inf)
@@ -73,14 +71,12 @@ def sample_of(pilot: Recording, target: Target, weights: np.ndarray) -> Sample:
     )
 
 
-def pooled(samples: list[Sample]) -> Sample:
-    """Each of k pilots has an equal weight, so their effective paths N_i count as k² / Σ (1 / N_i)."""
+def pooled(samples: list[Sample], shares: np.ndarray) -> Sample:
+    """Samples with N_i effective paths, in the shares s_i, count as 1 / Σ (s_i² / N_i) paths."""
     turns, chances, lengths, paths = zip(*samples, strict=True)
+    chances = tuple(share * part for share, part in zip(shares, chances, strict=True))
     return Sample(
-        stacked(turns),
-        np.concatenate(chances),
-        float(np.mean(lengths)),
-        len(paths) ** 2 / sum(1 / count for count in paths),
+        stacked(turns), np.concatenate(chances), float(shares @ lengths), 1 / float(shares**2 @ np.reciprocal(paths))
     )
 
 

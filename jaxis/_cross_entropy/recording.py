@@ -10,7 +10,7 @@ import numpy as np
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._proposals.learned import Lesson
 from jaxis._simulation.kernel import Batch
-from jaxis._simulation.stride_runner import StrideRunner
+from jaxis._simulation.stride_runner import TAPE, StrideRunner
 from jaxis._simulation.strides import Turn
 
 _MOST_TURNS = 2**18  # kept by one recorder
@@ -67,17 +67,15 @@ class Recording(NamedTuple):
     peak_log_ratios: np.ndarray
 
 
-class _Recorder:
+class TurnStore:
     """A policy most needs the one rare outcome among many dull turns, so surprise raises a turn's chance."""
 
-    def __init__(self, first: int, count: int, key: Array) -> None:
-        self.first, self.rng, self.threshold = first, np.random.default_rng([*key, first]), 1.0
+    def __init__(self, seed: Array) -> None:
+        self.rng, self.threshold = np.random.default_rng(seed), 1.0
         self.store: Tree = None
         self.size = self.most = 0  # turns in the store, and the count at which they are thinned
-        self.peak, self.peak_time, self.peak_log_ratios = np.full(count, -np.inf), np.zeros(count), np.zeros((2, count))
 
-    def see(self, paths: np.ndarray, fresh: np.ndarray, tape: Turn) -> None:
-        self._note_peaks(paths, tape)
+    def see(self, paths: np.ndarray, tape: Turn) -> None:
         importance = np.fmin(1 + tape.record.surprise**2 / 2, _MOST_IMPORTANCE)
         ticket = self.rng.random(importance.shape, np.float32) / importance
         turn, lane = np.nonzero(tape.moved & (ticket < self.threshold))
@@ -85,9 +83,14 @@ class _Recorder:
             leaf[turn, ..., lane] if leaf.shape[-1] == len(paths) and leaf.ndim > 1 else Constant(leaf[0].copy())
         )
         columns = jax.tree.map(pick, (tape.time, importance, ticket, tape.record))
-        self._append(Turns(self.first + paths[lane], *columns), tape.moved.size)
+        self._append(Turns(paths[lane], *columns), TAPE * len(paths))
         if self.size > self.most:
             self._thin(self.most * 2 // 3)
+
+    @property
+    def kept(self) -> np.ndarray:
+        """The chance that each of the `turns` had of being kept."""
+        return np.minimum(self.turns.importance * self.threshold, 1)
 
     @property
     def turns(self) -> Turns:
@@ -114,7 +117,16 @@ class _Recorder:
             column[: len(rows)] = column[rows]
         self.size = len(rows)
 
-    def _note_peaks(self, paths: np.ndarray, tape: Turn) -> None:
+
+class _Recorder:
+    """Of the turns of some paths, and of the nearest that each came to the event."""
+
+    def __init__(self, first: int, count: int, key: Array) -> None:
+        self.first, self.store = first, TurnStore([*key, first])
+        self.peak, self.peak_time, self.peak_log_ratios = np.full(count, -np.inf), np.zeros(count), np.zeros((2, count))
+
+    def see(self, paths: np.ndarray, fresh: np.ndarray, tape: Turn) -> None:
+        self.store.see(self.first + paths, tape)
         margins = np.where(tape.moved, tape.margin, -np.inf)
         lane = np.flatnonzero(tape.moved[0])
         lane = lane[margins.max(0)[lane] > self.peak[paths[lane]]]
@@ -126,7 +138,7 @@ class _Recorder:
 def record(runner: StrideRunner, key: Array, count: int) -> Recording:
     recorders = [_Recorder(k * count // _RECORDERS, count // _RECORDERS, key) for k in range(_RECORDERS)]
     ends = runner.batch(key, 0, count, recorders)
-    kept = [np.minimum(one.turns.importance * one.threshold, 1) for one in recorders]
+    kept = [one.store.kept for one in recorders]
     peaks = zip(*((one.peak, one.peak_time, one.peak_log_ratios) for one in recorders), strict=True)
-    turns = stacked([one.turns for one in recorders])
+    turns = stacked([one.store.turns for one in recorders])
     return Recording(ends, turns, np.concatenate(kept), *(np.concatenate(parts, axis=-1) for parts in peaks))

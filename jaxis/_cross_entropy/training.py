@@ -1,7 +1,8 @@
-"""Training learned tilts: pilots and fits in turn, from paths that only explore to a policy that hits at will.
+"""Training learned tilts by the cross-entropy method, from no tilt at all to a policy that hits at will.
 
-Each round runs a pilot, chooses the paths to learn from, and fits the policy to their turns. The rounds end once
-another would cost more than it saves the run.
+The first fit is to the particles of splitting. Each round then runs a pilot of the policy, and fits it to the turns of
+the pilot's hits together with those of the particles, so that no way in is forgotten. The rounds end once another would
+cost more than it saves the run.
 
 No clock is read unless the call has a time limit, so a key fixes the result.
 """
@@ -24,9 +25,9 @@ from jaxis._cross_entropy.fitting import (
     rate_scale,
     restart_idle,
 )
-from jaxis._cross_entropy.last_step import LastStep
 from jaxis._cross_entropy.pilots import RUN_SHARE, Target, choose_target, forecast, pooled, sample_of, tempered
-from jaxis._cross_entropy.recording import Recording, record
+from jaxis._cross_entropy.recording import Recording, TurnStore, record
+from jaxis._cross_entropy.teaching import lesson_of, shadowed_ensemble
 from jaxis._io.progress import progress_bar
 from jaxis._numerics.memory import release_freed
 from jaxis._numerics.pytree import Array
@@ -34,7 +35,10 @@ from jaxis._numerics.stream import derive
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.budget import USUAL_ERROR, Budget, Forecast
 from jaxis._simulation.problem import Plan
-from jaxis._simulation.rule import HIT
+from jaxis._simulation.rule import EXPIRED, HIT
+from jaxis._splitting.ensemble import FEW_TURNS, Ensemble, Guess, with_enough_clans
+from jaxis._splitting.horizon import is_too_early, may_put_back, put_back
+from jaxis._splitting.in_time import first_guess
 
 _PILOT_SHARE = 0.3
 _WIDE_SHARE = 0.1  # of a component's weight that goes to its twin
@@ -46,13 +50,15 @@ _MOST_CLIMBS = 60  # rounds that learn from a level short of the event
 _PATIENCE = 3  # rounds without progress
 _PROGRESS = 0.9  # the factor on the variance that counts as progress
 _SOUND = 100  # effective paths behind a pilot's variance
-_SLIPPED, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the probability
-_MISLED = math.log(10)  # how far below a lower bound a pilot must be, for its hits to teach nothing
+_WORSE, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the probability
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
+_TEACHERS = (4, 40)  # clans of particles: the fewest that can teach, and enough
+_TAUGHT_SHARE = 0.15  # the least that the particles have in a fit
+_STILL_NEARING = 0.6  # of the last step: the mean time at which the nearest paths peak, if more time would help them
 _RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
 _TIMED_ERROR = 0.003  # assumed of a run that is limited only by paths or by time
 _FIT_COST = 2e8  # nanoseconds
-_DESIGN_TIME = 0.7  # the share of a time limit that training may use
+_DESIGN_TIME = 0.6  # the share of a time limit that training may use
 _LEAST_SECONDS = 2.5  # that the first rounds get once all is compiled, however late it is
 
 
@@ -60,7 +66,6 @@ class Trained(NamedTuple):
     tilts: LearnedTilts
     expected: Forecast | None  # None if no pilot reached the event
     history: list[float]  # the relative variance of a path in each round that did
-    log_least: float  # the best lower bound on the log probability that any pilot gave
 
     @property
     def plan(self) -> Plan:
@@ -73,7 +78,11 @@ class _Trainer:
     ) -> None:
         self.explorer, self.problem, self.key, self.budget, self.after = explorer, explorer.problem, key, budget, after
         self.rng, self.given_optimizer, self.state = np.random.default_rng(key), optimizer, None
-        self.is_new, self.last = start is None, LastStep(explorer, key, start)
+        self.is_new, self.last = start is None, explorer.first_last()
+        if start is not None and may_put_back(self.problem, self.last):
+            self.last = max(int(start.last), self.last or 0)
+        self.error = min(budget.rel_error or _TIMED_ERROR, USUAL_ERROR)
+        self.taught: Sample | None = None
         blank = explorer.blank
         self.tilts = start or blank._replace(network=fresh_network(blank.network, blank.components, self.rng))
         self.steps: float | None = None  # of a path in the last pilot
@@ -83,13 +92,41 @@ class _Trainer:
         self.levels: list[float] = []
         self.fits_since_scaling = 0 if start is None else math.inf
 
+    def _ready(self, number: object) -> None:
+        """A fresh ladder, for paths that stop at the last step."""
+        self.tilts = self.explorer.refitted(self.tilts, self.last, derive(self.key, "ladder", number))
+        self.tilts = self.tilts._replace(slip=np.float64(_SLIPS / self.problem.turns(self.tilts.leap, self.last)))
+
+    def teach(self) -> None:
+        """Fits the policy to the particles of splitting, if they reach the event."""
+        stores: dict[int, TurnStore] = {}
+
+        def run(guess: Guess) -> Ensemble:
+            store = TurnStore(self.rng.integers(2**32))
+            ensemble = shadowed_ensemble(self.problem, self.tilts, self.last, derive(self.key, "teach"), guess, store)
+            if len(ensemble.hits.clans):
+                stores[0] = store
+            return ensemble
+
+        while self.problem.turns(self.tilts.leap, self.last) > FEW_TURNS:
+            self._ready("teach")
+            ensemble = run(first_guess(self.problem, self.last, self.tilts.leap))
+            if not stores:
+                return
+            if not is_too_early(self.problem, self.last, ensemble.paths, self.error) or self.is_out_of_time(0):
+                lesson = lesson_of(
+                    with_enough_clans(ensemble, run, _TEACHERS[1], self.problem.clock), stores[0], self.after
+                )
+                if lesson is not None and lesson.paths >= _TEACHERS[0]:
+                    self.taught = lesson
+                    self._fit(lesson, at_event=True, power=1.0, updates=None)
+                return
+            self.last, stores = put_back(self.problem.event, self.last), {}
+
     def pilot(self, number: int) -> tuple[Recording, np.ndarray]:
-        last = self.last.step
-        share = 1.0 if self.is_new and number == 0 else _PILOT_SHARE
-        self.tilts = self.explorer.refitted(self.tilts, last, derive(self.key, "ladder", number)).exploring(share)
-        self.tilts = self.tilts._replace(slip=np.float64(_SLIPS / self.problem.turns(self.tilts.leap, last)))
-        if self.last.rehearses:  # one clock throughout, so that the policy carries over
-            self.tilts = self.tilts._replace(horizon=np.int32(self.problem.event.n1 or 0))
+        last = self.last
+        self._ready(number)
+        self.tilts = self.tilts.exploring(1.0 if self.is_new and self.state is None else _PILOT_SHARE)
         runner = self.problem.stride_runner(Plan(self.tilts, last))
         count = batch_size(self.problem, self.tilts, last, self.steps)
         pilot = record(runner, derive(self.key, "pilot", number), count)
@@ -97,21 +134,17 @@ class _Trainer:
         self.steps = float(pilot.ends.position.time.mean())
         return pilot, (pilot.ends.position.status == HIT) & (pilot.ends.position.time > self.after)
 
-    def is_misled(self, expected: Forecast | None, log_least: float) -> bool:
-        """Whether to learn from near misses in place of the hits. That is given up once the near misses stall."""
-        if expected is None or (self.last.step is not None and self.problem.max_steps is None):
-            return False  # the rest may only be late
-        return expected.falls_short_of(log_least - _MISLED) and not self.is_stuck()
-
     def needs_longer_paths(self, pilot: Recording, target: Target, weights: np.ndarray) -> bool:
-        """If so, puts the last step back."""
-        before, error = self.last.step, min(self.budget.rel_error or _TIMED_ERROR, USUAL_ERROR)
-        if not (self.last.is_too_early(pilot, target, weights, error, self.is_stuck()) and self.last.put_back()):
+        """For the late arrivals, or for the paths that are still nearing the event. If so, puts the last step back."""
+        if target.level == 0:
+            is_early = is_too_early(self.problem, self.last, pilot.ends, self.error)
+        else:
+            is_nearing = weights @ target.times > _STILL_NEARING * (self.last or math.inf)
+            is_early = is_nearing or (self.is_stuck() and (pilot.ends.position.status == EXPIRED).any())
+        if not (is_early and may_put_back(self.problem, self.last)):
             return False
-        if self.last.step != before:
-            self.samples, self.steps = [], 2 * (self.steps or 0)
-            if not self.last.rehearses:
-                self.fits_since_scaling = 0
+        self.last, self.steps = put_back(self.problem.event, self.last), 2 * (self.steps or 0)
+        self.samples, self.taught, self.fits_since_scaling = [], None, 0
         return True
 
     def is_out_of_time(self, rounds: int) -> bool:
@@ -141,13 +174,20 @@ class _Trainer:
         if not len(sample.chances):
             return
         self.samples = [*self.samples[1 - _POOLED :], sample] if settled and self.fits_since_scaling > 1 else [sample]
-        sample = pooled(self.samples)
+        samples, shares = self.samples, np.full(len(self.samples), 1 / len(self.samples))
+        if self.taught is not None:
+            own = sum(sample.paths for sample in samples) * power * (target.level == 0)
+            share = float(np.clip(self.taught.paths / (self.taught.paths + own), _TAUGHT_SHARE, 0.5))
+            samples, shares = [*samples, self.taught], np.append((1 - share) * shares, share)
+        self._fit(pooled(samples, shares), target.level == 0, power, updates)
+
+    def _fit(self, sample: Sample, at_event: bool, power: float, updates: int | None) -> None:
         # Narrowing while the level still moves would stall the climb.
-        narrows = target.level == 0 and power > 0.1
+        narrows, settled = at_event and power > 0.1, at_event and power > 0.5
         tilts = self.tilts._replace(wide_share=np.float64(_WIDE_SHARE if narrows else 1))
-        if self.fits_since_scaling < 2 or target.level < 0:
+        if self.fits_since_scaling < 2 or not at_event:
             tilts = tilts._replace(scaling=fit_scaling(sample, self.rng))
-        self.fits_since_scaling += target.level == 0
+        self.fits_since_scaling += at_event
         if self.is_new and self.state is None:  # random weights that stay fixed would only add noise
             first = tilts.network.first * free_weights(tilts, sample.turns, sample.paths).first
             tilts = tilts._replace(network=tilts.network._replace(first=first))
@@ -164,34 +204,34 @@ class _Trainer:
         self.compiled_at = self.compiled_at or self.problem.clock.elapsed
 
 
-def _has_slipped(best: tuple[LearnedTilts, Forecast], last: tuple[LearnedTilts, Forecast]) -> bool:
+def _has_worsened(best: tuple[LearnedTilts, Forecast], last: tuple[LearnedTilts, Forecast]) -> bool:
     """Whether the last fit made things far worse, without its pilot finding probability that the best had missed."""
     (tilts, good), (final, bad) = best, last
     return (
-        bool(tilts.last == final.last) and bad.work > _SLIPPED * good.work and bad.log_mean < good.log_mean + _SAME_MEAN
+        bool(tilts.last == final.last) and bad.work > _WORSE * good.work and bad.log_mean < good.log_mean + _SAME_MEAN
     )
 
 
 def train(
     explorer: Explorer, key: Array, budget: Budget, *, start: LearnedTilts | None = None, optimizer: Any = None,
-    schedule: Sequence[int] = (), after: int = 0, progress: bool | None = None, log_least: float = -math.inf,
+    schedule: Sequence[int] = (), after: int = 0, progress: bool | None = None, taught: bool = False,
 ) -> Trained:  # fmt: skip
     """Trains from `start`, or from nothing, for as long as a run of `budget` repays it, or by a `schedule`
     of the optimiser's updates in each round.
 
-    Only hits later than the step `after` count. The tilts that are returned are ones that a pilot judged. `log_least`
-    is a lower bound on the log probability, if one is known.
+    Only hits later than the step `after` count. The tilts that are returned are ones that a pilot judged. A new
+    policy is taught by splitting, and one from `start` only if it is to be `taught` again.
     """
     trainer, expected, learned = _Trainer(explorer, key, budget, start, optimizer, after), None, 0
     best: tuple[LearnedTilts, Forecast] | None = None
     with progress_bar(progress, desc="training", unit=" rounds") as bar:
+        if start is None or taught:
+            trainer.teach()
         for number in range(_MOST_CLIMBS + len(schedule) + 2 * _ROUNDS[1]):
             pilot, hit = trainer.pilot(number)
             judged = trainer.tilts
             expected = forecast(explorer, judged, pilot, hit) if hit.any() else None
-            log_least = log_least if expected is None else max(log_least, expected.log_least)
-            misled = not schedule and trainer.is_misled(expected, log_least)
-            target = choose_target(pilot, hit, float(judged.share), after, misled=misled)
+            target = choose_target(pilot, hit, float(judged.share), after)
             weights, power = tempered(target.log_weights) if np.isfinite(target.log_weights).any() else (hit * 0.0, 0.0)
             if target.level < 0:
                 trainer.levels.append(target.level if weights.any() else -math.inf)
@@ -212,10 +252,8 @@ def train(
             elif learned > len(schedule) if schedule else trainer.is_done(expected, learned, expected.cost * len(hit)):
                 break
             trainer.learn(pilot, target, weights, power, schedule[max(learned, 1) - 1] if schedule else None)
-    if best is not None and expected is not None and _has_slipped(best, (judged, expected)):
+    if best is not None and expected is not None and _has_worsened(best, (judged, expected)):
         judged, expected = best
-    if trainer.last.rehearses and judged.last:  # the time ran out
-        judged, expected = explorer.refitted(judged, None, key), None
     return Trained(
-        judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, trainer.history, log_least
+        judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, trainer.history
     )

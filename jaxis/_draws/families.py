@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxis._draws.draw import LIFT, LOGIT, NEVER, SHIFT, SPREAD, Draw, Gaps, log
 from jaxis._draws.lanes import inverse_cdf
+from jaxis._draws.scores import outcome_at_score
 from jaxis._numerics import variates
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.precision import ambient, dot
@@ -236,13 +237,18 @@ class ChoiceDraw(Draw):
         return settled(jnp.exp(logits - jnp.max(logits, axis=0)).astype(ambient()))
 
     def sample_one(self, stream: Stream, tilt: Array, log_floor: Array) -> tuple["ChoiceDraw", Array]:
-        index = inverse_cdf(self.tilted(tilt, log_floor), stream.uniform())
+        chances = self.tilted(tilt, log_floor)
+        index = (
+            outcome_at_score(chances, stream.normal())
+            if stream.by_inversion
+            else inverse_cdf(chances, stream.uniform())
+        )
         chosen = (jnp.arange(len(self.log_chances), dtype=np.int32)[:, None] == index) & self.count
         return self._replace(chosen=chosen), index
 
     def sample_many(self, stream: Stream, tilt: Array, log_floor: Array) -> "ChoiceDraw":
         """A multinomial is a binomial for each outcome against all the later ones."""
-        chances, turns = self.tilted(tilt, log_floor), stream.branch()
+        chances, turns = self.tilted(tilt, log_floor), stream.branch(len(self.log_chances))
         later = jnp.concatenate([jax.lax.cumsum(chances[1:], reverse=True), jnp.zeros_like(chances[:1])])
         odds = jnp.where(later > 0, chances / later, jnp.inf)
 

@@ -52,7 +52,7 @@ class QuantileRecipe(LawRecipe):
 
     def total(self, source: Source, count: Array) -> Array:
         size, one = math.prod(self.like.shape[:-1]), jnp.ones_like(flat(self.like))
-        if count.dtype == bool and (size <= _FEW or not self.heavy):
+        if count.dtype == bool and (size <= _FEW or not self.heavy or source.stream.by_inversion):
             value = self._at(source.normal((size,), count, self.basis))
         elif self.heavy:
             value = self._by_extreme(source, count.astype(ambient()), size)

@@ -83,7 +83,7 @@ class StackRecipe(LawRecipe):
 
         jax.eval_shape(note_kinds, jax.tree.map(lambda leaf: leaf[0], self.rows))
         slots, mixing = self._slots(kinds)
-        draw, turns = StackDraw(None, slots, mixing[..., None]), source.stream.branch()
+        draw, turns = StackDraw(None, slots, mixing[..., None]), source.stream.branch(len(mixing))
         tilt, log_floor = source.slots(draw), source.log_floor - math.log(len(mixing))
 
         def coordinate(row: tuple[Array, Array, LawRecipe]) -> tuple[Array, Tree]:

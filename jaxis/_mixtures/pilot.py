@@ -53,7 +53,7 @@ class Pilot(NamedTuple):
 
 def ends_of(batch: Batch) -> Ends:
     at, paths = batch.position, len(batch.log_weight)
-    ends = Ends(at.sum.reshape(-1, paths).T.astype(float), at.time.astype(np.int64))
+    ends = Ends(at.sum.reshape(math.prod(at.sum.shape[:-1]), paths).T.astype(float), at.time.astype(np.int64))
     if leaves := jax.tree.leaves(states := cast((batch.start, at.state), np.float64)):
         first = pair = np.arange(paths)
         if all(leaf.dtype.kind == "i" and leaf.ndim == 1 for leaf in leaves) and len(leaves) == 2:

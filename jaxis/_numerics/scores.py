@@ -1,6 +1,7 @@
 """Tail probabilities of a standard normal score, to full relative accuracy on both sides."""
 
 import math
+from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +47,18 @@ def log_normal_tail(z: float) -> float:
 def score_between(below: Array, above: Array) -> Array:
     """The score that parts these two chances, which sum to 1, from the smaller of them."""
     return jnp.where(below < above, 1, -1) * ndtri(jnp.minimum(below, above))
+
+
+def score_of_tail(log_tail: float) -> float:
+    """The z at which log Φ(-z) is `log_tail`. Where Φ underflows, log Φ(-z) has the slope -z to within 1 / z."""
+    if not -math.inf < log_tail < 0:
+        return -math.inf if log_tail == 0 else math.inf
+    if log_tail > -700:
+        return -NormalDist().inv_cdf(min(math.exp(log_tail), 1 - 2**-53))
+    z = math.sqrt(-2 * log_tail)
+    for _ in range(5):
+        z += (log_normal_tail(z) - log_tail) / z
+    return z
 
 
 def exponential_at(z: Array) -> Array:

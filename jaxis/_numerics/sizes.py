@@ -21,3 +21,5 @@ TABLE = Limit(2_000_000, "numbers", "round them and give each distinct value onc
 STATES = Limit(300, "states", "merge states that are alike, or write the chain's step as a Process")
 # The search tries every coordinate at every point, in a time that grows as the square of their number or faster.
 DIMENSIONS = Limit(500, "coordinates", "keep only what the event reads, with `matrix @ law` or `weights @ law`")
+# One draw is searched by its gradient, in a time that grows as the number of inputs, and so do its particles' memory.
+INPUTS = Limit(4000, "inputs", "keep only those that the event reads, or join some with `matrix @ law`")

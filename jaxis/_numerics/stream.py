@@ -81,6 +81,8 @@ class Stream:
     Both float widths read the same words, so they simulate the same paths up to rounding.
     """
 
+    by_inversion = False  # whether each draw must be the quantile at one normal score, and not the quickest sample
+
     def __init__(self, key: Array, path: Sequence[Array], step: Array, first_block: int = 0) -> None:
         self._key, self._path, self._step = (key[0], key[1]), path, jnp.asarray(step).astype(_U)
         self._spare: list[Array] = []
@@ -121,8 +123,8 @@ class Stream:
     def exponential(self, shape: tuple[int, ...] = ()) -> Array:
         return -log(self.uniform(shape))
 
-    def branch(self) -> Callable[[Array], "Stream"]:
-        """Fresh streams for the turns of a loop, indexed by the turn."""
+    def branch(self, turns: int | None = None) -> Callable[[Array], "Stream"]:
+        """Fresh streams for the turns of a loop, indexed by the turn. `turns` is their count, if it is fixed."""
         key = self.word(), self.word()
         return lambda turn: Stream(key, self._path, turn)
 
@@ -163,6 +165,25 @@ def key_words(key: Any) -> Array:
 def split_index(index: int) -> np.ndarray:
     """The low and high words of a 64-bit integer."""
     return np.array([index & 0xFFFFFFFF, index >> 32], _U)
+
+
+def as_words(numbers: np.ndarray) -> np.ndarray:
+    """The low and the high words of 64-bit path numbers."""
+    return np.stack([numbers.astype(_U), (numbers >> np.uint64(32)).astype(_U)])
+
+
+def scrambled(numbers: np.ndarray, salt: np.ndarray | np.uint64) -> np.ndarray:
+    """Unrelated 64-bit numbers for each `salt`, by the finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    x = numbers + (np.atleast_1d(salt).astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> np.uint64(31))
+
+
+def uniform_of(numbers: np.ndarray, key: Array, purpose: int) -> np.ndarray:
+    """On the host: a uniform number in (0, 1) that is a function of the key, a path's number and the purpose."""
+    salt = np.uint64((int(key[0]) << 32 | int(key[1])) ^ purpose)
+    return ((scrambled(numbers, salt) >> np.uint64(12)).astype(np.int64) + 0.5) * 2.0**-52
 
 
 def derive(key: Array, *labels: object) -> Array:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from jaxis._numerics import loops
+from jaxis._numerics import loops, quantiles
 from jaxis._numerics.elementary import deviance, log, polynomial, stirling_error
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array
@@ -52,6 +52,8 @@ def _invert(u: Array, wanted: Array, first: Array, ratio: Callable[[Array], Arra
 
 def gamma(stream: Stream, shape: Array) -> Array:
     """Unit rate, by the method of Marsaglia and Tsang (2000). Shape 0 gives 0."""
+    if stream.by_inversion:
+        return quantiles.gamma_at_score(shape, stream.normal(shape.shape[:-1]))
     small = shape < 1
     d = jnp.where(small, shape + 1, shape) - 1 / 3
 
@@ -85,6 +87,8 @@ def _poisson_exponent(k: Array, mean: Array) -> tuple[Array, Array]:
 
 def poisson(stream: Stream, mean: Array) -> Array:
     """Inversion for a small mean, Hörmann's PTRS for a large one."""
+    if stream.by_inversion:
+        return quantiles.poisson_at_score(mean, stream.normal(mean.shape[:-1]))
     small = mean < _INVERT_BELOW
     b = 0.931 + 2.53 * jnp.sqrt(mean)
 
@@ -103,6 +107,10 @@ def binomial(stream: Stream, n: Array, odds: Array) -> Array:
     flipped = odds > 1
     odds = jnp.where(flipped, 1 / odds, odds)
     p = odds / (1 + odds)
+    if stream.by_inversion:
+        z = stream.normal(n.shape[:-1])
+        count = quantiles.binomial_at_score(n, p, jnp.where(flipped, -z, z))
+        return jnp.where(flipped, n - count, count)
     small = n * p < _INVERT_BELOW
     spread = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxis._checks.witnesses import Witnesses
 from jaxis._deviations.geometry import Geometry
 from jaxis._duality import solve_duals
 from jaxis._errors import JaxisError
@@ -24,7 +25,6 @@ from jaxis._proposals.gaussian import GaussianMixture
 from jaxis._proposals.interface import describe, stand_in
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._sampling.result import Estimate, evidence_of, headline
-from jaxis._sampling.study import Study
 from jaxis._simulation import kernel
 from jaxis._simulation.paths import simulate
 from jaxis._simulation.problem import Plan, Problem
@@ -86,12 +86,12 @@ def atoms(
     A vector model is shown in the plane of two `coordinates`, by default (0, 1), with the atoms projected onto it.
     Learned tilts have no atoms, and are shown as the size of the tilt against the margin and the time.
     """
-    study, ax = Study(Problem(model, event), key_words(0)), axes_or_new(ax)
-    if not study.has_geometry(study.problem.check(proposal)):
+    witnesses, ax = Witnesses(Problem(model, event), key_words(0)), axes_or_new(ax)
+    if not witnesses.has_geometry(witnesses.problem.check(proposal)):
         if coordinates is not None or not isinstance(proposal, LearnedTilts):
             raise JaxisError("Only fixed tilts have means to draw; leave out coordinates, and pass a learned proposal.")
-        return policies.draw_policy(study.problem, Plan(proposal, study.last_for(proposal)), ax)
-    geometry, model = study.geometry, study.problem.model
+        return policies.draw_policy(witnesses.problem, Plan(proposal, witnesses.last_for(proposal)), ax)
+    geometry, model = witnesses.geometry, witnesses.problem.model
     (thetas, shares), rate_function = _tilts(check_proposal(proposal, geometry.model)), geometry.rate_function
     _, means, rates = rate_function.moments(thetas)
     shown = np.vstack([means[shares > 1e-3 * shares.max()], rate_function.mean, geometry.survey.relevant(1).mean])
@@ -151,11 +151,11 @@ def paths(
 ) -> "Axes":
     """`count` tilted paths against the boundary: S_n for a scalar walk, else the margin by which it is short."""
     count, key, ax = whole("count", count, 1, 2000), key_words(key), axes_or_new(ax)
-    study = Study(Problem(model, event), key)
-    plan = Plan(study.problem.check(proposal), study.last_for(proposal))
-    if not isinstance(runner := study.problem.runner(plan), QueueRunner):
-        return policies.draw_paths(study.problem, plan, key, count, ax)
-    geometry = study.geometry
+    witnesses = Witnesses(Problem(model, event), key)
+    plan = Plan(witnesses.problem.check(proposal), witnesses.last_for(proposal))
+    if not isinstance(runner := witnesses.problem.runner(plan), QueueRunner):
+        return policies.draw_paths(witnesses.problem, plan, key, count, ax)
+    geometry = witnesses.geometry
     last = int(min(1.3 * np.quantile(runner.batch(key, 0, 256).position.time, 0.95) + 1, runner.rule.last))
     gap = -(-last // 400) if runner.rule.leaps else 1
     steps = -(-last // gap) + sum(look <= last for look in event.looks or ()) + 1

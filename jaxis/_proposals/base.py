@@ -129,6 +129,10 @@ class Proposal(Pytree):
         """Roughly the nanoseconds of a turn on two cores, unless `_weighs_ends`."""
         return 30.0
 
+    def _method(self) -> str:
+        """As `Estimate.method` names it."""
+        return "fixed tilts"
+
     def _describe(self) -> str:
         raise NotImplementedError
 

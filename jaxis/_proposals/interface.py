@@ -72,5 +72,10 @@ def ratio_error(proposal: Proposal) -> float:
     return proposal._ratio_error()
 
 
+def method_of(proposal: Proposal) -> str:
+    """One of "fixed tilts", "learned tilts" and "splitting"."""
+    return proposal._method()
+
+
 def describe(proposal: Proposal) -> str:
     return proposal._describe()

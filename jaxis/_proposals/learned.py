@@ -297,5 +297,8 @@ class LearnedTilts(Proposal):
         drawing = (25 if self.leap == 1 else 250) * self.coordinates
         return float(100 + 0.02 * weights + 0.3 * terms * (2 + self.coordinates) + drawing)
 
+    def _method(self) -> str:
+        return "learned tilts"
+
     def _describe(self) -> str:
         return f"learned tilts, {self.components} at each step"

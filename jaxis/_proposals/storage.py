@@ -13,13 +13,16 @@ from jaxis._proposals.continuous import ContinuousMixture
 from jaxis._proposals.dynamic import DynamicTilting
 from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.gaussian import GaussianMixture
+from jaxis._proposals.in_time import SplittingInTime
 from jaxis._proposals.learned import LearnedTilts
+from jaxis._proposals.scores import ScoreMixture, SplittingInScores
 
 # The names here and the fields of these classes are the file format.
 _VERSION = 1
 _KINDS: dict[str, type[Proposal]] = {
     "finite": FiniteMixture, "conjugate": GaussianMixture, "continuous": ContinuousMixture, "dynamic": DynamicTilting,
-    "learned": LearnedTilts,
+    "learned": LearnedTilts, "scores": ScoreMixture, "splitting in scores": SplittingInScores,
+    "splitting in time": SplittingInTime,
 }  # fmt: skip
 # The fields, of any kind, that have a row for each component of a mixture.
 _BY_COMPONENT = ("log_weights", "centres", "factors", "cells", "normals", "levels", "multiples", "lowest", "gaps")

@@ -1,185 +1,121 @@
-"""The automatic choice between fixed and learned tilts, by variance × cost.
+"""The choice of a method: whichever is expected to end soonest, among those that pass their checks.
 
-Fixed tilts are designed first, since a path under them is ten to fifty times cheaper. A policy is trained only if
-they fail the second opinion or the audit, or if their variance is so large that training would pay. A part of the
-event that a proposal seldom visits counts as the variance that would make the run long enough to measure it.
-A policy whose pilot is reliable, yet misses probability that the fixed tilts found, is not chosen. Fixed tilts that
-a fan disputes get more atoms before any training.
+Each method that suits the problem has a guess at what it will cost, design and compilation included. They are tried in
+that order, until the best so far would end sooner than the next could. Costs come from formulas and never from a clock,
+so a key fixes the choice unless the call has a time limit.
 """
 
-import contextlib
+import functools
 import math
-from collections.abc import Iterator
-from concurrent.futures import wait
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from jaxis._checks.audit import caveat, uncovered
-from jaxis._checks.fan import fan, fan_tilts
-from jaxis._checks.opinion import Opinion
-from jaxis._events import Ruin
-from jaxis._laws.custom import custom_parts
-from jaxis._mixtures.auto import design, design_from, widen
+from jaxis._checks.witnesses import Witnesses
+from jaxis._cross_entropy.exploring import batch_size
+from jaxis._draws.draw import LOGIT
+from jaxis._errors import JaxisError
 from jaxis._numerics.pytree import Array
-from jaxis._numerics.settings import Threads
-from jaxis._numerics.sizes import DIMENSIONS
+from jaxis._numerics.sizes import DIMENSIONS, INPUTS
 from jaxis._numerics.stream import derive
 from jaxis._processes.interface import is_gaussian
-from jaxis._proposals.base import Proposal
-from jaxis._proposals.finite import FiniteMixture, direct
-from jaxis._sampling.study import Study
+from jaxis._proposals.interface import turn_cost
+from jaxis._sampling import candidates
+from jaxis._sampling.candidates import Candidate
 from jaxis._simulation.budget import Budget, Forecast
-from jaxis._simulation.layout import cores
-from jaxis._simulation.problem import Plan
+from jaxis._splitting.ensemble import FEW_TURNS
+from jaxis._splitting.in_noise import fits_in_scores
+from jaxis._splitting.in_time import step_cost
 
-_STRICTNESS = 4.0  # a design is held to a quarter of what a finished run may leave out
-_TRAINING_COST = 3e9  # nanoseconds, with compilation
-_LEARNED_VARIANCE = 5.0  # of a path: more than training usually leaves
-_USUAL_LOG_MEAN = math.log(1e-6)  # decides only what is compiled ahead, and never the answer
-_UNPROVEN = 10.0  # the factor on a variance that rests on too few paths, or that the audit disputes
-
-
-@contextlib.contextmanager
-def _working_ahead(study: Study) -> Iterator[None]:
-    """While this thread searches the event, others compile the kernels; a fault there is met again later.
-
-    After a neighbour they are compiled already, and the exploring paths are begun instead.
-    """
-    problem = study.problem
-    DIMENSIONS.check("The model", math.prod(problem.model.shape))
-    if cores() > 1 and study.neighbour.boundary is not None:
-        with study.fan_paths.running_ahead():
-            yield
-        return
-    if cores() == 1 or custom_parts(problem.model):
-        yield
-        return
-    with Threads(2) as thread:
-        compiling = thread.submit(lambda: problem.runner(Plan(direct(problem.model), None)).compile())
-        if _may_need_the_ladder(study):
-            thread.submit(lambda: study.explorer.directions)
-        study.geometry.survey  # noqa: B018
-        wait([compiling])
-        yield
+METHODS = ("auto", "tilts", "splitting")
+_COMPILING = 3e9  # nanoseconds, for the kernels of a method that walks a path turn by turn
+_FEW_COORDINATES = 12  # up to which the search of straight paths is quicker than one in normal scores
+_PILOTS = 10  # that training and its checks come to
+# The relative variance of a path that a policy usually leaves, and that of splitting for each path's worth of work.
+_LEARNED_VARIANCE, _SPLITTING_VARIANCE, _SUBSET_VARIANCE = 5.0, 500.0, 3000.0
+_SCORE_COST, _SCORE_DESIGN = 20.0, 1e6  # nanoseconds of a score: in a path, and in a whole design
+_TIME_SHARE = 0.8  # of a time limit, after which no other method is begun
 
 
-def _may_need_the_ladder(study: Study) -> bool:
-    """A guess, made before the probability is known."""
-    problem = study.problem
-    if is_gaussian(problem.model) and problem.rule.once:
-        return False
-    if isinstance(problem.event, Ruin) and (problem.is_iid or problem.event.n1 is None):
-        return False
-    return problem.event.n1 is None or fan_tilts(study.geometry, _USUAL_LOG_MEAN, np.random.default_rng(0)) is None
+class Method(NamedTuple):
+    guess: float  # nanoseconds
+    design: Callable[[Witnesses, Budget, Array], Candidate | None]
 
 
-def _work(budget: Budget, expected: Forecast, opinions: list[Opinion], log_mean: float) -> float:
-    """The log of variance × cost, with what the opinions show that the forecast could not."""
-    run = budget.expected_run(expected)._replace(log_mean=log_mean)
-    hidden = max(opinion.paths_needed(run, _STRICTNESS) for opinion in opinions) * run.rel_error**2
-    variance = max(expected.relative_variance * (1 if expected.reliable else _UNPROVEN), hidden)
-    return math.log(expected._replace(relative_variance=variance).work)
+def read_method(method: Any, proposal: Any) -> str:
+    if method not in METHODS:
+        raise JaxisError(f"method must be 'auto', 'tilts' or 'splitting'; got {method!r:.80}.")
+    if method != "auto" and proposal is not None:
+        raise JaxisError(
+            f"A proposal fixes the method, so method={method!r} cannot be honoured; give only one of them."
+        )
+    return method
 
 
-def _is_cut_short(study: Study, budget: Budget, expected: Forecast, opinion: Opinion) -> bool:
-    """Whether arrivals go on after the step at which the geometry has them fade."""
-    fades = study.problem.max_steps is None and study.geometry.horizon.log_bound < 0
-    return fades and opinion.log_late > expected.log_mean + math.log(
-        budget.expected_run(expected).rel_error / _STRICTNESS
+def _first_method(witnesses: Witnesses) -> Method:
+    """Fixed tilts, where they are so likely to serve that nothing else need be looked at, or else nothing."""
+    problem = witnesses.problem
+    size = math.prod(problem.model.shape)
+    is_one_step = problem.event.n1 == 1 or (is_gaussian(problem.model) and problem.rule.once)
+    (INPUTS if is_one_step else DIMENSIONS).check("The model", size if problem.has_tilts or is_one_step else 0)
+    return Method(
+        0.0 if size <= _FEW_COORDINATES or not is_one_step else _COMPILING * (1 + size / 10), candidates.fixed_tilts
     )
 
 
-class _Fixed(NamedTuple):
-    """Fixed tilts, and what the checks made of them."""
-
-    plan: Plan
-    expected: Forecast | None  # None if no pilot reached the event
-    opinion: Opinion = Opinion()
-    cut_short: bool = False
-    disputed: bool = True  # by the second opinion
-    audited: bool = True
-
-    @property
-    def is_sound(self) -> bool:
-        return self.expected is not None and self.expected.reliable and self.audited and not self.disputed
-
-
-def _fixed_tilts(study: Study, budget: Budget, key: Array) -> _Fixed:
-    geometry = study.geometry
-    if (inherited := study.neighbour.mixture_for(geometry)) is None:
-        proposal, expected = design(geometry, key, budget)
-    else:
-        proposal, expected = design_from(geometry, inherited, key, budget._replace(runs=study.neighbour.runs))
-    return _checked(study, budget, key, proposal, expected)
-
-
-def _widened(study: Study, budget: Budget, key: Array, checked: _Fixed) -> _Fixed:
-    """Where a fan serves, what it disputes is a gap between atoms, which more atoms close far sooner than training.
-
-    They are fitted to the paths of another fan, so that the second opinion still judges them afresh.
-    """
-    geometry, mixture, key = study.geometry, checked.plan.proposal, derive(key, "widen")
-    if not (checked.expected and checked.disputed and study.fan_paths.used and isinstance(mixture, FiniteMixture)):
-        return checked
-    if (wide := fan(geometry, checked.expected.log_mean, np.random.default_rng(key))) is None:
-        return checked
-    widened = _checked(study, budget, key, *widen(geometry, mixture, wide, key, budget))
-    return widened if widened.is_sound else checked
+def _other_methods(witnesses: Witnesses, budget: Budget, progress: bool | None) -> tuple[list[Method], list[Method]]:
+    """Those with tilts, and those of splitting."""
+    problem, blank = witnesses.problem, witnesses.explorer.blank
+    last = witnesses.explorer.first_last()
+    run = lambda variance, cost: budget._replace(seconds=None).nanoseconds(Forecast(variance, cost, 0, 0, 0))
+    turns, steps = problem.turns(blank.leap, last), problem.turns(1, last)
+    path = turns * turn_cost(blank)
+    training = _COMPILING + _PILOTS * path * batch_size(problem, blank, last) + run(_LEARNED_VARIANCE, path)
+    tilts, splitting = [Method(training, functools.partial(candidates.learned_tilts, progress=progress))], []
+    if steps > FEW_TURNS:
+        guess = _COMPILING + run(_SPLITTING_VARIANCE, steps * step_cost(problem))
+        splitting.append(Method(guess + _COMPILING * (turns <= FEW_TURNS), candidates.splitting_in_time))
+    if last == problem.asked_last and fits_in_scores(problem, last):
+        size, is_one_draw = (
+            problem.score_path(last).size,
+            problem.event.n1 == 1 or is_gaussian(problem.model) and turns == 1,
+        )
+        if turns <= FEW_TURNS or LOGIT not in blank.kinds:  # a long path of choices is no smooth function of its scores
+            tilts.append(Method(_COMPILING * (0.3 if is_one_draw else 1.5) + _SCORE_DESIGN * size, candidates.shifts))
+        guess = 2 * _COMPILING + run(_SUBSET_VARIANCE, _SCORE_COST * size) * (1 if turns <= FEW_TURNS else 10)
+        splitting.append(Method(guess, candidates.splitting_in_the_noise))
+    return tilts, splitting
 
 
-def _checked(study: Study, budget: Budget, key: Array, proposal: Proposal, expected: Forecast | None) -> _Fixed:
-    geometry = study.geometry
-    plan = Plan(proposal, geometry.horizon.last)
-    study.follow(geometry.hints(None if expected is None else expected.log_mean))
-    if expected is None:
-        return _Fixed(plan, None)
-    study.log_least = max(study.log_least, expected.log_least)
-    run, opinion = budget.expected_run(expected), study.opinion(plan, expected)
-    cut_short = _is_cut_short(study, budget, expected, opinion)
-    disputed = cut_short or opinion.paths_needed(run, _STRICTNESS) > run.paths
-    audited = disputed or not (uncovered(geometry, proposal, run, key) or caveat(geometry, proposal))
-    return _Fixed(plan, expected, opinion, cut_short, disputed, audited)
+def _better(best: Candidate | None, found: Candidate | None) -> Candidate | None:
+    """A candidate whose pilot misses probability that the other's found is not sound, whatever its checks said."""
+    if best is None or found is None:
+        return best or found
+    if best.expected is not None and found.expected is not None:
+        if best.expected.falls_short_of(found.expected):
+            return found
+        if found.expected.falls_short_of(best.expected):
+            return best
+    return min(best, found, key=lambda one: one.rank)
 
 
-def choose_plan(study: Study, budget: Budget, progress: bool | None = None) -> tuple[Plan, Forecast | None]:
-    """The plan in float64, and its forecast if any pilot reached the event."""
-    key = derive(study.key, "design")
-    study.budget, study.progress = budget, progress
-    if not study.problem.has_tilts:
-        trained = study.trained()
-        return trained.plan, trained.expected
-    with _working_ahead(study):
-        checked = _fixed_tilts(study, budget, key)
-    if not checked.is_sound and study.geometry.search_afresh():
-        checked = _fixed_tilts(study, budget, key)
-    checked = _widened(study, budget, key, checked)
-    fixed, expected, opinion, cut_short, _, audited = checked
-    if expected is None:
-        trained = study.trained()
-        return (fixed, None) if trained.expected is None else (trained.plan, trained.expected)
-    if checked.is_sound and not _training_may_pay(study, budget, expected, fixed):
-        return fixed, expected
-    trained = study.trained()
-    if trained.expected is None:
-        return fixed, expected
-    if trained.expected.reliable and trained.expected.falls_short_of(expected.log_least):
-        study.add_trained_opinion(fixed, expected)
-        return fixed, expected
-    if cut_short:
-        return trained.plan, trained.expected
-    log_mean = (
-        trained.expected.log_mean if trained.expected.reliable else max(trained.expected.log_mean, expected.log_mean)
+def choose(witnesses: Witnesses, budget: Budget, method: str = "auto", progress: bool | None = False) -> Candidate:
+    """Its plan is in float64."""
+    problem, key, best = witnesses.problem, derive(witnesses.key, "design"), None
+    is_sooner = lambda guess: best is not None and best.is_sound and budget.nanoseconds(best.expected) <= guess
+    fixed = _first_method(witnesses)
+    methods = (
+        [fixed]
+        if method != "splitting" and problem.has_tilts and math.prod(problem.model.shape) <= DIMENSIONS.most
+        else []
     )
-    learned_work = _work(budget, trained.expected, [study.opinion(trained.plan, trained.expected)], log_mean)
-    fixed_work = _work(budget, expected, [opinion, study.opinion_of_trained(fixed)], log_mean)
-    if learned_work < fixed_work + (0 if audited else 2 * math.log(_UNPROVEN)):
-        return trained.plan, trained.expected
-    return fixed, expected
-
-
-def _training_may_pay(study: Study, budget: Budget, expected: Forecast, fixed: Plan) -> bool:
-    if budget.nanoseconds(expected) < _TRAINING_COST or expected.relative_variance < _LEARNED_VARIANCE:
-        return False
-    steps = fixed.last or study.problem.event.n1 or 1
-    return expected.work > _LEARNED_VARIANCE * study.problem.path_cost(study.explorer.blank, steps)
+    if methods and not fixed.guess:
+        best, methods = fixed.design(witnesses, budget, key), []
+        if is_sooner(_COMPILING):
+            return best
+    tilts, splitting = _other_methods(witnesses, budget, progress)
+    methods += (tilts if method != "splitting" else []) + (splitting if method != "tilts" else [])
+    for guess, design in sorted(methods, key=lambda one: one.guess):
+        if is_sooner(guess) or (best is not None and problem.clock.spent(_TIME_SHARE)):
+            break
+        best = _better(best, design(witnesses, budget, key))
+    return best

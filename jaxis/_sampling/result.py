@@ -4,11 +4,12 @@ import math
 from statistics import NormalDist
 from typing import Any
 
+from jaxis._checks.findings import Findings, log_truncation_bound, log_upper_bound, warnings_for
 from jaxis._io.text import Tabular, digits_for, from_log
 from jaxis._numerics.arguments import real, require
+from jaxis._numerics.scores import score_of_tail
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.interface import describe
-from jaxis._sampling.diagnostics import Findings, log_truncation_bound, log_upper_bound, warnings_for
+from jaxis._proposals.interface import describe, method_of
 from jaxis._sampling.loop import Tally
 from jaxis._simulation.paths import Paths
 
@@ -24,6 +25,8 @@ class Estimate(Tabular):
         relative_variance: of one path; `rel_error` is about its square root over that of `paths`.
         stop_reason: "rel_error", "paths", "max_seconds", "no_hits" or "interrupted".
         warnings: sentences that say why not to trust the result; empty when all is well.
+        method: "fixed tilts", "learned tilts" or "splitting". Under splitting, a path is one with all of its copies.
+        checks: sentences that say what looked for a missed way in, and how small a share it could have seen.
         proposal: the measure that was sampled.
         truncated, truncation_bound: how many paths were stopped undecided at a step that the event does not name,
             and an estimate, on the high side, of the probability that the event happens after that step.
@@ -50,8 +53,15 @@ class Estimate(Tabular):
             sample,
         )
         self.warnings: tuple[str, ...] = warnings_for(summary, findings)
+        self.method: str = method_of(proposal)
+        self.checks: tuple[str, ...] = findings.checks
         self.truncated: int = summary.expired if findings.last is not None else 0
         self.truncation_bound: float = math.exp(log_truncation_bound(summary, findings))
+
+    @property
+    def reliability_index(self) -> float:
+        """β = -Φ⁻¹(p), also where p is below the smallest float; inf with no hits."""
+        return score_of_tail(self.log_probability)
 
     def log_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The logarithms of the ends of `interval`, which do not underflow."""

@@ -11,6 +11,20 @@ FIRST_ROUND = 8160  # the paths of a run's first round
 SHORT_ROUND = 496  # and where they are long and their weights light: two for each lane that carries long paths on
 
 
+def _log_leeway(support: float) -> float:
+    return math.log1p(SIGMAS / math.sqrt(max(support, 1)))
+
+
+def log_lower_bound(log_mean: float, support: float) -> float:
+    """On a log probability: an estimate from s effective paths, over (1 + 5 / √s) 1000^(1/s).
+
+    An unbiased estimate can be far too small, but by Markov's inequality it is K times too large with a chance of
+    at most 1 / K. So the divisor is 6,000 for one path, and comes to five standard errors for many. Between
+    those ends it is an interpolation, and no proof.
+    """
+    return log_mean - _log_leeway(support) - _LOG_FLUKE / max(support, 1)
+
+
 class Forecast(NamedTuple):
     """How a proposal would do, judged on a pilot."""
 
@@ -24,23 +38,9 @@ class Forecast(NamedTuple):
     def reliable(self) -> bool:
         return self.support >= _SUPPORT
 
-    @property
-    def log_least(self) -> float:
-        """A lower bound on the log probability: the estimate over (1 + 5 / √s) 1000^(1/s), for the support s.
-
-        An unbiased estimate can be far too small, but by Markov's inequality it is K times too large with a chance of
-        at most 1 / K. So the divisor is 6,000 for one path, and comes to five standard errors for many. Between
-        those ends it is an interpolation, and no proof.
-        """
-        return self.log_mean - self._log_leeway - _LOG_FLUKE / max(self.support, 1)
-
-    def falls_short_of(self, log_least: float) -> bool:
-        """Whether the pilot missed probability that another has shown to be there."""
-        return self.log_mean + self._log_leeway < log_least
-
-    @property
-    def _log_leeway(self) -> float:
-        return math.log1p(SIGMAS / math.sqrt(max(self.support, 1)))
+    def falls_short_of(self, other: "Forecast") -> bool:
+        """Whether the pilot missed probability that the other has shown to be there."""
+        return self.log_mean + _log_leeway(self.support) < log_lower_bound(other.log_mean, other.support)
 
     @property
     def work(self) -> float:

@@ -46,7 +46,7 @@ class Pace(NamedTuple):
 class Batch(NamedTuple):
     """Paths along the last axis."""
 
-    number: tuple[Array, Array]  # the low and high words of each path's number
+    number: Tree  # the low and high words of each path's number, where a path is to be carried on
     choice: Tree
     start: Tree
     position: Position

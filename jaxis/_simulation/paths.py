@@ -22,8 +22,7 @@ from jaxis._proposals.interface import check_suits, end_driver, own_last, step_d
 from jaxis._simulation import kernel, layout, strides
 from jaxis._simulation.problem import DEFAULT_MAX_STEPS, WIDE, Plan, Problem, read_max_steps, stepwise
 from jaxis._simulation.rule import EXPIRED, HIT, UNDEFINED, Rule
-from jaxis._simulation.runner import most_lanes
-from jaxis._simulation.stride_runner import StrideRunner
+from jaxis._simulation.runner import QueueRunner, most_lanes
 from jaxis._simulation.validation import check_custom
 
 
@@ -65,7 +64,9 @@ def as_paths(batch: kernel.Batch, model: Model, stepwise: bool, capped: bool) ->
 
 def draw_paths(problem: Problem, plan: Plan, key: Array, count: int, *, tabulated: bool = True) -> Paths:
     runner = problem.runner(plan, tabulated=tabulated)
-    return as_paths(runner.batch(key, 0, count), problem.model, isinstance(runner, StrideRunner), plan.last is not None)
+    return as_paths(
+        runner.batch(key, 0, count), problem.model, not isinstance(runner, QueueRunner), plan.last is not None
+    )
 
 
 _run = jax.jit(kernel.run, static_argnames=("lanes", "capacity"))

@@ -20,13 +20,19 @@ from jaxis._numerics.pytree import identity
 from jaxis._processes.interface import has_tilts, is_gaussian, observed_form, recipe_of
 from jaxis._proposals.base import Driver, Proposal
 from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR, AtomDriver
+from jaxis._proposals.in_time import SplittingInTime
 from jaxis._proposals.interface import check_suits, end_driver, ratio_cost, step_driver, turn_cost, weighs_ends
 from jaxis._proposals.learned import LearnedTilts
+from jaxis._proposals.scores import InScores, ScoreMixture, SplittingInScores
 from jaxis._simulation import layout
 from jaxis._simulation.clock import Clock
+from jaxis._simulation.family_runner import FamilyRunner
 from jaxis._simulation.rule import Rule
 from jaxis._simulation.runner import LONGEST_CALL, QueueRunner
 from jaxis._simulation.running import Runner
+from jaxis._simulation.score_path import ScorePath, scores_in_a_turn
+from jaxis._simulation.score_runners import ChainRunner, MixtureRunner
+from jaxis._simulation.score_walker import ScoreWalker
 from jaxis._simulation.stride_runner import StrideRunner
 from jaxis._simulation.validation import check_custom
 
@@ -34,6 +40,7 @@ DEFAULT_MAX_STEPS = 2**16
 WIDE = np.dtype(np.float64)
 _WORTH_A_LEAP = 8  # steps between looks, about what one draw of their sum costs
 _LEAP, _NORMAL_LEAP = 12, 2  # steps that cost as much as a leap of fixed tilts: by rejection, and by one normal draw
+_PARTICLE_LANES, _WIDE_TURN = (4088, 1016), 100  # many hide the host's part of a short stride, unless a turn is dear
 # How much sooner than two cores an accelerator ends a path. It is a guess, from the ratio of their memory bandwidths;
 # it decides only how much design on the host a run repays, and never the answer.
 _ACCELERATOR_SPEEDUP = 50
@@ -64,6 +71,29 @@ def leap_for(event: Passage, recipe: Recipe) -> int:
     looks = len(event.looks or range(event.n0, event.n1 + 1))
     worthwhile = event.n1 >= _WORTH_A_LEAP * looks or looks == 1 < event.n1
     return recipe.longest_leap() if worthwhile else 1
+
+
+def most_turns(model: Model, event: Passage, leap: int, last: int | None) -> int:
+    end = last or event.n1 or DEFAULT_MAX_STEPS
+    looks = len(event.looks or range(event.n0, end + 1))
+    return (end if leap == 1 else looks + end // leap) + int(not isinstance(model, Law))
+
+
+def path_in_scores(model: Model, event: Passage, recipe: Recipe, rule: Rule, last: int | None) -> ScorePath:
+    leap = leap_for(event, recipe)
+    observed = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), observed_form(model))
+    return ScorePath(
+        recipe, rule, observed, leap, most_turns(model, event, leap, last), scores_in_a_turn(recipe, observed, leap)
+    )
+
+
+def suited(path: ScorePath, proposal: Any) -> ScorePath:
+    if path.size != proposal.size:
+        raise JaxisError(
+            f"proposal is for paths of {proposal.size:,} normal scores, but those of this model and event have "
+            f"{path.size:,}; leave proposal unset, or keep the model's form, the horizon and max_steps as they were."
+        )
+    return path
 
 
 def stepwise(proposal: Proposal, model: Model, event: Passage, recipe: Callable[[], Recipe]) -> Proposal:
@@ -134,9 +164,7 @@ class Problem:
 
     def turns(self, leap: int, last: int | None) -> int:
         """The most that a path takes, in turns of at most `leap` steps."""
-        event, end = self.event, last or self.event.n1 or DEFAULT_MAX_STEPS
-        looks = len(event.looks or range(event.n0, end + 1))
-        return (end if leap == 1 else looks + end // leap) + int(not self.is_iid)
+        return most_turns(self.model, self.event, leap, last)
 
     def driver(self, proposal: Proposal) -> Any:
         """Of fixed tilts, in float64. The latest is kept, since a check of its table often precedes a run."""
@@ -160,9 +188,26 @@ class Problem:
         Unless `tabulated`, a count never comes from a table. Paths are then those that `jit` gives, and they change
         little when the model does.
         """
-        if not (weighs_ends(plan.proposal) and self.has_tilts):
+        proposal = plan.proposal
+        if isinstance(proposal, ScoreMixture):
+            return MixtureRunner(self.event, self.clock, self._path_of(plan), proposal)
+        if isinstance(proposal, SplittingInScores):
+            return ChainRunner(self.event, self.clock, self._path_of(plan), proposal)
+        if isinstance(proposal, SplittingInTime):
+            return FamilyRunner(self.stride_runner(plan, guide), proposal)
+        if not (weighs_ends(proposal) and self.has_tilts):
             return self.stride_runner(plan, guide)
         return self.queue_runner(plan, self.end_driver(plan.proposal) if tabulated else self.driver(plan.proposal))
+
+    def score_path(self, last: int | None, dtype: np.dtype = WIDE) -> ScorePath:
+        with using(dtype):
+            return path_in_scores(self.model, self.event, self.recipe(dtype), self._stopping(last, dtype), last)
+
+    def _path_of(self, plan: Plan) -> ScorePath:
+        return suited(self.score_path(plan.last, plan.dtype), plan.proposal)
+
+    def score_walker(self, last: int | None) -> ScoreWalker:
+        return ScoreWalker(self.event, self.clock, self.score_path(last))
 
     def end_driver(self, proposal: Proposal) -> Driver:
         """`driver`; or, for an event with one look, one that may draw the whole sum from a table."""
@@ -186,8 +231,10 @@ class Problem:
             proposal = stepwise(proposal, self.model, self.event, recipe)
             driver = step_driver(proposal, self.model, recipe, (guide or self)._rule(dtype))
             observed = observed_form(self.model)
-        turns = self.turns(driver.leap, last)
-        return StrideRunner(self.event, rule, self.clock, driver, observed, turns, turn_cost(proposal))
+        turns, lanes = self.turns(driver.leap, last), None
+        if isinstance(proposal, SplittingInTime):
+            lanes = _PARTICLE_LANES[turn_cost(proposal) > _WIDE_TURN]
+        return StrideRunner(self.event, rule, self.clock, driver, observed, turns, turn_cost(proposal), lanes=lanes)
 
     def _longest_leap(self, last: int) -> int:
         """A sum that is drawn term by term is cut into calls that each end soon."""
@@ -215,6 +262,10 @@ class Problem:
         """The same for any proposal, whose paths have `steps` steps on average."""
         if weighs_ends(proposal):
             return self.fixed_cost(steps, ratio_cost(proposal))
+        if isinstance(proposal, InScores):
+            return proposal.path_cost() / self._speedup
+        if isinstance(proposal, SplittingInTime):
+            return float(proposal.family_cost)
         leap = getattr(proposal, "leap", 1)
         turns = steps + 1 if leap == 1 else max(self.turns(leap, math.ceil(min(steps, LARGEST_TIME))), 1)
         return turn_cost(proposal) * turns / self._speedup

@@ -42,7 +42,11 @@ class Rule(Pytree):
         return [jax.vmap(margin, in_axes=-1)(s, n.astype(time_dtype())) for margin in self.margins]
 
     def judge(self, s: Tree, n: Array) -> Array:
-        reach, *quit = self.evaluate(s, n)
+        return self.decide(self.evaluate(s, n), n)
+
+    def decide(self, margins: list[Array], n: Array) -> Array:
+        """The status of paths whose margins at the look n are those that `evaluate` gives."""
+        reach, *quit = margins
         status = jnp.where(n >= self.last, np.int32(EXPIRED), np.int32(RUNNING))
         for margin, verdict in [*((margin, GAVE_UP) for margin in quit), (reach, HIT)]:
             status = jnp.where(margin < 0, status, jnp.where(margin >= 0, np.int32(verdict), np.int32(UNDEFINED)))

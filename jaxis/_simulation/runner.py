@@ -169,7 +169,7 @@ class QueueRunner(Runner):
     def _in_turn(self, task: Callable[..., Any], calls: list[list[tuple[int, int]]]) -> list[Any]:
         """On the host the cores take a call each. Otherwise a call fills every device, so one runs at a time."""
         if self._on_host:
-            return self._each(task, calls)
+            return self.each(task, calls)
         check = self.clock.watch("a batch of long paths")
         return [task(ranges, check) for ranges in calls]
 

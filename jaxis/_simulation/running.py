@@ -25,7 +25,8 @@ class _Abandoned(Exception):
     """Ends a thread whose result is no longer wanted."""
 
 
-def join(batches: Sequence[Batch]) -> Batch:
+def join(batches: Sequence[Tree]) -> Tree:
+    """Trees with paths along the last axis, as one."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *batches)
 
 
@@ -64,7 +65,7 @@ class Runner:
         """The same paths themselves, on the host."""
         raise NotImplementedError
 
-    def _each(self, task: Callable[[Any, Callable[[], None]], _Result], parts: Sequence[Any]) -> list[_Result]:
+    def each(self, task: Callable[[Any, Callable[[], None]], _Result], parts: Sequence[Any]) -> list[_Result]:
         """task(part, check) for each part, in threads. A task calls `check` after each kernel call."""
         abandoned, on_time = threading.Event(), self.clock.watch("a batch of long paths")
 

@@ -5,28 +5,28 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NoReturn, Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
-from jaxis._errors import JaxisError
 from jaxis._events import Passage
 from jaxis._numerics.arguments import LARGEST_TIME
-from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.compiling import Flattened, compiled
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.stream import as_words
 from jaxis._proposals.base import StepDriver
 from jaxis._simulation import layout, strides
 from jaxis._simulation.clock import Clock
+from jaxis._simulation.host_runner import HostRunner
 from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.layout import bytes_per_lane, fit_layout
-from jaxis._simulation.rule import EXPIRED, GAVE_UP, HIT, RUNNING, UNDEFINED, Rule
-from jaxis._simulation.running import Runner, join, show
+from jaxis._simulation.rule import EXPIRED, RUNNING, Rule
+from jaxis._simulation.running import join
 from jaxis._simulation.summary import Summary, summarise_blocks
 
-_TAPE = 16  # turns in a watched stride: enough to hide the host's part, and few lanes idle for long
+TAPE = 16  # turns in a watched stride: enough to hide the host's part, and few lanes idle for long
 _LONGEST_STRIDE = 256  # turns, by which the host's part has vanished; more would only delay an interrupt
 _HOST_NANOSECONDS = 7e5  # the cost of a stride besides its turns
 _CPU_LANES = 1016  # the network's layers then fit a core's cache; not a power of two, which would share cache lines
@@ -36,8 +36,6 @@ _ACCELERATOR_LANES = 2**15
 _WALKERS_PER_TURN = 4  # the size of a turn on the tape: the position, the policy's inputs and the draws
 _BYTES_PER_NANOSECOND = 64  # a turn's temporaries grow as its work does, with the rungs and the slots
 _WAVES = 4  # paths for each lane in a slice, since lanes idle while the longest paths end
-_NEGLIGIBLE = math.log(1e-4)  # the probability of undefined paths that is passed over, against that of the event
-_UNHEARD_OF = math.log(1e-12)  # and in itself, while no path has hit
 _LARGEST_RANGE = 2**18  # paths whose ends one worker holds at a time
 _begin = jax.jit(strides.begin)
 
@@ -67,10 +65,12 @@ def _idle(driver: StepDriver, observed: Tree, lanes: int) -> strides.Walkers:
     return walkers._replace(position=walkers.position._replace(status=np.full(lanes, EXPIRED, np.int32)))
 
 
-class _Lanes:
+class Lanes:
     """The paths of one worker, and their tape, on its device."""
 
-    def __init__(self, runner: "StrideRunner", worker: int, key: Array, *, watched: bool) -> None:
+    def __init__(self, runner: "StrideRunner", worker: int, key: Array, *, watched: bool, exact: bool = False) -> None:
+        """Strides that must be `exact` have the length asked for on an accelerator too, though it then waits more."""
+        self._settings = {"accelerator": False} if exact else runner.settings
         self.runner, self.device = runner, runner.devices[worker % len(runner.devices)]
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), runner.tape_form)
         self.fixed, self.walkers = runner.placed[worker % len(runner.devices)]
@@ -80,13 +80,12 @@ class _Lanes:
         with using(self.runner.dtype):
             return jax.device_put(tree, self.device)
 
-    def stride(self, paths: np.ndarray, fresh: np.ndarray, turns: int) -> Batch:
-        first, step = map(np.uint64, self.runner.shard)
-        numbers = first + step * paths.astype(np.uint64)
-        words = np.stack([numbers.astype(np.uint32), (numbers >> np.uint64(32)).astype(np.uint32)])
+    def stride(self, numbers: np.ndarray, fresh: np.ndarray, turns: int) -> Batch:
+        """`numbers` name the random numbers of each lane."""
+        words = as_words(numbers)
         arguments = self.fixed, self.key, self.walkers, self._tape, words, fresh, np.int32(turns), self.watched
         with using(self.runner.dtype):
-            self.walkers, ends, self._tape = stride_kernel(self.device.platform)(*arguments, **self.runner.settings)
+            self.walkers, ends, self._tape = stride_kernel(self.device.platform)(*arguments, **self._settings)
         return ends
 
     def tape(self, turns: int) -> strides.Turn:
@@ -94,25 +93,30 @@ class _Lanes:
         return jax.tree.map(lambda leaf: np.asarray(leaf)[:turns], self._tape)
 
 
-class StrideRunner(Runner):
+class StrideRunner(HostRunner):
     def __init__(
-        self, event: Passage, rule: Rule, clock: Clock, driver: StepDriver, observed: Tree, turns: float, work: float
-    ) -> None:
-        """A path has up to about `turns` turns, of `work` nanoseconds each. `observed` is in the width of `rule`."""
+        self, event: Passage, rule: Rule, clock: Clock, driver: StepDriver, observed: Tree, turns: float, work: float,
+        *, lanes: int | None = None,
+    ) -> None:  # fmt: skip
+        """A path has up to about `turns` turns, of `work` nanoseconds each. `observed` is in the width of `rule`.
+
+        `lanes` is the most on a CPU, for a driver that has no network to keep in a core's cache.
+        """
         super().__init__(event, rule, clock)
         accelerator = layout.is_accelerator(self.devices[0])
-        self._length = length = _TAPE if turns > 2 else 2
-        self._turns = length if accelerator else int(np.clip(turns, 1, _TAPE))
+        self._length = length = TAPE if turns > 2 else 2
+        self._turns = length if accelerator else int(np.clip(turns, 1, TAPE))
         self.settings = {"accelerator": accelerator}
         self.driver = driver
-        most = _most_lanes(accelerator, max(turns, _TAPE * _TAPE) * work)
+        most = _most_lanes(accelerator, max(turns, TAPE * TAPE) * work)
+        most = most if accelerator or lanes is None else lanes
         with using(self.dtype):
             idle = _idle(driver, observed, most)
             lane_bytes = _WALKERS_PER_TURN * length * bytes_per_lane(idle, most) + int(_BYTES_PER_NANOSECOND * work)
             self.lanes = fit_layout(self.devices, most, lane_bytes).lanes
             self.idle = jax.tree.map(lambda leaf: leaf[..., : self.lanes], idle)
         self._place(rule)
-        self._longest, self._overhead = math.ceil(turns), _HOST_NANOSECONDS / (self.lanes * work)
+        self.longest, self._overhead = math.ceil(turns), _HOST_NANOSECONDS / (self.lanes * work)
 
     def _place(self, rule: Rule) -> None:
         with using(self.dtype):
@@ -131,8 +135,8 @@ class StrideRunner(Runner):
 
     def compile(self) -> None:
         """Takes no turn. Threads that met the kernel together would each compile it."""
-        lanes = _Lanes(self, 0, np.zeros(2, np.uint32), watched=False)
-        lanes.stride(np.zeros(self.lanes), np.zeros(self.lanes, bool), 0)
+        lanes = Lanes(self, 0, np.zeros(2, np.uint32), watched=False)
+        lanes.stride(np.zeros(self.lanes, np.uint64), np.zeros(self.lanes, bool), 0)
 
     def _best_turns(self, length: float) -> int:
         """For unwatched paths of that mean length. The paths themselves do not depend on it.
@@ -143,17 +147,17 @@ class StrideRunner(Runner):
         """
         if self.settings["accelerator"]:
             return self._turns
-        best = min(max(math.sqrt(2 * self._overhead * length), _TAPE), _LONGEST_STRIDE)
-        return math.ceil(self._longest / max(round(self._longest / best), 1))
+        best = min(max(math.sqrt(2 * self._overhead * length), TAPE), _LONGEST_STRIDE)
+        return math.ceil(self.longest / max(round(self.longest / best), 1))
 
     def _run(self, key: Array, part: tuple[int, int, int, Watcher | None], check: Callable[[], None]) -> Batch:
         device, first, count, watcher = part
-        lanes, paths = _Lanes(self, device, key, watched=watcher is not None), np.arange(self.lanes)
+        lanes, paths = Lanes(self, device, key, watched=watcher is not None), np.arange(self.lanes)
         busy, queued = paths < count, self.lanes
         fresh, finished, order = busy, [], []
         turns, spent = self._best_turns(0) if watcher is None else self._turns, 0
         while busy.any():
-            ends = lanes.stride(first + paths, fresh, turns)
+            ends = lanes.stride(self.numbers(first + paths), fresh, turns)
             ended = np.flatnonzero(busy & (np.asarray(ends.position.status) != RUNNING))
             if watcher is not None:
                 watcher.see(paths, fresh, lanes.tape(turns))
@@ -171,7 +175,7 @@ class StrideRunner(Runner):
             check()
         back = np.argsort(np.concatenate(order))
         leaves = [np.concatenate(pieces, axis=-1).take(back, -1) for pieces in zip(*finished, strict=True)]
-        return self._checked(jax.tree.unflatten(jax.tree.structure(ends), leaves))
+        return self.checked(jax.tree.unflatten(jax.tree.structure(ends), leaves))
 
     def _parts(self, first: int, count: int, watchers: Sequence[Watcher | None] = ()) -> list[Any]:
         parts = len(watchers) or max(
@@ -183,7 +187,7 @@ class StrideRunner(Runner):
     def batch(self, key: Array, first: int, count: int, watchers: Sequence[Watcher] = ()) -> Batch:
         """With `watchers`, each sees an equal part of the paths, whatever the number of workers."""
         self.compile()
-        return join(self._each(functools.partial(self._run, key), self._parts(first, count, watchers)))
+        return join(self.each(functools.partial(self._run, key), self._parts(first, count, watchers)))
 
     def summaries(self, key: Array, first: int, count: int) -> list[Summary]:
         def summarise(part: Any, check: Callable[[], None]) -> list[Summary]:
@@ -191,14 +195,14 @@ class StrideRunner(Runner):
             return summarise_blocks(ends.log_weight, ends.position.status, ends.position.time, self.lanes)
 
         self.compile()
-        return [block for blocks in self._each(summarise, self._parts(first, count)) for block in blocks]
+        return [block for blocks in self.each(summarise, self._parts(first, count)) for block in blocks]
 
     def _tapes(self, key: Array, turns: int, start: Position | None) -> Iterator[strides.Turn]:
-        paths, check = np.arange(self.lanes), self.clock.watch("a batch of long paths")
-        lanes, fresh = _Lanes(self, 0, key, watched=True), np.ones(self.lanes, bool)
+        paths, check = np.arange(self.lanes, dtype=np.uint64), self.clock.watch("a batch of long paths")
+        lanes, fresh = Lanes(self, 0, key, watched=True), np.ones(self.lanes, bool)
         if start is not None:
             lanes.stride(paths, fresh, 0)
-            start, fresh = jax.tree.map(lambda leaf: np.take(leaf, paths, -1, mode="wrap"), start), ~fresh
+            start, fresh = jax.tree.map(lambda leaf: np.take(leaf, range(self.lanes), -1, mode="wrap"), start), ~fresh
             lanes.walkers = lanes.place(lanes.walkers._replace(position=start, turn=np.zeros(self.lanes, np.int32)))
         for done in range(0, turns, self._turns):
             lanes.stride(paths, fresh, self._turns)
@@ -220,26 +224,3 @@ class StrideRunner(Runner):
         other = copy.copy(self)
         other._place(self.rule._replace(last=np.int32(LARGEST_TIME)))
         return other
-
-    def _checked(self, batch: Batch) -> Batch:
-        """Exploring paths go where the model hardly ever does, and a function may be undefined there. Such paths count
-        as misses if they are too unlikely to matter, and are refused otherwise."""
-        at, undefined = batch.position, batch.position.status >= UNDEFINED
-        if not undefined.any():
-            return batch
-        log_hits = log_sum_exp(batch.log_weight[at.status == HIT])
-        log_allowed = log_hits + _NEGLIGIBLE if log_hits > -np.inf else math.log(len(undefined)) + _UNHEARD_OF
-        if self.refuses_undefined and not log_sum_exp(batch.log_weight[undefined]) < log_allowed:
-            k = np.flatnonzero(undefined)[np.argmax(batch.log_weight[undefined])]
-            self._refuse(jax.tree.map(lambda leaf: leaf[..., k], at.sum), int(at.time[k]), at.status[k])
-        return batch._replace(position=at._replace(status=np.where(undefined, np.int32(GAVE_UP), at.status)))
-
-    def _refuse(self, seen: Tree, n: int, status: int) -> NoReturn:
-        if status == UNDEFINED:
-            self._refuse_event(f"n={n}, where it saw {show(seen)}")
-        raise JaxisError(
-            f"The model gave NaN or an impossible parameter on a simulated path, in step {n} from the state "
-            f"{show(seen)}. There, noise must give a law with valid parameters (a positive rate, chances from 0 to 1 "
-            "that sum to 1, a whole count), and update a number with every index within its table; guard them with "
-            "jnp.where or jnp.maximum, or stop such paths with give_up."
-        )

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._numerics.pytree import Array
-from jaxis._proposals.interface import weighs_ends
+from jaxis._proposals.interface import method_of, weighs_ends
 from jaxis._simulation.clock import Overdue
 from jaxis._simulation.problem import WIDE, Plan, Problem
 from jaxis._simulation.rule import HIT
@@ -45,6 +45,10 @@ def choose_width(problem: Problem, plan: Plan, key: Array, nanoseconds: float, r
     """Float64, unless the run is long enough to gain from float32 and the trial shows that it loses nothing."""
     if problem.dtype is not None:
         return problem.dtype
+    if (
+        method_of(plan.proposal) == "splitting"
+    ):  # rounding changes which members are copied, so families cannot be paired
+        return WIDE
     if nanoseconds < _WORTH_A_TRIAL[0 if weighs_ends(plan.proposal) else 1] or problem.clock.spent(0.5):
         return WIDE
     return NARROW if narrowing_error(problem, plan, key, rel_error) < _TOLERANCE * rel_error else WIDE

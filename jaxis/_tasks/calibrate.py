@@ -13,6 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxis._checks.neighbours import Neighbour
+from jaxis._checks.witnesses import Witnesses
 from jaxis._cross_entropy.exploring import Explorer
 from jaxis._errors import JaxisError, warn
 from jaxis._events import Passage, check_event
@@ -23,12 +25,10 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.interface import weighs_ends
-from jaxis._sampling.choice import choose_plan
+from jaxis._sampling.choice import choose
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally
-from jaxis._sampling.neighbours import Neighbour
 from jaxis._sampling.result import Estimate, headline
-from jaxis._sampling.study import Study
 from jaxis._simulation.budget import FIRST_ROUND, Budget
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.problem import Plan, Problem
@@ -110,9 +110,9 @@ class _ProbabilityGauge(_Gauge):
         earlier: "_ProbabilityGauge | None",
     ) -> None:  # fmt: skip
         super().__init__(problem_at, threshold, target, key, limits)
-        study = Study(self.guide, key, None if earlier is None else earlier.neighbour)
-        self.plan: Plan = choose_plan(study, Budget((limits.rel_error or 0.01) / 2))[0]
-        self.neighbour: Neighbour = study.as_neighbour(self.plan.proposal)
+        witnesses = Witnesses(self.guide, key, None if earlier is None else earlier.neighbour)
+        self.plan: Plan = choose(witnesses, Budget((limits.rel_error or 0.01) / 2)).plan
+        self.neighbour: Neighbour = witnesses.as_neighbour(self.plan.proposal)
         self._summary, self.outcomes = functools.cache(self._simulate), functools.cache(self._outcomes)
 
     @staticmethod
@@ -134,11 +134,11 @@ class _ProbabilityGauge(_Gauge):
         return Reading(summary.log_mean - self.target, summary.rel_error)
 
     def conclude(self, threshold: float, effort: int) -> tuple[Estimate, Reading]:
-        study, tally = (
-            Study(self.problem_at(threshold), self.key, self.neighbour),
+        witnesses, tally = (
+            Witnesses(self.problem_at(threshold), self.key, self.neighbour),
             Tally(self._summary(threshold, effort)),
         )
-        result = complete(study, self.plan, self._sampler(threshold), self.limits, tally)
+        result = complete(witnesses, self.plan, self._sampler(threshold), self.limits, tally)
         return result, Reading(result.log_probability - self.target, result.rel_error)
 
 

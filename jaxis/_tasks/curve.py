@@ -6,6 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxis._checks.findings import examine
+from jaxis._checks.neighbours import Neighbour
+from jaxis._checks.witnesses import Witnesses
 from jaxis._errors import JaxisError, warn
 from jaxis._events import Passage, check_event
 from jaxis._laws.base import Model
@@ -16,13 +19,10 @@ from jaxis._numerics.arguments import real
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.interface import atoms_of, weighs_ends
-from jaxis._sampling.choice import choose_plan
-from jaxis._sampling.diagnostics import examine
+from jaxis._sampling.choice import choose
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally
-from jaxis._sampling.neighbours import Neighbour
 from jaxis._sampling.result import Estimate
-from jaxis._sampling.study import Study
 from jaxis._simulation.budget import Budget
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
@@ -35,23 +35,23 @@ _ANCHOR_GAP = 1.5  # standard deviations between two events whose tilts cover th
 _PATIENCE = 2**18  # paths without a hit
 
 
-def _anchors(studies: list[Study], low: int, high: int) -> list[int]:
+def _anchors(points: list[Witnesses], low: int, high: int) -> list[int]:
     """Enough of the events from `low` to `high` that the tilts of those cover the ones between."""
-    a, b = (math.sqrt(2 * min(studies[k].geometry.survey.floor, 1e12)) for k in (low, high))
+    a, b = (math.sqrt(2 * min(points[k].geometry.survey.floor, 1e12)) for k in (low, high))
     if high - low < 2 or abs(a - b) < _ANCHOR_GAP:
         return [low, high]
     middle = (low + high) // 2
-    return _anchors(studies, low, middle) + _anchors(studies, middle, high)[1:]
+    return _anchors(points, low, middle) + _anchors(points, middle, high)[1:]
 
 
-def _shared_plan(anchors: list[Study], budget: Budget) -> Plan | None:
+def _shared_plan(anchors: list[Witnesses], budget: Budget) -> Plan | None:
     """The mixture of the anchors' fixed tilts; None if one of them needs learned ones."""
     mixtures, lasts = [], []
-    for study in anchors:
-        proposal, last, _ = choose_plan(study, budget)[0]
+    for witnesses in anchors:
+        proposal, last, _ = choose(witnesses, budget).plan
         if not weighs_ends(proposal):
             return None
-        mixtures.append(atoms_of(proposal) or first_cover(study.geometry)[0])
+        mixtures.append(atoms_of(proposal) or first_cover(witnesses.geometry)[0])
         lasts.append(last)
     return Plan(blend(*((1.0, mixture) for mixture in mixtures)), max(lasts, key=lambda last: last or math.inf))
 
@@ -67,21 +67,21 @@ def _ends_in_order(easy: QueueRunner, hard: QueueRunner, key: Array) -> bool:
     return bool(np.all(earlier.time <= at.time))
 
 
-def _from_shared_paths(studies: list[Study], limits: Limits) -> dict[int, Estimate]:
+def _from_shared_paths(points: list[Witnesses], limits: Limits) -> dict[int, Estimate]:
     """The points that one set of paths under fixed tilts can serve."""
-    events, key = [study.problem.event for study in studies], derive(studies[0].key, "paths")
-    if not studies[0].problem.has_tilts or len({(event.n0, event.n1, event.looks) for event in events}) > 1:
+    events, key = [witnesses.problem.event for witnesses in points], derive(points[0].key, "paths")
+    if not points[0].problem.has_tilts or len({(event.n0, event.n1, event.looks) for event in events}) > 1:
         return {}
-    anchors = sorted(set(_anchors(studies, 0, len(studies) - 1)))
-    if (plan := _shared_plan([studies[k] for k in anchors], Budget(limits.rel_error or 0.01))) is None:
+    anchors = sorted(set(_anchors(points, 0, len(points) - 1)))
+    if (plan := _shared_plan([points[k] for k in anchors], Budget(limits.rel_error or 0.01))) is None:
         return {}
-    runners = [runner for study in studies if isinstance(runner := study.problem.runner(plan), QueueRunner)]
+    runners = [runner for witnesses in points if isinstance(runner := witnesses.problem.runner(plan), QueueRunner)]
     first, last = (Tally().add(runners[k].summaries(key, 0, PILOT)).summary for k in (0, -1))
-    order = list(range(len(studies)))[:: 1 if first.log_mean >= last.log_mean else -1]
+    order = list(range(len(points)))[:: 1 if first.log_mean >= last.log_mean else -1]
     pairs = [(easy, hard) for easy, hard in zip(order, order[1:], strict=False) if easy in anchors or hard in anchors]
     if not all(_ends_in_order(runners[easy], runners[hard], key) for easy, hard in pairs):
         return {}
-    summaries = [Summary()] * len(studies)
+    summaries = [Summary()] * len(points)
     while not all(stops := [limits.met(summary, 0, _PATIENCE) for summary in summaries]):
         done = summaries[0].paths
         batch = runners[order[0]].batch(
@@ -90,13 +90,13 @@ def _from_shared_paths(studies: list[Study], limits: Limits) -> dict[int, Estima
         for k in order:
             batch = runners[k].carry_on(key, batch)
             summaries[k] = summaries[k].merge(summarise(batch.log_weight, batch.position.status, batch.position.time))
-    findings = {k: examine(studies[k], plan, summaries[k]) for k in anchors}
+    findings = {k: examine(points[k], plan, summaries[k]) for k in anchors}
     nearest = lambda k: findings[min(anchors, key=lambda anchor: abs(anchor - k))]
-    seconds = studies[0].problem.clock.elapsed
+    seconds = points[0].problem.clock.elapsed
     return {
         k: Estimate(Tally(summary), nearest(k), plan.proposal, str(stops[k]), plan.dtype.name, seconds)
         for k, summary in enumerate(summaries)
-        if studies[k].opinion(plan, summary).paths_needed(summary) <= summary.paths
+        if points[k].verdict(plan, summary).paths_needed(summary) <= summary.paths
     }
 
 
@@ -119,15 +119,15 @@ def curve(
     check_family(event_at)
     values, position = np.unique(real("thresholds", thresholds, (1,)), return_inverse=True)
     first = Problem(model, event_at(float(values[0])))
-    studies = [Study(first.with_event(check_event(event_at(float(value)))), words) for value in values]
-    results = _from_shared_paths(studies, limits)
+    points = [Witnesses(first.with_event(check_event(event_at(float(value)))), words) for value in values]
+    results = _from_shared_paths(points, limits)
     neighbour = Neighbour()
-    for k, study in enumerate(studies):
+    for k, witnesses in enumerate(points):
         if k not in results:
-            study.neighbour = neighbour
-            plan = choose_plan(study, Budget(limits.rel_error, limits.paths))[0]
-            sampler = Sampler(study.problem.runner(plan), derive(words, "paths"))
-            results[k] = complete(study, plan, sampler, limits, Tally())
-            neighbour = study.as_neighbour(plan.proposal)
+            witnesses = Witnesses(witnesses.problem, words, neighbour)
+            plan = choose(witnesses, Budget(limits.rel_error, limits.paths)).plan
+            sampler = Sampler(witnesses.problem.runner(plan), derive(words, "paths"))
+            results[k] = complete(witnesses, plan, sampler, limits, Tally())
+            neighbour = witnesses.as_neighbour(plan.proposal)
     warn(tuple(dict.fromkeys(sentence for result in results.values() for sentence in result.warnings)))
     return [results[k] for k in position]

@@ -5,23 +5,26 @@ import math
 
 from numpy.typing import DTypeLike
 
+from jaxis._checks.findings import examine
+from jaxis._checks.witnesses import Witnesses
 from jaxis._errors import warn
 from jaxis._events import Passage
 from jaxis._io.progress import read_progress
 from jaxis._laws.base import Model
+from jaxis._mixtures.ruins import has_light_weights, is_long_ruin
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.base import Proposal
-from jaxis._sampling.choice import choose_plan
-from jaxis._sampling.diagnostics import examine
+from jaxis._sampling.candidates import trial
+from jaxis._sampling.choice import choose, read_method
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally, sample
 from jaxis._sampling.result import Estimate
-from jaxis._sampling.study import Study
-from jaxis._simulation.budget import Budget, Forecast
+from jaxis._simulation.budget import FIRST_ROUND, SHORT_ROUND, Budget
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.paths import draw_paths
 from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.summary import Summary
 from jaxis._simulation.width import choose_width
 
 _PATIENCE = 4e9  # nanoseconds without a hit, after which a run gives up
@@ -33,46 +36,54 @@ def budget_of(limits: Limits, clock: Clock) -> Budget:
     return Budget(limits.rel_error, limits.paths, limits.max_seconds, clock.began + _DESIGN_TIME * clock.seconds)
 
 
-def _trial(problem: Problem, plan: Plan, study: Study) -> Forecast | None:
-    runner = problem.runner(plan)
-    summary = Tally().add(runner.summaries(derive(study.key, "trial"), 0, runner.lanes)).summary
-    cost = problem.path_cost(plan.proposal, summary.steps / summary.paths)
-    return Forecast(summary.relative_variance, cost, summary.typical, 0, summary.log_mean) if summary.hits else None
-
-
-def make_plan(study: Study, proposal: Proposal | None, limits: Limits, progress: bool | None = None) -> Plan:
+def make_plan(
+    witnesses: Witnesses, proposal: Proposal | None, limits: Limits, progress: bool | None = None, method: str = "auto"
+) -> Plan:
     """The proposal, the last step and the float width of a run."""
-    problem, budget = study.problem, budget_of(limits, study.problem.clock)
+    problem, budget = witnesses.problem, budget_of(limits, witnesses.problem.clock)
     if proposal is None:
-        plan, expected = choose_plan(study, budget, progress)
+        plan, expected, *_ = choose(witnesses, budget, method, progress)
     else:
-        plan = Plan(proposal, study.last_for(problem.check(proposal)))
-        expected = _trial(problem, plan, study) if problem.dtype is None else None
+        plan = Plan(proposal, witnesses.last_for(problem.check(proposal)))
+        expected = trial(problem, plan, derive(witnesses.key, "trial")) if problem.dtype is None else None
     if expected is None:
         return plan._replace(dtype=plan.dtype if problem.dtype is None else problem.dtype)
     run = budget.nanoseconds(expected), budget.expected_run(expected).rel_error
-    return plan._replace(dtype=choose_width(problem, plan, derive(study.key, "width"), *run))
+    return plan._replace(dtype=choose_width(problem, plan, derive(witnesses.key, "width"), *run))
+
+
+def _first_round(witnesses: Witnesses, plan: Plan) -> int:
+    is_long = witnesses.has_geometry(plan.proposal) and is_long_ruin(witnesses.geometry, plan)
+    return SHORT_ROUND if is_long else FIRST_ROUND
+
+
+def _paths_needed(witnesses: Witnesses, plan: Plan, seen: Summary) -> float:
+    """Before a run that has given `seen` may stop on its precision."""
+    needed = witnesses.verdict(plan, seen).paths_needed(seen) if seen.hits else 0.0
+    if _first_round(witnesses, plan) < FIRST_ROUND and not has_light_weights(witnesses.geometry, plan, seen.log_mean):
+        return max(needed, FIRST_ROUND)
+    return needed
 
 
 def complete(
-    study: Study, plan: Plan, sampler: Sampler, limits: Limits, tally: Tally, progress: bool | None = False
+    witnesses: Witnesses, plan: Plan, sampler: Sampler, limits: Limits, tally: Tally, progress: bool | None = False
 ) -> Estimate:
     """Samples on from `tally` until a limit is met, and examines the result."""
-    problem = study.problem
+    problem = witnesses.problem
     longest = problem.path_cost(plan.proposal, plan.last or problem.event.n1 or math.inf)
     patience = int(min(_MOST_PATIENCE, _PATIENCE / longest))
-    least = functools.partial(study.paths_needed, plan)
+    least = functools.partial(_paths_needed, witnesses, plan)
     if not tally.summary.paths:
-        tally = tally._replace(target=int(sampler.share(lambda: study.first_round(plan))))
+        tally = tally._replace(target=int(sampler.share(lambda: _first_round(witnesses, plan))))
     tally, stop = sample(sampler, limits, tally, patience, least, progress)
-    findings = examine(study, plan, tally.summary, stop)
+    findings = examine(witnesses, plan, tally.summary, stop)
     return Estimate(tally, findings, plan.proposal, stop, plan.dtype.name, problem.clock.elapsed)
 
 
 def estimate(
     model: Model, event: Passage, key: Key, *, proposal: Proposal | None = None, paths: int | None = None,
     rel_error: float | None = None, max_seconds: float | None = None, progress: bool | None = None,
-    dtype: DTypeLike | None = None, max_steps: int | None = None, keep_paths: int = 0,
+    dtype: DTypeLike | None = None, max_steps: int | None = None, keep_paths: int = 0, method: str = "auto",
 ) -> Estimate:  # fmt: skip
     """The probability of `event` under `model`, with a standard error and any reasons to distrust it.
 
@@ -81,8 +92,8 @@ def estimate(
 
     Args:
         key: an integer or a JAX key.
-        proposal: from `jaxis.proposals`; by default fixed or learned tilts are chosen, with as much effort
-            as the run repays.
+        proposal: from `jaxis.proposals`; by default one is designed, with as much effort as the run repays.
+        method: "tilts" or "splitting"; by default whichever is the sooner, among those that pass their checks.
         max_seconds: includes design and training. Compilation may overrun it, and so may a first batch by a
             few seconds; if even that does not end, the call raises `JaxisError`.
         progress: whether to show a bar; by default after two seconds, in a terminal or a notebook.
@@ -97,10 +108,10 @@ def estimate(
     limits, progress = Limits.read(paths, rel_error, max_seconds), read_progress(progress)
     keep_paths = whole("keep_paths", keep_paths, 0, 2**27)
     problem = Problem(model, event, dtype=dtype, max_steps=max_steps, clock=Clock(limits.max_seconds))
-    study = Study(problem, key_words(key))
-    plan = make_plan(study, proposal, limits, progress)
-    sampler = Sampler(problem.runner(plan), derive(study.key, "paths"))
-    result = complete(study, plan, sampler, limits, Tally(), progress)
+    witnesses = Witnesses(problem, key_words(key))
+    plan = make_plan(witnesses, proposal, limits, progress, read_method(method, proposal))
+    sampler = Sampler(problem.runner(plan), derive(witnesses.key, "paths"))
+    result = complete(witnesses, plan, sampler, limits, Tally(), progress)
     if keep_paths:
         problem.clock = Clock()
         result.sample = draw_paths(problem, plan, sampler.key, min(keep_paths, result.paths))

@@ -4,6 +4,7 @@ With the weights w of the paths that hit, it is the ratio Σ w f / Σ w. The two
 variance is that of the mean of w (f - value), over the squared probability.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxis._checks.witnesses import Witnesses
 from jaxis._errors import JaxisError, warn
 from jaxis._events import Passage
 from jaxis._io.text import Tabular
@@ -26,7 +28,6 @@ from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally, sample
 from jaxis._sampling.moments import Moments
 from jaxis._sampling.result import Estimate, headline
-from jaxis._sampling.study import Study
 from jaxis._simulation.budget import FIRST_ROUND, ExpectedRun
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.kernel import Position
@@ -135,13 +136,19 @@ class _Averager(Sampler):
         return float(np.min(self.powers[0][varies] ** 2 / self.powers[1][varies], initial=np.inf))
 
 
-def _opinions(study: Study, plan: Plan, averager: _Averager, summary: Summary) -> list[tuple[float, str | None]]:
+def _opinions(
+    witnesses: Witnesses, plan: Plan, averager: _Averager, summary: Summary
+) -> list[tuple[float, str | None]]:
     """For each coordinate, the second opinion on the mean of w |f - value|: the paths needed, and its objection."""
-    opinion, (value, error, _) = study.opinion(plan, summary, thorough=True), averager.result()
-    with np.errstate(divide="ignore"):
-        sizes = np.log(np.abs(averager.f(opinion.hits) - value[:, None]) / error[:, None] * summary.rel_error)
+    verdict, (value, error, _) = witnesses.verdict(plan, summary, by_paths=True), averager.result()
+
+    def log_sizes(k: int, at: Position) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.log(np.abs(averager.f(at)[k] - value[k]) / error[k] * summary.rel_error)
+
     run = ExpectedRun(summary.paths, summary.log_mean, summary.rel_error, summary.typical)
-    return [(part.paths_needed(run), part.objection(run)) for part in map(opinion.times, sizes)]
+    parts = [verdict.times(functools.partial(log_sizes, k)) for k in range(len(value))]
+    return [(part.paths_needed(run), part.objection(run)) for part in parts]
 
 
 def expectation(
@@ -160,9 +167,9 @@ def expectation(
     """
     limits = Limits.read(None, rel_error, max_seconds)
     problem = Problem(model, event, dtype=WIDE, clock=Clock(limits.max_seconds))
-    study, function = Study(problem, key_words(key)), _Function(f, problem.model)
-    plan = make_plan(study, None, limits)
-    averager = _Averager(problem.runner(plan), derive(study.key, "paths"), function)
+    witnesses, function = Witnesses(problem, key_words(key)), _Function(f, problem.model)
+    plan = make_plan(witnesses, None, limits)
+    averager = _Averager(problem.runner(plan), derive(witnesses.key, "paths"), function)
     tally, paths = Tally(), FIRST_ROUND
     while True:
         tally, stop = sample(averager, Limits(paths), tally, 0, lambda summary: 0.0, None)
@@ -176,17 +183,17 @@ def expectation(
             _, error, size = averager.result()
             precise = done * float(np.max(error / size / limits.rel_error)) ** 2
             asked = [2.0 * done * (averager.variance_ess < _KNOWN_VARIANCE)]
-            asked += [needed for needed, _ in _opinions(study, plan, averager, tally.summary)]
+            asked += [needed for needed, _ in _opinions(witnesses, plan, averager, tally.summary)]
             wanted = max([precise, *(count for count in asked if count < _LONGEST * max(precise, 4 * FIRST_ROUND))])
         if stop != "paths" or wanted <= done:
             break
         paths = FIRST_ROUND * math.ceil(min(1.05 * wanted, 8 * done) / FIRST_ROUND)
-    result = complete(study, plan, averager, Limits(done), tally)
+    result = complete(witnesses, plan, averager, Limits(done), tally)
     result.stop_reason = "rel_error" if stop == "paths" else stop
     value, error, _ = averager.result()
     sentences = (
         result.warnings
-        or tuple(filter(None, (text for _, text in _opinions(study, plan, averager, tally.summary))))[:1]
+        or tuple(filter(None, (text for _, text in _opinions(witnesses, plan, averager, tally.summary))))[:1]
     )
     if averager.variance_ess < _HEAVY_TAILED and not sentences:
         sentences = (

@@ -19,6 +19,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis._checks.witnesses import Witnesses
 from jaxis._cross_entropy.exploring import Explorer
 from jaxis._cross_entropy.training import train
 from jaxis._errors import warn
@@ -31,7 +32,6 @@ from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.interface import policy_of
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.moments import Moments
-from jaxis._sampling.study import Study
 from jaxis._simulation.budget import ExpectedRun
 from jaxis._simulation.clock import Clock, Overdue
 from jaxis._simulation.kernel import Batch
@@ -290,8 +290,8 @@ def conclude(problem: Problem, run: Run, design: Design, limits: Limits) -> RunL
     """The result of a run, after the second opinion on its rare part."""
     sentences, steps = [], design.times[2]
     if design.rare is not None and design.doubt is None:
-        opinion = Study(problem, run.key).opinion(design.rare, Summary())
-        opinion = opinion.times(np.where(opinion.hits.time > design.times[1], 0, -np.inf))
+        opinion = Witnesses(problem, run.key).verdict(design.rare, Summary())
+        opinion = opinion.times(lambda at: np.where(at.time > design.times[1], 0, -np.inf))
 
         def expected_run() -> ExpectedRun:
             moments, late = run.samples[1], np.eye(len(_Means._fields))[-1]

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis._checks.witnesses import Witnesses
 from jaxis._draws.lanes import flat
 from jaxis._errors import JaxisError, warn
 from jaxis._events import Passage
@@ -29,7 +30,6 @@ from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally
 from jaxis._sampling.moments import Moments
 from jaxis._sampling.result import Estimate, headline
-from jaxis._sampling.study import Study
 from jaxis._simulation.budget import FIRST_ROUND
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.problem import WIDE, Problem
@@ -182,10 +182,10 @@ def sensitivity(
         with using(np.float64):
             return check_model(model_at(jax.tree.map(jnp.asarray, shaped(centre + distance * axis))))
 
-    study = Study(Problem(model(0, 0), event, dtype=WIDE), words)
-    plan, paths_key = make_plan(study, None, limits), derive(words, "paths")
-    runner = study.problem.runner(plan, tabulated=False)
-    result = complete(study, plan, Sampler(runner, paths_key), limits, Tally())
+    witnesses = Witnesses(Problem(model(0, 0), event, dtype=WIDE), words)
+    plan, paths_key = make_plan(witnesses, None, limits), derive(words, "paths")
+    runner = witnesses.problem.runner(plan, tabulated=False)
+    result = complete(witnesses, plan, Sampler(runner, paths_key), limits, Tally())
     if not result.hits:
         raise JaxisError("The event was not found, so log p has no gradient here; check the event with estimate.")
     base = runner.batch(paths_key, 0, FIRST_ROUND)
@@ -194,7 +194,7 @@ def sensitivity(
         _Direction(functools.partial(runner_at, axis), abs(value), paths_key, base, result.log_probability)
         for axis, value in zip(np.eye(len(centre)), centre, strict=True)
     ]
-    most = _MOST_COST / len(_OFFSETS) / study.problem.path_cost(plan.proposal, float(base.position.time.mean()))
+    most = _MOST_COST / len(_OFFSETS) / witnesses.problem.path_cost(plan.proposal, float(base.position.time.mean()))
     most, rough = max(min(most, 2**25), 4 * result.paths), directions
     while unfinished := [direction for direction in rough if direction.moments.count < most]:
         for direction in unfinished:

@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxis._checks.witnesses import Witnesses
+from jaxis._cross_entropy.exploring import Explorer
 from jaxis._cross_entropy.training import train
 from jaxis._errors import JaxisError, warn
 from jaxis._events import Passage
@@ -16,7 +18,6 @@ from jaxis._proposals.base import Proposal
 from jaxis._proposals.interface import policy_of
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._sampling.loop import Tally
-from jaxis._sampling.study import Study
 from jaxis._simulation.budget import FIRST_ROUND, Budget
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.summary import Summary
@@ -29,20 +30,31 @@ _STEPS_A_PILOT = 128
 _JUDGED_PATHS = 4 * FIRST_ROUND
 
 
-def _judge(study: Study, proposal: Proposal) -> tuple[Plan, Summary]:
-    plan = Plan(proposal, study.last_for(proposal))
-    return plan, Tally().add(study.problem.runner(plan).summaries(derive(study.key, "judge"), 0, _JUDGED_PATHS)).summary
+def _judge(witnesses: Witnesses, proposal: Proposal) -> tuple[Plan, Summary]:
+    plan = Plan(proposal, witnesses.last_for(proposal))
+    return plan, Tally().add(
+        witnesses.problem.runner(plan).summaries(derive(witnesses.key, "judge"), 0, _JUDGED_PATHS)
+    ).summary
 
 
-def _tune_policy(study: Study, given: LearnedTilts, optimizer: object, steps: int) -> tuple[Proposal, np.ndarray]:
+def _tune_policy(
+    witnesses: Witnesses, given: LearnedTilts, optimizer: object, steps: int
+) -> tuple[Proposal, np.ndarray]:
     schedule = [len(part) for part in np.array_split(range(steps), -(-steps // _STEPS_A_PILOT))]
-    trained = train(study.explorer_for(given), study.key, Budget(), start=given, optimizer=optimizer, schedule=schedule)
+    trained = train(
+        Explorer(witnesses.problem, witnesses.key, given.leap),
+        witnesses.key,
+        Budget(),
+        start=given,
+        optimizer=optimizer,
+        schedule=schedule,
+    )
     if trained.expected is None:
         raise JaxisError("No pilot path hit the event, so there is nothing to tune on; check the event with estimate.")
     history = np.repeat(np.resize(trained.history[-len(schedule) - 1 :], len(schedule)), schedule)
-    before, after = (_judge(study, tilts)[1] for tilts in (given, trained.tilts))
-    plan = Plan(given, study.last_for(given))
-    sound = before.hits and study.opinion(plan, before).paths_needed(before) <= before.paths
+    before, after = (_judge(witnesses, tilts)[1] for tilts in (given, trained.tilts))
+    plan = Plan(given, witnesses.last_for(given))
+    sound = before.hits and witnesses.verdict(plan, before).paths_needed(before) <= before.paths
     return given if sound and before.relative_variance < after.relative_variance else trained.tilts, history
 
 
@@ -67,19 +79,21 @@ def tune(
     Returns:
         The proposal, and the relative variance of one path on the pilot at each step.
     """
-    study = Study(Problem(model, event), derive(key_words(key), "tune"))
+    witnesses = Witnesses(Problem(model, event), derive(key_words(key), "tune"))
     if optimizer is not None and not (isinstance(optimizer, tuple) and hasattr(optimizer, "update")):
         raise JaxisError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r:.80}.")
     count = None if steps is None else whole("steps", steps)
-    if (tilts := policy_of(study.problem.check(proposal))) is not None:
+    if (tilts := policy_of(witnesses.problem.check(proposal))) is not None:
         if not locations:
             raise JaxisError("Learned tilts have no locations to hold fixed; leave out locations=False.")
-        tuned, history = _tune_policy(study, tilts, optimizer, count or _POLICY_STEPS)
+        tuned, history = _tune_policy(witnesses, tilts, optimizer, count or _POLICY_STEPS)
     else:
-        require_tilts(study.problem.model, "Tuning a mixture")
+        require_tilts(witnesses.problem.model, "Tuning a mixture")
         count = count or _MIXTURE_STEPS
-        tuned, history = tune_mixture(study.geometry, proposal, study.key, optimizer, count, locations=locations)
-    plan, summary = _judge(study, tuned)
+        tuned, history = tune_mixture(
+            witnesses.geometry, proposal, witnesses.key, optimizer, count, locations=locations
+        )
+    plan, summary = _judge(witnesses, tuned)
     if summary.hits:
-        warn(tuple(filter(None, [study.opinion(plan, summary).objection(summary)])))
+        warn(tuple(filter(None, [witnesses.verdict(plan, summary).objection(summary)])))
     return tuned, history

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._checks.audit import caveat, log_weight_bound, place, sampler_mismatch, uncovered
-from jaxis._checks.opinion import Opinion
+from jaxis._checks.evidence import Verdict
+from jaxis._checks.witnesses import Witnesses
 from jaxis._deviations.geometry import Geometry
 from jaxis._deviations.rate_function import RateFunction
 from jaxis._events import Tail
@@ -18,8 +19,6 @@ from jaxis._mixtures.ruins import log_ruin_bound
 from jaxis._numerics.stream import derive
 from jaxis._processes.interface import log_untrusted
 from jaxis._proposals.interface import ratio_error, weighs_ends
-from jaxis._sampling.study import Study
-from jaxis._simulation.budget import SIGMAS
 from jaxis._simulation.clock import Overdue
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.summary import Summary
@@ -42,11 +41,12 @@ class Findings(NamedTuple):
     log_late: float = -math.inf  # an estimate, on the high side, of the probability of arriving after it
     late_by_sample: bool = False  # whether the weight of the stopped paths must count towards that
     ratio_error: float = 0.0
+    checks: tuple[str, ...] = ()  # what looked for a missed way in
 
 
-def _from_geometry(study: Study, plan: Plan, summary: Summary) -> tuple[list[str | None], str, float]:
+def _from_geometry(witnesses: Witnesses, plan: Plan, summary: Summary) -> tuple[list[str | None], str, float]:
     """Sentences, the hint, and a log bound on the weights if no path hit."""
-    geometry, proposal, key = study.geometry, plan.proposal, derive(study.key, "audit")
+    geometry, proposal, key = witnesses.geometry, plan.proposal, derive(witnesses.key, "audit")
     sentences = [caveat(geometry, proposal)]
     if summary.hits:
         return (
@@ -64,11 +64,11 @@ def _from_geometry(study: Study, plan: Plan, summary: Summary) -> tuple[list[str
     return sentences, hint, log_weight_bound(geometry, proposal)
 
 
-def _from_samplers(study: Study) -> list[str | None]:
+def _from_samplers(witnesses: Witnesses) -> list[str | None]:
     """A user's sampler is tested at the tilt that the event needs, or else at one of a standard deviation."""
-    parts, key = custom_parts(study.problem.model), derive(study.key, "audit")
-    if study.problem.has_tilts:
-        return [sampler_mismatch(study.geometry, key)] if parts else []
+    parts, key = custom_parts(witnesses.problem.model), derive(witnesses.key, "audit")
+    if witnesses.problem.has_tilts:
+        return [sampler_mismatch(witnesses.geometry, key)] if parts else []
 
     def upper_tail(part: Model) -> Geometry:
         rate_function = RateFunction(part)
@@ -89,21 +89,12 @@ def _beyond_the_law(problem: Problem, summary: Summary) -> str | None:
     )
 
 
-def _contradiction(study: Study, summary: Summary) -> str | None:
-    if not (summary.hits and summary.log_mean + math.log1p(SIGMAS * summary.rel_error) < study.log_least):
-        return None
-    return (
-        f"A pilot run showed the probability to be at least {from_log(study.log_least, 2)}, so this run has missed a "
-        "way into the event, and its estimate is too small. Try other keys, or allow more time."
-    )
-
-
-def _rounding(study: Study, plan: Plan, summary: Summary) -> str | None:
+def _rounding(witnesses: Witnesses, plan: Plan, summary: Summary) -> str | None:
     """Only a width that the user chose can be wrong: the automatic one was tried before the run."""
     allowed = max(min(summary.rel_error, 0.03), 1e-3) / 3
     if (
-        study.problem.dtype != NARROW
-        or narrowing_error(study.problem, plan, derive(study.key, "width"), 5 * allowed) <= allowed
+        witnesses.problem.dtype != NARROW
+        or narrowing_error(witnesses.problem, plan, derive(witnesses.key, "width"), 5 * allowed) <= allowed
     ):
         return None
     return (
@@ -112,41 +103,47 @@ def _rounding(study: Study, plan: Plan, summary: Summary) -> str | None:
     )
 
 
-def examine(study: Study, plan: Plan, summary: Summary, stop: str = "") -> Findings:
+def examine(witnesses: Witnesses, plan: Plan, summary: Summary, stop: str = "") -> Findings:
     """After an interrupt, or once the time is up, a check that takes long is given up, and a sentence says so."""
-    problem, proposal, last = study.problem, plan.proposal, plan.last
+    problem, proposal, last = witnesses.problem, plan.proposal, plan.last
     if stop == "interrupted":
         problem.clock.run_out()
     sentences: list[str | None] = []
+    checks: tuple[str, ...] = ()
     hint, bound, log_late, by_sample = _NOT_REACHED, 0.0 if weighs_ends(proposal) else math.inf, 0.0, True
     try:
-        if study.has_geometry(proposal):
-            sentences, hint, bound = _from_geometry(study, plan, summary)
-        opinion = study.opinion(plan, summary, thorough=problem.asked_last is not None)
-        sentences += [opinion.objection(summary), _beyond_the_law(problem, summary), _rounding(study, plan, summary)]
-        sentences += [_contradiction(study, summary), *_from_samplers(study)]
-        log_late, by_sample = _log_late(study, plan, summary, opinion)
+        if witnesses.has_geometry(proposal):
+            sentences, hint, bound = _from_geometry(witnesses, plan, summary)
+        verdict = witnesses.verdict(plan, summary)
+        checks = verdict.sentences(summary.log_mean) if summary.hits else ()
+        sentences += [verdict.doubt(summary), _beyond_the_law(problem, summary), _rounding(witnesses, plan, summary)]
+        sentences += _from_samplers(witnesses)
+        log_late, by_sample = _log_late(witnesses, plan, summary, verdict)
     except Overdue:
         sentences.append(
             "The run was stopped before its checks were finished, so a part of the event that the proposal misses "
             "would have gone unnoticed; allow more time."
         )
-    return Findings(tuple(filter(None, sentences)), hint, bound, last, log_late, by_sample, ratio_error(proposal))
+    return Findings(
+        tuple(filter(None, sentences)), hint, bound, last, log_late, by_sample, ratio_error(proposal), checks
+    )
 
 
-def _log_late(study: Study, plan: Plan, summary: Summary, opinion: Opinion) -> tuple[float, bool]:
+def _log_late(witnesses: Witnesses, plan: Plan, summary: Summary, verdict: Verdict) -> tuple[float, bool]:
     """The log chance of a hit after the last step, and whether all the run's stopped paths must count towards it."""
-    if not study.has_geometry(plan.proposal):
-        return opinion.log_late, False
-    if study.problem.max_steps is not None and opinion.log_late > -math.inf:  # far sharper than the geometry's bound
-        return opinion.log_late, False
-    log_bound = study.geometry.horizon.log_bound
+    if not witnesses.has_geometry(plan.proposal):
+        return verdict.log_late, False
+    if (
+        witnesses.problem.max_steps is not None and verdict.log_late > -math.inf
+    ):  # far sharper than the geometry's bound
+        return verdict.log_late, False
+    log_bound = witnesses.geometry.horizon.log_bound
     if log_bound == 0:  # arrivals do not fade, so any path that is still undecided may yet arrive
-        return (opinion.log_stopped if opinion.story else 0.0 if summary.expired else -math.inf), True
-    if plan.last and summary.expired and opinion.story is None and not study.problem.is_iid:
+        return (verdict.log_stopped if verdict.evidence else 0.0 if summary.expired else -math.inf), True
+    if plan.last and summary.expired and not verdict.evidence and not witnesses.problem.is_iid:
         log_stopped = math.log(summary.expired / summary.paths)  # each of those paths may yet arrive
-        return max(log_bound, log_stopped + log_ruin_bound(study.geometry, plan)), False
-    return max(log_bound, opinion.log_late), False
+        return max(log_bound, log_stopped + log_ruin_bound(witnesses.geometry, plan)), False
+    return max(log_bound, verdict.log_late), False
 
 
 def log_upper_bound(summary: Summary, findings: Findings, level: float) -> float:

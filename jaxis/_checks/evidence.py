@@ -1,0 +1,162 @@
+"""Evidence: weighted hits from a known source, against which a proposal is judged.
+
+A sample cannot show a part of the event that it never visits. So hits are found in ways that share no assumption with
+the proposal Q. Each has a mass m, such that the sum of m over any set H of paths in the event estimates P(H), and it is
+weighed under the proposal, w = dP/dQ. The sum of m / w over H then estimates Q(H).
+
+Take the hits in order of falling w, until their probability is half of the run's standard error. The run has measured
+the event only if it can expect a few paths in that set, which takes about 5 / Q(H) paths.
+
+That M independent hits show no such set says, by the rule of three, that it holds less than about 3 / M of the
+probability. A source that found far less probability than the proposal did, or few hits, could not have seen a fault.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis._io.text import from_log
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._simulation.budget import SIGMAS, ExpectedRun, log_lower_bound
+from jaxis._simulation.kernel import Position
+from jaxis._simulation.summary import Summary
+from jaxis._splitting.hits import Hits
+
+HEAVY = math.log(30)  # a weight this far above a typical one; the sample itself measures lighter ones
+_FEW_PATHS = 5  # that a run must expect in a set to have measured it
+_LEFT_OUT = 0.5  # standard errors, below which a part of the event may go unmeasured
+_FLUKE = 1.5  # standard errors more, if that much rests on one clan, which a negligible part may have by luck
+_RULE_OF_THREE = 3.0
+_SHORTFALL = math.log(3)  # below the proposal's estimate: more than the noise of a dozen clans
+_BLIND = 0.75  # the resolution beyond which a source has not looked at all
+_UNCHECKED = (
+    "Nothing but the run's own paths reached the event, so no check could have seen a way in that they miss, and the "
+    "estimate may be far too small. Give the event a margin that grows towards it, or compare several keys."
+)
+
+Run = Summary | ExpectedRun
+
+
+class Evidence(NamedTuple):
+    source: str  # such as "exploring paths"
+    hits: Hits
+    log_weights: np.ndarray | None  # None if the proposal has no ratio for them: only the totals are then compared
+    story: Callable[[Position, int], str]  # how the path goes that ends there, in that clan
+    log_late: float = -math.inf  # the estimated chance of a hit after the last step
+    log_stopped: float = -math.inf  # and of being undecided then
+
+    def times(self, log_factors: np.ndarray) -> "Evidence":
+        """Of the mean of a function, whose size on each hit is exp(log_factors)."""
+        rows = np.flatnonzero(log_factors > -np.inf)
+        log_weights = None if self.log_weights is None else (self.log_weights + log_factors)[rows]
+        return self._replace(hits=self.hits.at(rows, log_factors[rows]), log_weights=log_weights)
+
+    @property
+    def log_least(self) -> float:
+        """A lower bound on the log probability."""
+        return log_lower_bound(self.hits.log_total, self.hits.effective)
+
+    def resolution(self, log_mean: float) -> float:
+        """The share of a probability of that size that a missed way in could hold, and still not have shown."""
+        if self.hits.log_total < log_mean - _SHORTFALL or not len(self.hits.clans):
+            return 1.0
+        if self.log_weights is None:
+            return -math.expm1(self.log_least - self.hits.log_total)
+        return min(_RULE_OF_THREE / self.hits.effective, 1.0)
+
+    def _unmeasured(self, run: Run, strictness: float) -> np.ndarray:
+        """The heaviest hits, that make up the probability that `run` may leave out; none if they all do not."""
+        if self.log_weights is None or not math.isfinite(run.log_mean):
+            return np.zeros(0, int)
+        heavy = np.flatnonzero(self.log_weights > run.typical + HEAVY)
+        heavy = heavy[np.argsort(-self.log_weights[heavy], kind="stable")]
+        errors = np.exp(np.minimum(self.hits.log_masses[heavy] - run.log_mean, 300)) / run.rel_error
+        allowed = _LEFT_OUT / strictness
+        if len(heavy) and strictness == 1:
+            allowed += min(np.bincount(np.unique(self.hits.clans[heavy], return_inverse=True)[1], errors).max(), _FLUKE)
+        enough = np.flatnonzero(np.cumsum(errors) > allowed)
+        return heavy[: enough[0] + 1 if len(enough) else 0]
+
+    def paths_needed(self, run: Run, strictness: float = 1.0) -> float:
+        """For a run with the `log_mean`, `rel_error` and `typical` of `run` to have measured the event."""
+        if self.log_weights is None or not len(rows := self._unmeasured(run, strictness)):
+            return 0.0
+        log_visits = float(log_sum_exp((self.hits.log_masses - self.log_weights)[rows]))
+        return _FEW_PATHS * math.exp(min(-log_visits, 600))
+
+    def objection(self, run: Run) -> str | None:
+        """A warning that says how the event happens, if the run is too short to have seen it happen so."""
+        if self.log_weights is None or run.paths >= (needed := self.paths_needed(run)):
+            return None
+        order, masses = np.argsort(-self.log_weights, kind="stable"), self.hits.log_masses
+        unseen = np.logaddexp.accumulate((masses - self.log_weights)[order]) < math.log(_FEW_PATHS / run.paths)
+        rows = np.union1d(self._unmeasured(run, 1.0), order[unseen & (self.log_weights[order] > run.typical + HEAVY)])
+        worst, gap = self.hits.at(rows[np.argmax(masses[rows]), None]), self.hits.at(rows)
+        size = "roughly" if gap.effective >= _FEW_PATHS else "perhaps far more than"
+        return (
+            f"The proposal does not cover a way into the event that {self.source} found, with a probability of "
+            f"{size} {from_log(gap.log_total, 2)}, so the estimate and its error bar may both be too small. "
+            f"{self.story(worst.ends.position, int(worst.clans[0]))} It would take about {needed:.0e} paths to measure "
+            "that. Leave proposal and method unset; if they are, allow more time or more paths."
+        )
+
+    def contradiction(self, run: Run) -> str | None:
+        """A warning if the source found clearly more probability than the run did."""
+        if not -math.inf < run.log_mean + math.log1p(SIGMAS * run.rel_error) < self.log_least:
+            return None
+        return (
+            f"The run has missed a way into the event, and its estimate is too small: {self.source} put the "
+            f"probability at about {from_log(self.hits.log_total, 2)}, and at least {from_log(self.log_least, 2)}. "
+            "Leave proposal and method unset; if they are, allow more time."
+        )
+
+
+class Verdict(NamedTuple):
+    """All the evidence on one proposal."""
+
+    evidence: tuple[Evidence, ...] = ()
+    proof: str | None = None  # a bound that shows that no way in can be missed, as a sentence
+
+    def times(self, log_factors: Callable[[Position], np.ndarray]) -> "Verdict":
+        """On the mean of a function of where a path ends, given the log of its size."""
+        return self._replace(evidence=tuple(one.times(log_factors(one.hits.ends.position)) for one in self.evidence))
+
+    def paths_needed(self, run: Run, strictness: float = 1.0) -> float:
+        return max((one.paths_needed(run, strictness) for one in self.evidence), default=0.0)
+
+    def objection(self, run: Run) -> str | None:
+        """That of the source which saw the most probability."""
+        by_total = sorted(self.evidence, key=lambda one: -one.hits.log_total)
+        return next(filter(None, (one.objection(run) for one in by_total)), None)
+
+    def doubt(self, run: Run) -> str | None:
+        """A warning, unless the evidence could have shown a fault in a run of the probability and shows none."""
+        if not math.isfinite(run.log_mean):
+            return None
+        sentences = [self.objection(run), *(one.contradiction(run) for one in self.evidence)]
+        return next(filter(None, sentences), _UNCHECKED if self.resolution(run.log_mean) > _BLIND else None)
+
+    def resolution(self, log_mean: float) -> float:
+        return 0.0 if self.proof else min((one.resolution(log_mean) for one in self.evidence), default=1.0)
+
+    @property
+    def log_late(self) -> float:
+        return max((one.log_late for one in self.evidence), default=-math.inf)
+
+    @property
+    def log_stopped(self) -> float:
+        return max((one.log_stopped for one in self.evidence), default=-math.inf)
+
+    def sentences(self, log_mean: float) -> tuple[str, ...]:
+        """What looked, and how small a share it could have seen."""
+
+        def sentence(one: Evidence) -> str:
+            share, looked = one.resolution(log_mean), one.source[0].upper() + one.source[1:]
+            if share >= 1:
+                return f"{looked} hardly reached the event, and could not have seen a missed way in."
+            how = "compared an estimate of their own" if one.log_weights is None else "were weighed under the proposal"
+            return f"{looked} {how}, and could have seen a missed way in with {100 * share:.2g}% of the probability."
+
+        return (*filter(None, [self.proof]), *map(sentence, self.evidence))

@@ -1,0 +1,53 @@
+"""Evidence from splitting, which has no likelihood ratio to share a blind spot with."""
+
+import jax
+import numpy as np
+
+from jaxis._checks.evidence import Evidence
+from jaxis._checks.weighing import log_weights
+from jaxis._cross_entropy.teaching import shadowed_ensemble
+from jaxis._deviations.geometry import Geometry
+from jaxis._numerics.pytree import Array
+from jaxis._proposals.interface import policy_of
+from jaxis._proposals.learned import LearnedTilts
+from jaxis._simulation.kernel import Position
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.running import show
+from jaxis._splitting.ensemble import Ensemble, Guess, with_enough_clans
+from jaxis._splitting.in_noise import Noise
+from jaxis._splitting.in_time import first_guess, plain_ensemble
+from jaxis._splitting.lateness import log_late, log_stopped
+
+_ENOUGH_CLANS = 100  # a missed way in with 3% of the probability then shows
+_KEPT = 2**14  # hits
+
+
+def _ending(at: Position, _: int) -> str:
+    return f"Such a path ends at {show(jax.tree.map(lambda leaf: leaf[..., 0], at.sum), 3)} at n = {at.time[0]}."
+
+
+def from_ensemble(
+    problem: Problem, geometry: Geometry | None, plan: Plan, ladder: LearnedTilts | None, key: Array, log_mean: float
+) -> Evidence:
+    """On the kernel of the `ladder`, whose policy rides along; without one, on that of a run of splitting."""
+
+    def run(guess: Guess) -> Ensemble:
+        if ladder is None:
+            return plain_ensemble(problem, plan.last, key, guess)
+        return shadowed_ensemble(problem, ladder, plan.last, key, guess)
+
+    guess = first_guess(problem, plan.last, 1 if ladder is None else ladder.leap)._replace(log_probability=log_mean)
+    ensemble = with_enough_clans(run(guess), run, _ENOUGH_CLANS, problem.clock)
+    hits, paths = ensemble.hits.thinned(_KEPT, np.random.default_rng(key)), ensemble.paths
+    if policy_of(plan.proposal) is not None:  # the particles did not follow its own ladder, so that is left out
+        hits = hits._replace(ends=hits.ends._replace(choice=hits.ends.choice - np.array([[0], [np.inf]])))
+    weights = log_weights(geometry, plan.proposal, hits, carried=True)
+    if plan.last is None or not len(paths.log_weight):
+        return Evidence("the particles of splitting in time", hits, weights, _ending)
+    late = log_late(paths, problem.event.n0, plan.last)
+    return Evidence("the particles of splitting in time", hits, weights, _ending, late, log_stopped(paths))
+
+
+def from_noise(noise: Noise, geometry: Geometry | None, plan: Plan) -> list[Evidence]:
+    sources = {"the particles of subset simulation": noise.ascent.hits, "exploring paths of wide laws": noise.wide}
+    return [Evidence(name, hits, log_weights(geometry, plan.proposal, hits), _ending) for name, hits in sources.items()]

@@ -1,0 +1,1 @@
+"""Fixed tilts in normal scores: the whole path as one normal step."""

@@ -1,0 +1,139 @@
+"""The design of a mixture in normal scores: shifts to the design points, and normal laws where those do not suffice.
+
+Half of the clans that found the event teach, and the other half judge. Under a proposal Q, the mean weight of a sample
+from the event is the second moment over p, so any candidate is judged without being run. Each round then adds the hits
+of a pilot of the best, for as long as the run repays it.
+"""
+
+import math
+
+import numpy as np
+
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.pytree import Array
+from jaxis._proposals.scores import ScoreMixture
+from jaxis._shifts.design_points import design_points
+from jaxis._shifts.normal_laws import Laws, fit_laws
+from jaxis._simulation.budget import Budget, Forecast
+from jaxis._simulation.rule import HIT
+from jaxis._splitting.hits import Hits
+from jaxis._splitting.in_noise import Noise
+
+_LAW_COUNTS = (1, 4, 16, 48)  # that are tried, until more gain nothing
+_ROUNDS = 5
+_PILOTS, _PILOT_SCORES = (2032, 16320), 2**22  # as many paths as hold that many scores, within these
+_SAMPLE = 4096  # hits of each source
+_STARTS = 256  # hits from which design points are sought
+_UNTILTED = 0.01  # of the paths, which show a function that is undefined among usual inputs
+_GAIN = 0.8  # the factor on the second moment that counts as progress
+_ROUND_COST = 10  # of fitting and judging, in pilots
+
+
+def _scores(hits: Hits) -> np.ndarray:
+    assert hits.scores is not None
+    return hits.scores.astype(float)
+
+
+def _log_weights(mixture: ScoreMixture, hits: Hits) -> np.ndarray:
+    return -mixture.log_ratio(_scores(hits).T)
+
+
+def _log_second_moment(mixture: ScoreMixture, samples: list[Hits]) -> float:
+    """The largest that any sample gives, since each may see a part of the event that the others miss."""
+    return max(float(log_sum_exp(hits.log_masses + _log_weights(mixture, hits))) for hits in samples)
+
+
+class _Designer:
+    def __init__(self, noise: Noise, shape: tuple[int, ...], key: Array, sources: list[Hits]) -> None:
+        self.walker, self.rng = noise.walker, np.random.default_rng(key)
+        self._form = shape, noise.walker.size, noise.last or 0
+        self.teaching: list[Hits] = []
+        self.judging: list[Hits] = []
+        for hits in sources:
+            self.add(hits)
+        starts = np.vstack([_scores(hits.thinned(_STARTS, self.rng)) for hits in self.teaching])
+        self._shifts, self._log_shift_weights = design_points(self.walker, starts, self.rng)
+
+    def add(self, hits: Hits) -> None:
+        hits = hits.thinned(_SAMPLE, self.rng)
+        teaches = np.unique(hits.clans, return_inverse=True)[1] % 2 == 0
+        for samples, rows in ((self.teaching, teaches), (self.judging, ~teaches if not teaches.all() else teaches)):
+            samples.append(hits.at(np.flatnonzero(rows), hits.log_total - log_sum_exp(hits.log_masses[rows])))
+
+    def mixture(self, laws: Laws | None, shifted: float) -> ScoreMixture:
+        """The share `shifted` of its paths go to the design points."""
+        none, kept = np.zeros((0, self.walker.size)), len(self._shifts) if shifted else 0
+        laws = Laws(none, none, np.zeros(0)) if laws is None else laws.with_twins()
+        with np.errstate(divide="ignore"):
+            logs = (
+                np.log(_UNTILTED),
+                self._log_shift_weights[:kept] + np.log(shifted),
+                laws.log_weights + np.log1p(-shifted),
+            )
+        shifts = np.vstack([np.zeros(self.walker.size), self._shifts[:kept]])
+        return ScoreMixture(*self._form, shifts, laws.means, laws.scales, np.hstack(logs))
+
+    def shifts_alone(self) -> ScoreMixture | None:
+        return self.mixture(None, 1.0) if len(self._shifts) else None
+
+    def work(self, mixture: ScoreMixture) -> float:
+        return _log_second_moment(mixture, self.judging) + math.log(mixture.path_cost())
+
+    def fitted(self) -> ScoreMixture:
+        """The best of those with fitted laws. Each source counts by the root of its effective size."""
+        log_shares = [math.log(hits.effective) / 2 for hits in self.teaching]
+        logs = np.concatenate([hits.log_masses + share for hits, share in zip(self.teaching, log_shares, strict=True)])
+        z, masses = np.vstack([_scores(hits) for hits in self.teaching]), np.exp(logs - log_sum_exp(logs))
+        apart = sum(1 / np.sum(np.exp(2 * (hits.log_masses - hits.log_total))) for hits in self.teaching)
+        independence = math.sqrt(sum(hits.effective for hits in self.teaching) / apart)  # a clan is partly mixed
+        tried: list[tuple[float, ScoreMixture]] = []
+        for count in _LAW_COUNTS:
+            laws = fit_laws(z, masses, independence, count, self.rng)
+            mixtures = [self.mixture(laws, shifted) for shifted in (0.0, 0.5)[: 1 + bool(len(self._shifts))]]
+            tried.append(min(((self.work(mixture), mixture) for mixture in mixtures), key=lambda pair: pair[0]))
+            if len(tried) > 2 and tried[-1][0] > min(work for work, _ in tried[:-1]) + math.log(_GAIN):
+                break
+        return min(tried, key=lambda pair: pair[0])[1]
+
+    def pilot(self, mixture: ScoreMixture, count: int) -> Hits:
+        chances = np.exp(mixture.log_weights - log_sum_exp(mixture.log_weights))
+        rows = self.rng.choice(len(chances), count, p=chances)
+        z = self.rng.standard_normal((count, mixture.size), np.float32)
+        z *= np.vstack([np.ones_like(mixture.shifts), mixture.scales], dtype=np.float32)[rows]
+        z += np.vstack([mixture.shifts, mixture.means], dtype=np.float32)[rows]
+        points = self.walker.walk(z)
+        hit = np.flatnonzero(points.walked.position.status == HIT)
+        log_masses = -mixture.log_ratio(z[hit].T.astype(float)) - math.log(count)
+        return Hits(points.at(hit).batch(log_masses), hit, z[hit])
+
+
+def _forecast(mixture: ScoreMixture, pilot: Hits, count: int) -> Forecast:
+    shares = np.exp(pilot.log_masses - pilot.log_total)
+    typical, support = shares @ pilot.log_masses + math.log(count), (shares @ shares) ** 2 / np.sum(shares**4)
+    return Forecast(count * (shares @ shares) - 1, mixture.path_cost(), typical, support, pilot.log_total)
+
+
+def design_mixture(
+    noise: Noise, shape: tuple[int, ...], key: Array, budget: Budget
+) -> tuple[ScoreMixture, Forecast] | None:
+    """None if nothing found the event."""
+    if not (sources := [hits for hits in (noise.ascent.hits, noise.wide) if len(hits.clans)]):
+        return None
+    best_total = max(sources, key=lambda hits: hits.effective).log_total
+    designer = _Designer(noise, shape, key, [hits for hits in sources if hits.log_total > best_total - math.log(1e4)])
+    count = int(np.clip(_PILOT_SCORES // noise.walker.size, *_PILOTS))
+    mixture, found = designer.shifts_alone() or designer.fitted(), None
+    for turn in range(_ROUNDS):
+        if len((pilot := designer.pilot(mixture, count)).clans):
+            found = mixture, _forecast(mixture, pilot, count)
+            designer.add(pilot)
+            judged = math.exp(min(_log_second_moment(mixture, designer.judging) - 2 * pilot.log_total, 300))
+            run = budget.nanoseconds(found[1]._replace(relative_variance=judged))
+            is_cheap = run < _ROUND_COST * count * found[1].cost and judged < 4 * (found[1].relative_variance + 1)
+            if (found[1].reliable and is_cheap) or noise.walker.clock.spent(0.5):
+                break
+        if turn + 1 < _ROUNDS and designer.work(rival := designer.fitted()) < designer.work(mixture) + math.log(_GAIN):
+            mixture = rival
+        elif found is not None and (found[1].reliable or turn):
+            break
+    return found

@@ -1,0 +1,86 @@
+"""Dominating points in normal scores, which engineers call design points, from the gradient of the margin.
+
+Each start follows the iteration of Hasofer, Lind, Rackwitz and Fiessler: it moves to the point of the margin's tangent
+plane that is nearest to the origin. A point at the distance β stands for a probability of about Φ(-β), which is its
+weight, shared with the points that crowd it. The cost of a start is linear in the number of scores.
+
+An event may have thousands of such points. Random starts are added until few of them land where no other did, which by
+Good and Turing's estimate is the share that is still unfound.
+"""
+
+import numpy as np
+
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.scores import log_normal_tail
+from jaxis._simulation.score_walker import ScoreWalker
+
+MOST_POINTS = 4096
+_FIRST_STARTS, _MOST_STARTS, _MOST_SCORES = 512, 2**14, 2**24  # the last bounds starts × scores
+_DAMPING = (1.0, 1.0, 0.7, 0.7, 0.5, 0.5, 0.5, 0.5, 0.3, 0.3, 0.3, 0.3)  # full steps would swing on a curved boundary
+_TRUST = 4.0  # the longest move along the gradient, at first, since an exponential makes the tangent overshoot by far
+_ARRIVED, _NEAR = 0.02, 0.5  # distances from the boundary: at which a start stops, and within which it counts
+_SAME, _CROWD = 0.3, 1.0  # distances within which two points are one, and over which they share their weight
+_NEGLIGIBLE = np.log(1e-6)  # of the weight
+_UNFOUND = 1e-3
+
+
+def _slide(walker: ScoreWalker, z: np.ndarray) -> np.ndarray | None:
+    """The points at which the starts `z` arrive; None if the margin has no gradient."""
+    z, gaps, moving = z.astype(float), np.full(len(z), np.inf), np.arange(len(z))
+    for turn, damping in enumerate(_DAMPING):
+        if (found := walker.slopes(z[moving])) is None:
+            return None
+        with np.errstate(all="ignore"):
+            length = np.sqrt(np.einsum("ij,ij->i", found[1], found[1]))
+            gaps[moving], unit = np.abs(gap := found[0] / length), found[1] / length[:, None]
+        along = np.einsum("ij,ij->i", unit, z[moving])
+        goes_on = np.isfinite(gap + along)
+        goes_on &= (gaps[moving] > _ARRIVED) | (np.einsum("ij,ij->i", z[moving], z[moving]) - along**2 > _SAME**2 / 4)
+        if not len(moving := moving[goes_on]):
+            break
+        reach = _TRUST * (1 + turn / 2)
+        target = np.maximum(along - np.clip(gap, -reach, reach), 0)[goes_on, None] * unit[goes_on]
+        z[moving] += damping * (target - z[moving])
+    return z[gaps < _NEAR].astype(np.float32)
+
+
+def _squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.maximum(np.sum(a * a, axis=1)[:, None] + np.sum(b * b, axis=1) - 2 * a @ b.T, 0)
+
+
+def _merged(points: np.ndarray, counts: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Distinct points, and how many starts arrived at each."""
+    for block in np.split(new, range(1024, len(new), 1024)):
+        every = np.vstack([points, block])
+        first = np.argmax(_squared_distances(block, every) < _SAME**2 + 1e-5 * np.sum(block**2, 1)[:, None], axis=1)
+        counts = np.append(counts, np.zeros(len(block))) + np.bincount(first, minlength=len(every))
+        points, counts = every[counts > 0], counts[counts > 0]
+    return points, counts
+
+
+def _log_weights(points: np.ndarray) -> np.ndarray:
+    crowds = [
+        np.exp(-_squared_distances(block, points) / (2 * _CROWD**2)).sum(1) for block in np.array_split(points, 8)
+    ]
+    logs = np.array([log_normal_tail(beta) for beta in np.linalg.norm(points, axis=1)]) - np.log(np.concatenate(crowds))
+    return logs - log_sum_exp(logs)
+
+
+def design_points(walker: ScoreWalker, hits: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The points and their log weights, from some `hits` and from random starts. There are none without a gradient."""
+    points, counts, tried = np.zeros((0, walker.size), np.float32), np.zeros(0), 0
+    most, log_weights = min(_MOST_STARTS, max(_MOST_SCORES // walker.size, _FIRST_STARTS)), np.zeros(0)
+    while tried < most and len(points) < MOST_POINTS:
+        count = min(max(3 * tried, _FIRST_STARTS), most - tried)
+        starts = rng.standard_normal((count, walker.size), np.float32)
+        arrived = _slide(walker, starts if tried else np.vstack([hits, starts]))
+        if arrived is None or not len(arrived):
+            break
+        (points, counts), tried = _merged(points, counts, arrived), tried + count
+        log_weights = _log_weights(points)
+        kept = np.argsort(-log_weights)[: min(np.sum(log_weights > _NEGLIGIBLE), MOST_POINTS)]
+        points, counts, log_weights = points[kept], counts[kept], log_weights[kept]
+        alone = np.exp(log_weights) @ (counts == 1)
+        if alone < _UNFOUND or (alone > 0.9 and tried > _FIRST_STARTS):  # else the points are a continuum
+            break
+    return points, log_weights

@@ -1,0 +1,130 @@
+"""Points in normal scores: their paths, their heights, and the move that keeps them above a level.
+
+The height of a point is the margin of its path. A flat margin gives nothing to climb, so a point has one more score u
+and may be widened: its path then runs on the scores σz, with log σ = 0.9 max(u, 0). A wide law hits even a rare event.
+The height is then -log σ for a hit and -inf for a miss, so the points of height 0 are hits under the model's own law,
+and their probability is half that of the event.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._events import Passage
+from jaxis._numerics.blocks import pad
+from jaxis._numerics.compiling import compiled, settled
+from jaxis._numerics.precision import using
+from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.stream import Stream, as_words, uniform_of
+from jaxis._simulation.clock import Clock
+from jaxis._simulation.host_runner import HostRunner
+from jaxis._simulation.kernel import Batch
+from jaxis._simulation.layout import fit_layout
+from jaxis._simulation.score_path import ScorePath, Walked
+
+_WIDENING = 0.9  # one point in sixteen is then widened four times, which brings a score of 12 within its reach
+LOG_UNWIDENED = math.log(0.5)
+_SPREAD_OF_STEPS = 3.0  # a move's size is within this factor of its level's, since no one size suits all points
+_CACHED_SCORES, _LANES = 2**16, (120, 4088)  # a block's scores fit a core's cache, in a number of lanes within these
+_BYTES_A_SCORE = 64  # with its copies and its share of a gradient
+
+
+def _try(path: ScorePath, key: Array, widening: Array, words: Array, rows: Array, steps: Array) -> tuple[Array, Walked]:
+    """The preconditioned Crank-Nicolson move z ← √(1 - s²) z + s ε, which keeps the normal law."""
+    z = settled(jnp.sqrt(1 - steps**2) * rows.T + steps * Stream(key, words.T, 0).normal(rows.shape[1:]))
+    log_scale = widening * jnp.maximum(z[-1], 0)
+    walked = path.walk(settled(z[:-1] * jnp.exp(log_scale)))
+    heights = jnp.where(widening > 0, jnp.where(walked.margin >= 0, -log_scale, -np.inf), walked.margin)
+    return z.T, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), walked._replace(margin=heights))
+
+
+def _slope(path: ScorePath, rows: Array) -> tuple[Array, Array]:
+    margin, gradient = path.slope(rows.T)
+    return margin, gradient.T
+
+
+class Points(NamedTuple):
+    """A row for each."""
+
+    scores: np.ndarray  # z, and then u
+    walked: Walked
+
+    @property
+    def heights(self) -> np.ndarray:
+        return self.walked.margin
+
+    def at(self, rows: np.ndarray) -> "Points":
+        return jax.tree.map(lambda leaf: leaf[rows], self)
+
+    def batch(self, log_weight: np.ndarray) -> Batch:
+        walked = jax.tree.map(lambda leaf: np.moveaxis(leaf, 0, -1), self.walked)
+        return Batch((), (), walked.start, walked.position, log_weight)
+
+
+def concatenated(parts: list[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+class ScoreWalker(HostRunner):
+    """A path's functions for any number of points on the host, a block of lanes at a time."""
+
+    def __init__(self, event: Passage, clock: Clock, path: ScorePath) -> None:
+        super().__init__(event, path.rule, clock)
+        self.size = path.size
+        lanes = int(np.clip((1 << (_CACHED_SCORES // path.size).bit_length()) - 8, *_LANES))
+        self.lanes = fit_layout(self.devices, lanes, _BYTES_A_SCORE * path.size).lanes
+        with using(self.dtype):
+            self._paths = [jax.device_put(path, device) for device in self.devices]
+
+    def in_blocks(self, function: Callable[..., Tree], fixed: tuple[Tree, ...], *rows: np.ndarray) -> Tree:
+        """function(path, *fixed, *block) for blocks of the `rows`, whose results have rows too."""
+        kernel, count = compiled(function, self.devices[0].platform), len(rows[0])
+
+        def blocks(part: tuple[int, np.ndarray], check: Callable[[], None]) -> list[Tree]:
+            path, results = self._paths[part[0] % len(self._paths)], []
+            for first in part[1]:
+                with using(self.dtype):
+                    block = pad([column[first : first + self.lanes] for column in rows], self.lanes)
+                    results.append(jax.tree.map(np.asarray, kernel(path, *fixed, *block)))
+                check()
+            return results
+
+        first, *others = np.arange(0, count, self.lanes)
+        parts = [*enumerate(np.array_split(others, min(self.workers, len(others))))] if others else []
+        # Threads that met the kernel together would each compile it.
+        results = [*self.each(blocks, [(0, [first])]), *(self.each(blocks, parts) if parts else ())]
+        return jax.tree.map(lambda leaf: leaf[:count], concatenated([block for part in results for block in part]))
+
+    def _tried(self, key: Array, numbers: np.ndarray, scores: np.ndarray, steps: np.ndarray, widens: int) -> Points:
+        fixed, floats = (key, self.dtype.type(_WIDENING * widens)), [np.asarray(x, self.dtype) for x in (scores, steps)]
+        return Points(*self.in_blocks(_try, fixed, as_words(numbers).T, *floats))
+
+    def fresh(self, key: Array, numbers: np.ndarray, widens: int) -> Points:
+        """Independent points, each a function of the key and its number."""
+        return self._tried(key, numbers, np.zeros((len(numbers), self.size + 1)), np.ones(len(numbers)), widens)
+
+    def walk(self, z: np.ndarray) -> Points:
+        zeros = np.zeros(len(z), np.uint64)
+        return self._tried(np.zeros(2, np.uint32), zeros, np.column_stack([z, zeros]), zeros, False)
+
+    def moved(
+        self, key: Array, numbers: np.ndarray, points: Points, level: float, step: float, widens: int
+    ) -> tuple[Points, np.ndarray]:
+        """One step of a chain that keeps the normal law given a height of `level` or more, and which points moved."""
+        steps = np.minimum(step * _SPREAD_OF_STEPS ** (2 * uniform_of(numbers, key, 0) - 1), 1)
+        tried = self._tried(key, numbers, points.scores, steps, widens)
+        stays = np.flatnonzero(~(accepted := tried.heights >= level))
+        for new, old in zip(jax.tree.leaves(tried), jax.tree.leaves(points), strict=True):
+            new[stays] = old[stays]
+        return tried, accepted
+
+    def slopes(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The margins and their gradients; None if the path has no derivative, as in a loop of unknown length."""
+        try:
+            return self.in_blocks(_slope, (), z.astype(self.dtype))
+        except (ValueError, TypeError, NotImplementedError):
+            return None

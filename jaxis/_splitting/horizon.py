@@ -1,0 +1,42 @@
+"""The step at which paths are stopped, where the event has no horizon or a very far one."""
+
+import math
+
+import numpy as np
+
+from jaxis._events import Passage
+from jaxis._simulation.kernel import Batch
+from jaxis._simulation.problem import Problem
+from jaxis._splitting.hits import Hits
+from jaxis._splitting.lateness import log_late
+
+FIRST_HORIZON = 256
+_FAR = 64  # times the first guess: a horizon that is nearer is simply run to its end
+_LATEST = 2**16  # steps, beyond which the last step is put back only by `max_steps`
+_LONGER = 4  # the factor by which it is put back
+_NEGLIGIBLE = 0.05  # of the wanted error: what may arrive after the last step
+
+
+def first_last(problem: Problem, leap: int) -> int | None:
+    """A first guess. None stands for the event's own horizon."""
+    event = problem.event
+    if problem.max_steps is not None or event.looks is not None or leap > 1:
+        return problem.asked_last
+    last = 2 * (event.n0 - 1) + FIRST_HORIZON
+    return last if event.n1 is None or event.n1 > _FAR * last else None
+
+
+def may_put_back(problem: Problem, last: int | None) -> bool:
+    return last is not None and problem.max_steps is None and last < problem.event.n0 - 1 + _LATEST
+
+
+def put_back(event: Passage, last: int | None) -> int | None:
+    later = event.n0 - 1 + _LONGER * ((last or 0) - event.n0 + 1)
+    return None if 2 * later >= (event.n1 or np.inf) else later
+
+
+def is_too_early(problem: Problem, last: int | None, paths: Batch, rel_error: float) -> bool:
+    """Whether `last` may be put back, and `paths` show that arrivals after it would matter at that precision."""
+    if last is None or not may_put_back(problem, last) or not len(paths.log_weight):
+        return False
+    return log_late(paths, problem.event.n0, last) > Hits.among(paths).log_total + math.log(_NEGLIGIBLE * rel_error)

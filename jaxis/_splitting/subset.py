@@ -1,0 +1,73 @@
+"""Subset simulation (Au and Beck, 2001): splitting in the noise that finds its own levels.
+
+The highest seventh of the points set a level. Each starts a chain that keeps the normal law given that level, and the
+states of the chains are the next points. The probability is the product of the shares that passed. Levels that are
+chosen by the points themselves bias it a little, so it is only evidence; a run follows the levels afresh.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxis._numerics.pytree import Array
+from jaxis._numerics.stream import derive
+from jaxis._proposals.scores import MOVES_A_CHILD
+from jaxis._simulation.score_walker import LOG_UNWIDENED, ScoreWalker, concatenated
+from jaxis._splitting.hits import Hits
+
+CHILDREN = 7  # of a chain. The variance for the work is flat from about 4 to 10.
+_ACCEPTED = 0.35  # the share of the moves that should stay above the level
+_FIRST_STEP = 0.6
+_MOST_LEVELS = 400  # a probability of 1e-340
+_STALLED = 8  # levels in a row that close less than a hundredth of the way still to go: the margin has a ceiling
+_MOST_CHILDREN = 64  # in a run, after a level that few points passed
+
+
+class Ascent(NamedTuple):
+    hits: Hits  # each in the clan of its first ancestor
+    levels: list[float]
+    steps: list[float]
+    children: list[int]  # with which a family would keep its size from each level to the next
+
+
+def _next_level(heights: np.ndarray) -> float | None:
+    """None if all are alike. A plateau that holds most of the points is stepped over."""
+    level = float(np.quantile(heights, 1 - 1 / CHILDREN, method="higher"))
+    if level < 0 and np.mean(heights >= level) > 0.5:
+        higher = heights[heights > level]
+        return min(float(higher.min()), 0.0) if len(higher) else None
+    return min(level, 0.0)
+
+
+def subset_simulation(walker: ScoreWalker, key: Array, chains: int, widens: bool) -> Ascent:
+    rng, numbers = np.random.default_rng(key), np.arange(chains * CHILDREN, dtype=np.uint64)
+    points, clans, step = walker.fresh(key, numbers, widens), np.arange(len(numbers)), _FIRST_STEP
+    levels: list[float] = []
+    steps, shares = [], []
+    while (level := _next_level(points.heights)) is not None and level < 0 and len(levels) < _MOST_LEVELS:
+        if len(levels) >= _STALLED and level < 0.99 * levels[-_STALLED]:
+            break
+        above = np.flatnonzero(points.heights >= level)
+        seeds = above[((np.arange(chains) + rng.random()) * len(above) / chains).astype(int)]
+        state, states = points.at(seeds), []
+        for child in range(CHILDREN):
+            for move in range(MOVES_A_CHILD):
+                own = derive(key, len(levels), child, move)
+                state, moved = walker.moved(own, numbers[:chains], state, level, step, widens)
+                step = min(step * math.exp(moved.mean() - _ACCEPTED), 2.0)
+            states.append(state)
+        levels.append(level)
+        steps.append(step)
+        shares.append(len(above) / len(clans))
+        points, clans = concatenated(states), np.tile(clans[seeds], CHILDREN)
+    hit = np.flatnonzero(points.heights >= 0)
+    log_mass = np.log(shares).sum() - math.log(len(clans)) - widens * LOG_UNWIDENED
+    found = points.at(hit)
+    hits = Hits(found.batch(np.full(len(hit), log_mass)), clans[hit], found.scores[:, :-1])
+    onward = np.append(shares[1:], max(len(hit), 1) / len(clans))[: len(levels)]
+    totals = np.cumsum(-np.log(onward))  # rounding each alone would let a family drift in size
+    children: list[int] = []
+    for total in totals:
+        children.append(int(np.clip(round(math.exp(min(total - np.log(children).sum(), 10))), 1, _MOST_CHILDREN)))
+    return Ascent(hits, levels, steps, children)
