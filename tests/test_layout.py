@@ -15,7 +15,7 @@ SOURCES = {
 }
 LAYERS = (
     "errors version io numerics tracing draws laws adapters processes events duality proposals simulation "
-    "deviations mixtures splitting cross_entropy checks sampling tasks regeneration plot batch"
+    "deviations mixtures splitting shifts cross_entropy checks sampling tasks regeneration plot batch"
 )
 MODELS = ("laws", "adapters", "processes")  # these share the hooks of `Model`
 

@@ -37,8 +37,7 @@ def shadowed_ensemble(
 ) -> Ensemble:
     """Its hits carry the policy's log ratio first in their `choice`. A `store` keeps a sample of all turns."""
     runner = problem.stride_runner(Plan(_trying(tilts, guess.trial_chance), last))
-    size, key = guess.population(runner.lanes, turn_cost(tilts)), derive(key, last, guess.effort)
-    return run_ensemble(runner, key, size, guess.log_probability, watcher=store and store.see)
+    return run_ensemble(runner, derive(key, last, guess.effort), turn_cost(tilts), guess, watcher=store and store.see)
 
 
 def lesson_of(ensemble: Ensemble, store: TurnStore, after: int) -> Sample | None:

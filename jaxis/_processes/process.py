@@ -14,6 +14,7 @@ from jaxis._draws.recipes import ConstantRecipe, LawRecipe, Recipe
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Law, Model
 from jaxis._laws.checks import check_law, check_model
+from jaxis._laws.names import by_name
 from jaxis._numerics.arguments import is_traced, widen
 from jaxis._numerics.precision import ambient, cast, under_trace, using
 from jaxis._numerics.pytree import Array, Tree
@@ -76,8 +77,8 @@ def _run(function: Traced, *args: Tree, has_atoms: bool = True, settle: bool = T
     return evaluated(function, args, errors, settle=settle)
 
 
-def _add(x: Array, e: Array, n: Array) -> Array:
-    return x + e
+def _add(x: Tree, e: Tree, n: Array) -> Tree:
+    return {name: x[name] + e[name] for name in e} if isinstance(e, dict) else x + e
 
 
 class Process(Model):
@@ -137,10 +138,20 @@ class Process(Model):
         with explain_tracing("noise", "a state like start and a time n"):
             return jax.eval_shape(lambda x, n: jnp.zeros(self._law_of_noise(x, n).shape), state, _form((), 1))
 
+    def _as_seen(self, e: Array, x: Tree, n: Array) -> Tree:
+        """A draw of the noise as `update` sees it: by name, unless it is only added to a vector."""
+        if self.update is _add and not isinstance(x, dict):
+            return e
+        if isinstance(self.noise, Model):
+            return by_name(self.noise._names(), e)
+        found = []
+        jax.eval_shape(lambda x, n: found.append(self._law_of_noise(x, n)._names()), x, n)
+        return by_name(found[0], e)
+
     def _next(self, x: Tree, e: Array, n: Array) -> Tree:
         """The user's update, as arrays in the structure and the shapes of x."""
         with explain_tracing("update", "a state like start, a draw of the noise and a time n"):
-            result = with_tables(self.update)(x, e, n)
+            result = with_tables(self.update)(x, self._as_seen(e, x, n), n)
             try:
                 following = jax.tree.map(lambda old, new: jnp.asarray(new), x, result)
             except (ValueError, TypeError):

@@ -33,7 +33,7 @@ _STRICTNESS = 4.0  # a design is held to a quarter of what a finished run may le
 _UNPROVEN = 10.0  # the factor on a variance that rests on too few paths
 _USUAL_LOG_MEAN = math.log(1e-6)  # decides only what is compiled ahead, and never the answer
 _LESSONS = 2  # that a policy gets from fresh particles, if the evidence disputes it
-_TRIALS = 3  # of splitting, each four times the one before, until its variance is known
+_TRIALS, _LONGEST_TRIAL = 5, 4e9  # of a plan, each four times the one before, and the nanoseconds of one
 
 
 class Candidate(NamedTuple):
@@ -142,7 +142,7 @@ def fixed_tilts(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate:
 def shifts(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate | None:
     last = witnesses.problem.asked_last
     found = design_mixture(witnesses.noise(last), witnesses.problem.model.shape, derive(key, "shifts"), budget)
-    return found and judged(witnesses, budget, Plan(found[0], last), found[1])
+    return found and _tried(witnesses, budget, key, Plan(found[0], last), found[1])
 
 
 def learned_tilts(witnesses: Witnesses, budget: Budget, key: Array, progress: bool | None = False) -> Candidate:
@@ -164,10 +164,13 @@ def learned_tilts(witnesses: Witnesses, budget: Budget, key: Array, progress: bo
     return min(found, key=lambda one: one.rank)
 
 
-def _tried(witnesses: Witnesses, budget: Budget, key: Array, plan: Plan) -> Candidate:
+def _tried(witnesses: Witnesses, budget: Budget, key: Array, plan: Plan, expected: Forecast | None = None) -> Candidate:
+    """Judged after ever longer trials, until its variance is known."""
     for count in FIRST_ROUND * 4 ** np.arange(_TRIALS):
+        if expected is not None and (expected.reliable or count * expected.cost > _LONGEST_TRIAL):
+            break
         expected = trial(witnesses.problem, plan, derive(key, "trial", count), int(count))
-        if expected is None or expected.reliable or witnesses.problem.clock.spent(0.5):
+        if expected is None or witnesses.problem.clock.spent(0.5):
             break
     return judged(witnesses, budget, plan, expected)
 

@@ -80,7 +80,7 @@ def _other_methods(witnesses: Witnesses, budget: Budget, progress: bool | None) 
             problem.event.n1 == 1 or is_gaussian(problem.model) and turns == 1,
         )
         if turns <= FEW_TURNS or LOGIT not in blank.kinds:  # a long path of choices is no smooth function of its scores
-            tilts.append(Method(_COMPILING * (0.3 if is_one_draw else 1.5) + _SCORE_DESIGN * size, candidates.shifts))
+            tilts.append(Method(_COMPILING * (0.3 if is_one_draw else 2) + _SCORE_DESIGN * size, candidates.shifts))
         guess = 2 * _COMPILING + run(_SUBSET_VARIANCE, _SCORE_COST * size) * (1 if turns <= FEW_TURNS else 10)
         splitting.append(Method(guess, candidates.splitting_in_the_noise))
     return tilts, splitting

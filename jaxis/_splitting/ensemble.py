@@ -32,6 +32,7 @@ _EFFORTS = (1, 2, 6)  # of the ensembles that are run in turn, until one has eno
 _TIME_SHARE = 0.7  # of a time limit, after which no larger one is begun
 _MOST_PARTICLES = 8200  # for each unit of effort
 _CHURN = 0.5  # the share of the particles that a stride should leave to be copied or dropped
+_FEWEST_STRIDES = 24  # in a path that hits, so that a rare state is seen before it is left again
 _MOST_STRIDES = 2048  # in a path, so that the record of ancestors stays small
 _NEGLIGIBLE = math.log(1e-4)  # of the probability
 _LEAST_WEIGHT = -600.0  # against the heaviest particle, as a log: any lighter would underflow
@@ -97,17 +98,17 @@ class Ensemble(NamedTuple):
 
 
 def run_ensemble(
-    runner: StrideRunner, key: Array, size: int, log_guess: float, *, keeps_features: bool = False,
+    runner: StrideRunner, key: Array, turn_cost: float, guess: Guess, *, keeps_features: bool = False,
     watcher: Callable[[np.ndarray, Turn], None] | None = None,
 ) -> Ensemble:  # fmt: skip
-    """About `size` particles at a time, until none that matters is left.
+    """Until no particle that matters is left.
 
-    `log_guess` is the log probability, if it is roughly known. The `watcher` sees each stride's turns, and which
-    particle took them, counted through all generations.
+    The `watcher` sees each stride's turns, and which particle took them, counted through all generations.
 
     A particle that weighs as much as an unsplit one would is usual, and founds a new clan: excursions from usual states
     are independent, even if their founders had one ancestor long before.
     """
+    size, taken = guess.population(runner.lanes, turn_cost), 0
     rng, check = np.random.default_rng(key), runner.clock.watch("splitting")
     mover, parents = Mover(runner, key, watched=watcher is not None), np.arange(size)
     particles = mover.roots(parents.astype(np.uint64), parents)._replace(log_share=np.full(size, -math.log(size)))
@@ -127,7 +128,7 @@ def run_ensemble(
         if not (log_alive := log_sum_exp(logs[running])) > log_found + _NEGLIGIBLE:
             return Ensemble(*join(ended), generations)
         weights = np.exp(np.maximum(logs[running] - log_alive, _LEAST_WEIGHT))
-        log_floor = max(log_guess, log_found) + _NEGLIGIBLE - math.log(len(generations)) - log_alive
+        log_floor = max(guess.log_probability, log_found) + _NEGLIGIBLE - math.log(len(generations)) - log_alive
         wanted = np.zeros(particles.size)
         wanted[running] = size * allocate(weights, features[:, running], math.exp(min(log_floor, 0)))
         clans = np.where(logs - log_alive > -math.log(size), size + counted + np.arange(len(logs)), particles.family)
@@ -137,7 +138,8 @@ def run_ensemble(
         if not particles.size:
             return Ensemble(*join(ended), generations)
         churn = np.mean(log_factors[running] != 0)
-        stride = float(np.clip(stride * math.exp(2 * (_CHURN - churn)), shortest, max(min(runner.longest, TAPE), 1)))
+        longest = min(1 + min(taken := taken + turns, guess.turns) / _FEWEST_STRIDES, TAPE)
+        stride = max(min(stride * math.exp(2 * (_CHURN - churn)), longest), shortest)
         check()
 
 

@@ -42,8 +42,7 @@ def plain_ensemble(problem: Problem, last: int | None, key: Array, guess: Guess,
     """On the kernel of a run of splitting."""
     blank = _blank(problem, last, guess)
     runner = problem.stride_runner(Plan(blank, last))
-    size = guess.population(runner.lanes, turn_cost(blank))
-    return run_ensemble(runner, derive(key, last, guess.effort), size, guess.log_probability, keeps_features=features)
+    return run_ensemble(runner, derive(key, last, guess.effort), turn_cost(blank), guess, keeps_features=features)
 
 
 def step_cost(problem: Problem) -> float:

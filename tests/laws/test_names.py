@@ -71,3 +71,17 @@ def test_events_expectations_and_paths_see_the_names():
     assert shapes == [("wind", (100,)), ("parts", (100, 2)), ("ice", (100,))]
     found = jx.expectation(INPUTS, event, lambda s, n: s["wind"] - 20, 0)
     assert abs(found.value - stats.norm.pdf(5) / stats.norm.sf(5)) < 4 * found.std_error
+
+
+@pytest.mark.slow
+def test_an_update_sees_the_names_of_its_noise():
+    noise = jx.Independent({"up": jx.Constant(3), "down": jx.Constant(1)})
+    net = lambda x, e, n: x + e["up"] - e["down"]
+    for model, end in [
+        (jx.Process(0.0, noise, net), 8), (jx.Process(0.0, lambda x, n: n * noise, net), 20),
+        (jx.Process({"down": 0.0, "up": 0.0}, noise), {"down": 4, "up": 12}),
+    ]:  # fmt: skip
+        paths = jx.simulate(model, jx.Passage(lambda x, n: 1.0, looks=[4]), jx.proposals.direct(model), 0, 2)
+        assert jax.tree.map(lambda x: x[0], paths.sum) == end
+    with pytest.raises(jx.JaxisError, match="'up', 'down'"):
+        jx.Process(0.0, noise, lambda x, e, n: e["left"])
