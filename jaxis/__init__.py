@@ -33,6 +33,7 @@ from jaxis._tasks.expectation import Expectation, expectation
 from jaxis._tasks.run_length import RunLength, run_length
 from jaxis._tasks.sensitivity import Sensitivity, sensitivity
 from jaxis._tasks.tune import tune
+from jaxis._tracing.external import external
 from jaxis._version import __version__
 
 __all__ = [
@@ -87,6 +88,7 @@ __all__ = [
     "estimate",
     "examples",
     "expectation",
+    "external",
     "log_second_moment",
     "plot",
     "proposals",

@@ -28,8 +28,8 @@ HEAVY = math.log(30)  # a weight this far above a typical one; the sample itself
 _FEW_PATHS = 5  # that a run must expect in a set to have measured it
 _LEFT_OUT = 0.5  # standard errors, below which a part of the event may go unmeasured
 _FLUKE = 1.5  # standard errors more, if that much rests on one clan, which a negligible part may have by luck
-_RULE_OF_THREE = 3.0
-_SHORTFALL = math.log(3)  # below the proposal's estimate: more than the noise of a dozen clans
+_OVERLOOKED = 0.05  # the chance with which a share of the stated size would still have had no hit
+_SHORTFALL = 1.0  # nats below the proposal's estimate, and as many for each standard error, that noise does not explain
 _BLIND = 0.75  # the resolution beyond which a source has not looked at all
 _UNCHECKED = (
     "Nothing but the run's own paths reached the event, so no check could have seen a way in that they miss, and the "
@@ -60,11 +60,11 @@ class Evidence(NamedTuple):
 
     def resolution(self, log_mean: float) -> float:
         """The share of a probability of that size that a missed way in could hold, and still not have shown."""
-        if self.hits.log_total < log_mean - _SHORTFALL or not len(self.hits.clans):
+        if not len(self.hits.clans) or self.hits.log_total < log_mean - _SHORTFALL * (1 + self.hits.effective**-0.5):
             return 1.0
         if self.log_weights is None:
             return -math.expm1(self.log_least - self.hits.log_total)
-        return min(_RULE_OF_THREE / self.hits.effective, 1.0)
+        return 1 - _OVERLOOKED ** (1 / self.hits.effective)
 
     def _unmeasured(self, run: Run, strictness: float) -> np.ndarray:
         """The heaviest hits, that make up the probability that `run` may leave out; none if they all do not."""

@@ -38,7 +38,7 @@ class _Tracer:
             self.turns.append((int(at.time), float(tape.record.surprise[k, 0]), at))
 
 
-def _story(runner: StrideRunner, key: Array, _: Position, number: int) -> str:
+def _story(runner: StrideRunner, key: Array, end: Position, number: int) -> str:
     def where(at: Any) -> str:
         in_chain = isinstance(at.state, np.ndarray) and at.state.dtype.kind == "i" and at.state.ndim == 0
         return show(at.sum, 3) + (f" in state {at.state}" if in_chain else "")

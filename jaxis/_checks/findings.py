@@ -42,6 +42,7 @@ class Findings(NamedTuple):
     late_by_sample: bool = False  # whether the weight of the stopped paths must count towards that
     ratio_error: float = 0.0
     checks: tuple[str, ...] = ()  # what looked for a missed way in
+    calls: int = 0  # of external functions
 
 
 def _from_geometry(witnesses: Witnesses, plan: Plan, summary: Summary) -> tuple[list[str | None], str, float]:
@@ -125,7 +126,15 @@ def examine(witnesses: Witnesses, plan: Plan, summary: Summary, stop: str = "") 
             "would have gone unnoticed; allow more time."
         )
     return Findings(
-        tuple(filter(None, sentences)), hint, bound, last, log_late, by_sample, ratio_error(proposal), checks
+        tuple(filter(None, sentences)),
+        hint,
+        bound,
+        last,
+        log_late,
+        by_sample,
+        ratio_error(proposal),
+        checks,
+        problem.ledger.count,
     )
 
 

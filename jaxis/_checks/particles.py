@@ -49,5 +49,5 @@ def from_ensemble(
 
 
 def from_noise(noise: Noise, geometry: Geometry | None, plan: Plan) -> list[Evidence]:
-    sources = {"the particles of subset simulation": noise.ascent.hits, "exploring paths of wide laws": noise.wide}
-    return [Evidence(name, hits, log_weights(geometry, plan.proposal, hits), _ending) for name, hits in sources.items()]
+    weighed = lambda hits: log_weights(geometry, plan.proposal, hits)
+    return [Evidence(name, hits, weighed(hits), _ending) for name, hits in noise.sources().items()]

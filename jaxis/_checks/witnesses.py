@@ -121,7 +121,7 @@ class Witnesses:
             yield lambda: [*filter(None, [self.fan_paths.evidence(proposal, log_mean)])]
         is_one_normal_step = is_gaussian(problem.model) and problem.rule.once and weighs_ends(proposal)
         if isinstance(proposal, InScores) or is_one_normal_step:
-            yield from (in_noise, exploring, in_time)
+            yield from (in_noise,) if problem.is_external else (in_noise, exploring, in_time)
             return
         if isinstance(proposal, SplittingInTime):
             yield from (in_time, exploring)

@@ -37,7 +37,9 @@ def shadowed_ensemble(
 ) -> Ensemble:
     """Its hits carry the policy's log ratio first in their `choice`. A `store` keeps a sample of all turns."""
     runner = problem.stride_runner(Plan(_trying(tilts, guess.trial_chance), last))
-    return run_ensemble(runner, derive(key, last, guess.effort), turn_cost(tilts), guess, watcher=store and store.see)
+    return run_ensemble(
+        runner, derive(key, last, guess.effort), turn_cost(tilts), guess, watcher=None if store is None else store.see
+    )
 
 
 def lesson_of(ensemble: Ensemble, store: TurnStore, after: int) -> Sample | None:

@@ -34,6 +34,7 @@ class Geometry:
 
     def __init__(self, problem: Problem, neighbour: Boundary | None = None, known: RateFunction | None = None) -> None:
         """A `known` rate function is used if it is this model's."""
+        problem.require_traceable("A search of straight paths")
         self._neighbour = neighbour
         self.problem, self.model, self.event, self.rule = problem, problem.model, problem.event, problem.rule
         self.is_iid, self.path_cost = problem.is_iid, problem.fixed_cost

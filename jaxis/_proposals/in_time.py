@@ -7,7 +7,6 @@ one of some fixed tilts, and all are weighed by the ratio of that mixture, which
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,6 +16,7 @@ from jaxis._draws.recipes import Recipe
 from jaxis._draws.source import Source, log_ratios, untilted
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Model
+from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
@@ -109,7 +109,7 @@ class SplittingInTime(Proposal):
         return False
 
     def _own_last(self) -> int:
-        return 0 if isinstance(self.last, jax.core.Tracer) else int(self.last)
+        return 0 if is_traced(self) else int(self.last)
 
     def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> TrialDriver:
         return TrialDriver(recipe(), self.tries, self.chances)

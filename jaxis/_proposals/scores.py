@@ -5,7 +5,7 @@ the log ratio μ'z - |μ|² / 2. Beside them stand a few normal laws N(m, diag s
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,7 @@ from jaxis._draws.lanes import inverse_cdf
 from jaxis._draws.recipes import Recipe
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Model
+from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.precision import dot
 from jaxis._numerics.pytree import Array
@@ -33,7 +34,7 @@ class InScores(Proposal):
         last: the step at which undecided paths are stopped, or 0 if the event's own horizon serves.
     """
 
-    static_fields = ("increment_shape", "size")
+    static_fields: ClassVar[tuple[str, ...]] = ("increment_shape", "size")
 
     def __init__(self, increment_shape: Any, size: int, last: int) -> None:
         self.increment_shape, self.size, self.last = tuple(map(int, increment_shape)), int(size), np.int32(last)
@@ -52,7 +53,7 @@ class InScores(Proposal):
         return False
 
     def _own_last(self) -> int:
-        return int(self.last) if isinstance(self.last, np.generic) else 0
+        return 0 if is_traced(self) else int(self.last)
 
     def _check_suits(self, model: Model, recipe: Callable[[], Recipe]) -> None:
         """The count of scores depends on the event too, so it is checked where the two meet."""
@@ -74,13 +75,13 @@ class ScoreMixture(InScores):
 
     def padded(self) -> "ScoreMixture":
         """The same law, in tables whose few sizes let mixtures share compiled code."""
-        counts = len(self.shifts), len(self.means)
+        counts, xp = (len(self.shifts), len(self.means)), jnp if is_traced(self) else np
         sizes = [max(16, 1 << max(count - 1, 0).bit_length()) for count in counts]
-        grow = lambda rows, k, fill: np.pad(rows, ((0, sizes[k] - counts[k]), (0, 0)), constant_values=fill)
-        weights = [grow(part[:, None], k, _NEVER) for k, part in enumerate(np.split(self.log_weights, counts[:1]))]
+        grow = lambda rows, k, fill: xp.pad(rows, ((0, sizes[k] - counts[k]), (0, 0)), constant_values=fill)
+        weights = [grow(part[:, None], k, _NEVER) for k, part in enumerate(xp.split(self.log_weights, counts[:1]))]
         return self._replace(
             shifts=grow(self.shifts, 0, 0), means=grow(self.means, 1, 0), scales=grow(self.scales, 1, 1),
-            log_weights=np.concatenate(weights)[:, 0],
+            log_weights=xp.concatenate(weights)[:, 0],
         )  # fmt: skip
 
     def draw(self, stream: Stream) -> Array:

@@ -139,10 +139,11 @@ def fixed_tilts(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate:
     return min(audited(*widen(geometry, mixture, wide, wider, budget)), found, key=lambda one: one.rank)
 
 
-def shifts(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate | None:
-    last = witnesses.problem.asked_last
-    found = design_mixture(witnesses.noise(last), witnesses.problem.model.shape, derive(key, "shifts"), budget)
-    return found and _tried(witnesses, budget, key, Plan(found[0], last), found[1])
+def shifts(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate:
+    problem, last = witnesses.problem, witnesses.problem.asked_last
+    mixture, expected = design_mixture(witnesses.noise(last), problem.model.shape, derive(key, "shifts"), budget)
+    plan = Plan(mixture, last)
+    return Candidate(plan) if expected is None else _tried(witnesses, budget, key, plan, expected)
 
 
 def learned_tilts(witnesses: Witnesses, budget: Budget, key: Array, progress: bool | None = False) -> Candidate:
@@ -165,8 +166,8 @@ def learned_tilts(witnesses: Witnesses, budget: Budget, key: Array, progress: bo
 
 
 def _tried(witnesses: Witnesses, budget: Budget, key: Array, plan: Plan, expected: Forecast | None = None) -> Candidate:
-    """Judged after ever longer trials, until its variance is known."""
-    for count in FIRST_ROUND * 4 ** np.arange(_TRIALS):
+    """Judged after ever longer trials, until its variance is known. Calls of an external function are too dear."""
+    for count in FIRST_ROUND * 4 ** np.arange(0 if witnesses.problem.is_external else _TRIALS):
         if expected is not None and (expected.reliable or count * expected.cost > _LONGEST_TRIAL):
             break
         expected = trial(witnesses.problem, plan, derive(key, "trial", count), int(count))

@@ -7,7 +7,7 @@ so a key fixes the choice unless the call has a time limit.
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from jaxis._checks.witnesses import Witnesses
@@ -30,66 +30,66 @@ METHODS = ("auto", "tilts", "splitting")
 _COMPILING = 3e9  # nanoseconds, for the kernels of a method that walks a path turn by turn
 _FEW_COORDINATES = 12  # up to which the search of straight paths is quicker than one in normal scores
 _PILOTS = 10  # that training and its checks come to
-# The relative variance of a path that a policy usually leaves, and that of splitting for each path's worth of work.
-_LEARNED_VARIANCE, _SPLITTING_VARIANCE, _SUBSET_VARIANCE = 5.0, 500.0, 3000.0
+# The usual relative variance of a path under a policy and under shifts, and of splitting for a path's worth of work.
+_LEARNED_VARIANCE, _SHIFTED_VARIANCE, _SPLITTING_VARIANCE, _SUBSET_VARIANCE = 2.0, 30.0, 300.0, 3000.0
 _SCORE_COST, _SCORE_DESIGN = 20.0, 1e6  # nanoseconds of a score: in a path, and in a whole design
 _TIME_SHARE = 0.8  # of a time limit, after which no other method is begun
 
 
 class Method(NamedTuple):
     guess: float  # nanoseconds
-    design: Callable[[Witnesses, Budget, Array], Candidate | None]
+    design: Callable[[Witnesses, Budget, Array], Candidate]
+    splits: bool = False
 
 
 def read_method(method: Any, proposal: Any) -> str:
     if method not in METHODS:
         raise JaxisError(f"method must be 'auto', 'tilts' or 'splitting'; got {method!r:.80}.")
     if method != "auto" and proposal is not None:
-        raise JaxisError(
-            f"A proposal fixes the method, so method={method!r} cannot be honoured; give only one of them."
-        )
+        raise JaxisError(f"A proposal fixes the method, so method={method!r} cannot be honoured; give one of the two.")
     return method
 
 
-def _first_method(witnesses: Witnesses) -> Method:
-    """Fixed tilts, where they are so likely to serve that nothing else need be looked at, or else nothing."""
-    problem = witnesses.problem
-    size = math.prod(problem.model.shape)
-    is_one_step = problem.event.n1 == 1 or (is_gaussian(problem.model) and problem.rule.once)
-    (INPUTS if is_one_step else DIMENSIONS).check("The model", size if problem.has_tilts or is_one_step else 0)
-    return Method(
-        0.0 if size <= _FEW_COORDINATES or not is_one_step else _COMPILING * (1 + size / 10), candidates.fixed_tilts
-    )
-
-
-def _other_methods(witnesses: Witnesses, budget: Budget, progress: bool | None) -> tuple[list[Method], list[Method]]:
-    """Those with tilts, and those of splitting."""
-    problem, blank = witnesses.problem, witnesses.explorer.blank
-    last = witnesses.explorer.first_last()
+def _methods(witnesses: Witnesses, budget: Budget, progress: bool | None) -> Iterator[Method]:
+    """Those that suit the problem, in about the order of their cost. Working out a later guess traces the model."""
+    problem, size = witnesses.problem, math.prod(witnesses.problem.model.shape)
+    is_one_draw = problem.event.n1 == 1 or (is_gaussian(problem.model) and problem.rule.once)
     run = lambda variance, cost: budget._replace(seconds=None).nanoseconds(Forecast(variance, cost, 0, 0, 0))
+    if is_one_draw or problem.has_tilts:
+        (INPUTS if is_one_draw else DIMENSIONS).check("The model", size)
+    if problem.has_tilts and size <= DIMENSIONS.most:
+        is_wide = is_one_draw and size > _FEW_COORDINATES
+        yield Method(is_wide * _COMPILING * (1 + size / _FEW_COORDINATES), candidates.fixed_tilts)
+    if is_one_draw or problem.is_external:
+        yield Method(_COMPILING / 3, candidates.shifts)
+    if problem.is_external:  # only a mixture makes one call a path, and splitting is for those who ask
+        yield Method(math.inf, candidates.splitting_in_the_noise, splits=True)
+        return
+
+    blank, last = witnesses.explorer.blank, witnesses.explorer.first_last()
     turns, steps = problem.turns(blank.leap, last), problem.turns(1, last)
     path = turns * turn_cost(blank)
     training = _COMPILING + _PILOTS * path * batch_size(problem, blank, last) + run(_LEARNED_VARIANCE, path)
-    tilts, splitting = [Method(training, functools.partial(candidates.learned_tilts, progress=progress))], []
+    yield Method(training, functools.partial(candidates.learned_tilts, progress=progress))
     if steps > FEW_TURNS:
-        guess = _COMPILING + run(_SPLITTING_VARIANCE, steps * step_cost(problem))
-        splitting.append(Method(guess + _COMPILING * (turns <= FEW_TURNS), candidates.splitting_in_time))
+        guess = _COMPILING * (1 + (turns <= FEW_TURNS)) + run(_SPLITTING_VARIANCE, steps * step_cost(problem))
+        yield Method(guess, candidates.splitting_in_time, splits=True)
     if last == problem.asked_last and fits_in_scores(problem, last):
-        size, is_one_draw = (
-            problem.score_path(last).size,
-            problem.event.n1 == 1 or is_gaussian(problem.model) and turns == 1,
-        )
-        if turns <= FEW_TURNS or LOGIT not in blank.kinds:  # a long path of choices is no smooth function of its scores
-            tilts.append(Method(_COMPILING * (0.3 if is_one_draw else 2) + _SCORE_DESIGN * size, candidates.shifts))
-        guess = 2 * _COMPILING + run(_SUBSET_VARIANCE, _SCORE_COST * size) * (1 if turns <= FEW_TURNS else 10)
-        splitting.append(Method(guess, candidates.splitting_in_the_noise))
-    return tilts, splitting
+        scores = problem.score_path(last).size
+        # A long path of choices is no smooth function of its scores.
+        if not is_one_draw and (turns <= FEW_TURNS or LOGIT not in blank.kinds):
+            yield Method(
+                2 * _COMPILING + _SCORE_DESIGN * scores + run(_SHIFTED_VARIANCE, _SCORE_COST * scores),
+                candidates.shifts,
+            )
+        guess = _COMPILING + run(_SUBSET_VARIANCE, _SCORE_COST * scores) * (1 if turns <= FEW_TURNS else 10)
+        yield Method(guess, candidates.splitting_in_the_noise, splits=True)
 
 
-def _better(best: Candidate | None, found: Candidate | None) -> Candidate | None:
-    """A candidate whose pilot misses probability that the other's found is not sound, whatever its checks said."""
-    if best is None or found is None:
-        return best or found
+def _better(best: Candidate | None, found: Candidate) -> Candidate:
+    """A candidate whose pilot misses probability that the other's found loses, whatever its checks said."""
+    if best is None:
+        return found
     if best.expected is not None and found.expected is not None:
         if best.expected.falls_short_of(found.expected):
             return found
@@ -100,22 +100,27 @@ def _better(best: Candidate | None, found: Candidate | None) -> Candidate | None
 
 def choose(witnesses: Witnesses, budget: Budget, method: str = "auto", progress: bool | None = False) -> Candidate:
     """Its plan is in float64."""
-    problem, key, best = witnesses.problem, derive(witnesses.key, "design"), None
-    is_sooner = lambda guess: best is not None and best.is_sound and budget.nanoseconds(best.expected) <= guess
-    fixed = _first_method(witnesses)
-    methods = (
-        [fixed]
-        if method != "splitting" and problem.has_tilts and math.prod(problem.model.shape) <= DIMENSIONS.most
-        else []
-    )
-    if methods and not fixed.guess:
-        best, methods = fixed.design(witnesses, budget, key), []
-        if is_sooner(_COMPILING):
+    problem, key, best, later = witnesses.problem, derive(witnesses.key, "design"), None, []
+    if method == "splitting" and problem.ledger.most is not None:
+        raise JaxisError(
+            "Splitting makes a random number of calls, so it cannot keep to max_calls; leave method unset."
+        )
+
+    def is_done(guess: float) -> bool:
+        is_sooner = best is not None and best.is_sound and budget.nanoseconds(best.expected) <= guess
+        return is_sooner or (best is not None and (guess == math.inf or problem.clock.spent(_TIME_SHARE)))
+
+    for one in _methods(witnesses, budget, progress):
+        if method not in ("auto", "splitting" if one.splits else "tilts"):
+            continue
+        if one.guess >= _COMPILING:
+            later.append(one)
+            continue
+        best = _better(best, one.design(witnesses, budget, key))
+        if is_done(_COMPILING):
             return best
-    tilts, splitting = _other_methods(witnesses, budget, progress)
-    methods += (tilts if method != "splitting" else []) + (splitting if method != "tilts" else [])
-    for guess, design in sorted(methods, key=lambda one: one.guess):
-        if is_sooner(guess) or (best is not None and problem.clock.spent(_TIME_SHARE)):
-            break
-        best = _better(best, design(witnesses, budget, key))
+    for one in sorted(later, key=lambda one: one.guess):
+        if not is_done(one.guess):
+            best = _better(best, one.design(witnesses, budget, key))
+    assert best is not None  # learned tilts and splitting always give a plan
     return best

@@ -23,10 +23,11 @@ class Estimate(Tabular):
         log_probability, rel_error: stay right where those underflow; -inf and inf with no hits.
         paths, hits, ess: the paths run, those that hit, and the effective sample size (Σw)² / Σw².
         relative_variance: of one path; `rel_error` is about its square root over that of `paths`.
-        stop_reason: "rel_error", "paths", "max_seconds", "no_hits" or "interrupted".
+        stop_reason: "rel_error", "paths", "max_seconds", "max_calls", "no_hits" or "interrupted".
         warnings: sentences that say why not to trust the result; empty when all is well.
         method: "fixed tilts", "learned tilts" or "splitting". Under splitting, a path is one with all of its copies.
         checks: sentences that say what looked for a missed way in, and how small a share it could have seen.
+        calls: the points at which an `external` function was called, design and checks included.
         proposal: the measure that was sampled.
         truncated, truncation_bound: how many paths were stopped undecided at a step that the event does not name,
             and an estimate, on the high side, of the probability that the event happens after that step.
@@ -55,6 +56,7 @@ class Estimate(Tabular):
         self.warnings: tuple[str, ...] = warnings_for(summary, findings)
         self.method: str = method_of(proposal)
         self.checks: tuple[str, ...] = findings.checks
+        self.calls: int = findings.calls
         self.truncated: int = summary.expired if findings.last is not None else 0
         self.truncation_bound: float = math.exp(log_truncation_bound(summary, findings))
 

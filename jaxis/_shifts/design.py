@@ -21,7 +21,6 @@ from jaxis._splitting.in_noise import Noise
 
 _LAW_COUNTS = (1, 4, 16, 48)  # that are tried, until more gain nothing
 _ROUNDS = 5
-_PILOTS, _PILOT_SCORES = (2032, 16320), 2**22  # as many paths as hold that many scores, within these
 _SAMPLE = 4096  # hits of each source
 _STARTS = 256  # hits from which design points are sought
 _UNTILTED = 0.01  # of the paths, which show a function that is undefined among usual inputs
@@ -115,13 +114,13 @@ def _forecast(mixture: ScoreMixture, pilot: Hits, count: int) -> Forecast:
 
 def design_mixture(
     noise: Noise, shape: tuple[int, ...], key: Array, budget: Budget
-) -> tuple[ScoreMixture, Forecast] | None:
-    """None if nothing found the event."""
-    if not (sources := [hits for hits in (noise.ascent.hits, noise.wide) if len(hits.clans)]):
-        return None
+) -> tuple[ScoreMixture, Forecast | None]:
+    """With no forecast if no pilot found the event; if nothing did, the mixture is the model's own law."""
+    if not (sources := [hits for hits in noise.sources().values() if len(hits.clans)]):
+        return ScoreMixture(shape, size := noise.walker.size, noise.last or 0, np.zeros(size), [], [], [0.0]), None
     best_total = max(sources, key=lambda hits: hits.effective).log_total
     designer = _Designer(noise, shape, key, [hits for hits in sources if hits.log_total > best_total - math.log(1e4)])
-    count = int(np.clip(_PILOT_SCORES // noise.walker.size, *_PILOTS))
+    count = noise.effort.pilot
     mixture, found = designer.shifts_alone() or designer.fitted(), None
     for turn in range(_ROUNDS):
         if len((pilot := designer.pilot(mixture, count)).clans):
@@ -136,4 +135,4 @@ def design_mixture(
             mixture = rival
         elif found is not None and (found[1].reliable or turn):
             break
-    return found
+    return found or (mixture, None)

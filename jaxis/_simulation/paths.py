@@ -18,11 +18,22 @@ from jaxis._numerics.stream import Key, key_words
 from jaxis._processes.interface import has_tilts, named, observed_form, recipe_of
 from jaxis._processes.process import Process
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.interface import check_suits, end_driver, own_last, step_driver, weighs_ends
+from jaxis._proposals.interface import check_suits, end_driver, method_of, own_last, step_driver, weighs_ends
+from jaxis._proposals.scores import ScoreMixture
 from jaxis._simulation import kernel, layout, strides
-from jaxis._simulation.problem import DEFAULT_MAX_STEPS, WIDE, Plan, Problem, read_max_steps, stepwise
+from jaxis._simulation.problem import (
+    DEFAULT_MAX_STEPS,
+    WIDE,
+    Plan,
+    Problem,
+    path_in_scores,
+    read_max_steps,
+    stepwise,
+    suited,
+)
 from jaxis._simulation.rule import EXPIRED, HIT, UNDEFINED, Rule
 from jaxis._simulation.runner import QueueRunner, most_lanes
+from jaxis._simulation.score_runners import mixed_paths
 from jaxis._simulation.validation import check_custom
 
 
@@ -77,6 +88,11 @@ def _traced_paths(
 ) -> Paths:
     accelerator = layout.uses_accelerator()
     lanes = min(count, most_lanes(accelerator))
+    if method_of(proposal) == "splitting":
+        raise JaxisError(
+            "Splitting copies paths on the host, so it cannot run under jit or vmap; call simulate directly, or take a "
+            "proposal from proposals.auto."
+        )
     if ends := weighs_ends(proposal) and has_tilts(model):
         driver = cast(end_driver(proposal, model), dtype)
     with using(dtype), loops.shaped_for(accelerator):
@@ -86,6 +102,10 @@ def _traced_paths(
             where = np.array([0, 0, 1], np.uint32), np.int32(count), pace
             batch = _run(driver, rule, key, *where, lanes=lanes, capacity=-(-count // lanes) * lanes)
             batch = jax.tree.map(lambda leaf: leaf[..., :count], batch)
+        elif isinstance(proposal, ScoreMixture):
+            path = suited(path_in_scores(model, event, recipe_of(model), rule, last), proposal)
+            numbers = np.arange(count, dtype=np.uint32)
+            batch = mixed_paths(path, cast(proposal).padded(), key, (numbers, 0 * numbers))
         else:
             recipe = lambda: recipe_of(model)
             by_steps = step_driver(stepwise(proposal, model, event, recipe), model, recipe, rule)

@@ -35,6 +35,7 @@ from jaxis._simulation.score_runners import ChainRunner, MixtureRunner
 from jaxis._simulation.score_walker import ScoreWalker
 from jaxis._simulation.stride_runner import StrideRunner
 from jaxis._simulation.validation import check_custom
+from jaxis._tracing.external import Ledger
 
 DEFAULT_MAX_STEPS = 2**16
 WIDE = np.dtype(np.float64)
@@ -113,8 +114,9 @@ class Problem:
     """
 
     def __init__(
-        self, model: Model, event: Passage, *, dtype: Any = None, max_steps: Any = None, clock: Clock | None = None
-    ) -> None:
+        self, model: Model, event: Passage, *, dtype: Any = None, max_steps: Any = None, clock: Clock | None = None,
+        ledger: Ledger | None = None,
+    ) -> None:  # fmt: skip
         self.model, self.event = check_model(model), check_event(event)
         if under_trace(self.model, event):
             raise JaxisError(
@@ -130,24 +132,53 @@ class Problem:
         self._rules: dict[np.dtype, Rule] = {}
         self._recipes: dict[np.dtype, Recipe] = {}
         self._latest_driver: tuple[object, Driver] | None = None
+        self.ledger = ledger or Ledger()
         self.rule = self._rule(WIDE)
+        self._check_external()
+
+    def _check_external(self) -> None:
+        if not self.is_external:
+            if self.ledger.most is not None:
+                raise JaxisError("max_calls counts the calls of jaxis.external, which this event lacks; give paths.")
+        elif self.turns(leap_for(self.event, self.recipe()), None) > 1:
+            raise JaxisError(
+                "An external function serves only an event with one look at independent steps, such as a LimitState; "
+                "put the whole path inside it, as a function of a vector of draws."
+            )
+        elif self.dtype not in (None, WIDE):
+            raise JaxisError("Checking float32 would call an external function twice as often; leave dtype unset.")
+
+    @property
+    def is_external(self) -> bool:
+        """Whether the event calls a function that is dear and has no gradient."""
+        return self.ledger.is_used
+
+    def require_traceable(self, what: str) -> None:
+        if self.is_external:
+            raise JaxisError(
+                f"{what} cannot be used with an external function, which it would call without bound or ask for a "
+                "gradient; use estimate with no proposal, or write the function in jax.numpy."
+            )
 
     @property
     def has_tilts(self) -> bool:
-        return has_tilts(self.model)
+        """Whether fixed tilts can be designed for it."""
+        return has_tilts(self.model) and not self.is_external
 
     @property
     def is_iid(self) -> bool:
         return isinstance(self.model, Law)
 
     def with_event(self, event: Passage) -> "Problem":
-        neighbour = Problem(self.model, event, dtype=self.dtype, max_steps=self.max_steps, clock=self.clock)
+        neighbour = Problem(
+            self.model, event, dtype=self.dtype, max_steps=self.max_steps, clock=self.clock, ledger=self.ledger
+        )
         neighbour._recipes = self._recipes
         return neighbour
 
     def _rule(self, dtype: np.dtype) -> Rule:
         if dtype not in self._rules:
-            with using(dtype):
+            with using(dtype), self.ledger.open():
                 self._rules[dtype] = Rule(self.event, self.model, self.asked_last)
         return self._rules[dtype]
 
@@ -190,9 +221,9 @@ class Problem:
         """
         proposal = plan.proposal
         if isinstance(proposal, ScoreMixture):
-            return MixtureRunner(self.event, self.clock, self._path_of(plan), proposal)
+            return MixtureRunner(self.event, self.clock, self.ledger, self._path_of(plan), proposal)
         if isinstance(proposal, SplittingInScores):
-            return ChainRunner(self.event, self.clock, self._path_of(plan), proposal)
+            return ChainRunner(self.event, self.clock, self.ledger, self._path_of(plan), proposal)
         if isinstance(proposal, SplittingInTime):
             return FamilyRunner(self.stride_runner(plan, guide), proposal)
         if not (weighs_ends(proposal) and self.has_tilts):
@@ -207,7 +238,7 @@ class Problem:
         return suited(self.score_path(plan.last, plan.dtype), plan.proposal)
 
     def score_walker(self, last: int | None) -> ScoreWalker:
-        return ScoreWalker(self.event, self.clock, self.score_path(last))
+        return ScoreWalker(self.event, self.clock, self.ledger, self.score_path(last))
 
     def end_driver(self, proposal: Proposal) -> Driver:
         """`driver`; or, for an event with one look, one that may draw the whole sum from a table."""
@@ -224,6 +255,7 @@ class Problem:
         return self._rule(dtype)._replace(last=np.int32(min(last or LARGEST_TIME, self.event.n1 or LARGEST_TIME)))
 
     def stride_runner(self, plan: Plan, guide: "Problem | None" = None) -> StrideRunner:
+        self.require_traceable("This proposal")
         proposal, last, dtype = plan
         rule = self._stopping(last, dtype)
         recipe = lambda: self.recipe(dtype)

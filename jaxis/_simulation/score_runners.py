@@ -17,6 +17,7 @@ from jaxis._simulation.rule import GAVE_UP, HIT
 from jaxis._simulation.running import join
 from jaxis._simulation.score_path import ScorePath
 from jaxis._simulation.score_walker import LOG_UNWIDENED, ScoreWalker, concatenated
+from jaxis._tracing.external import Ledger
 
 _HELD_SCORES = 2**24  # at a time, by the families of one batch
 
@@ -33,8 +34,8 @@ def _by_rows(path: ScorePath, mixture: ScoreMixture, key: Array, words: Array) -
 
 
 class MixtureRunner(ScoreWalker):
-    def __init__(self, event: Passage, clock: Clock, path: ScorePath, mixture: ScoreMixture) -> None:
-        super().__init__(event, clock, path)
+    def __init__(self, event: Passage, clock: Clock, ledger: Ledger, path: ScorePath, mixture: ScoreMixture) -> None:
+        super().__init__(event, clock, ledger, path)
         with using(self.dtype):
             padded = mixture.padded()
             self._mixture = jax.tree.map(jnp.asarray, cast(padded, self.dtype)._replace(shifts=padded.shifts))
@@ -48,8 +49,8 @@ class MixtureRunner(ScoreWalker):
 class ChainRunner(ScoreWalker):
     """Each state of a chain that passes the next level starts a chain of its own, so a hit weighs 1 / Π children."""
 
-    def __init__(self, event: Passage, clock: Clock, path: ScorePath, plan: SplittingInScores) -> None:
-        super().__init__(event, clock, path)
+    def __init__(self, event: Passage, clock: Clock, ledger: Ledger, path: ScorePath, plan: SplittingInScores) -> None:
+        super().__init__(event, clock, ledger, path)
         self._plan = plan
 
     def _families(self, key: Array, roots: np.ndarray) -> Batch:

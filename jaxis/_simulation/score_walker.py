@@ -25,6 +25,7 @@ from jaxis._simulation.host_runner import HostRunner
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.layout import fit_layout
 from jaxis._simulation.score_path import ScorePath, Walked
+from jaxis._tracing.external import Ledger
 
 _WIDENING = 0.9  # one point in sixteen is then widened four times, which brings a score of 12 within its reach
 LOG_UNWIDENED = math.log(0.5)
@@ -72,9 +73,9 @@ def concatenated(parts: list[Tree]) -> Tree:
 class ScoreWalker(HostRunner):
     """A path's functions for any number of points on the host, a block of lanes at a time."""
 
-    def __init__(self, event: Passage, clock: Clock, path: ScorePath) -> None:
+    def __init__(self, event: Passage, clock: Clock, ledger: Ledger, path: ScorePath) -> None:
         super().__init__(event, path.rule, clock)
-        self.size = path.size
+        self.size, self._ledger = path.size, ledger
         lanes = int(np.clip((1 << (_CACHED_SCORES // path.size).bit_length()) - 8, *_LANES))
         self.lanes = fit_layout(self.devices, lanes, _BYTES_A_SCORE * path.size).lanes
         with using(self.dtype):
@@ -90,6 +91,7 @@ class ScoreWalker(HostRunner):
                 with using(self.dtype):
                     block = pad([column[first : first + self.lanes] for column in rows], self.lanes)
                     results.append(jax.tree.map(np.asarray, kernel(path, *fixed, *block)))
+                self._ledger.check()
                 check()
             return results
 

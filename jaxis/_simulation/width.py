@@ -45,9 +45,7 @@ def choose_width(problem: Problem, plan: Plan, key: Array, nanoseconds: float, r
     """Float64, unless the run is long enough to gain from float32 and the trial shows that it loses nothing."""
     if problem.dtype is not None:
         return problem.dtype
-    if (
-        method_of(plan.proposal) == "splitting"
-    ):  # rounding changes which members are copied, so families cannot be paired
+    if problem.is_external or method_of(plan.proposal) == "splitting":  # paths that are dear, or cannot be paired
         return WIDE
     if nanoseconds < _WORTH_A_TRIAL[0 if weighs_ends(plan.proposal) else 1] or problem.clock.spent(0.5):
         return WIDE

@@ -88,12 +88,12 @@ class Ensemble(NamedTuple):
 
     def credits(self, of_hits: np.ndarray) -> np.ndarray:
         """For the particles of all generations in turn, the sum of `of_hits` over the hits that descend from each."""
-        credits, inherited, end = [], 0.0, len(of_hits)
+        credits, inherited, end = [], np.zeros(1), len(of_hits)
         for generation, older in zip(self.generations[::-1], [*self.generations[-2::-1], None], strict=True):
             own, hit = np.zeros(len(generation.status)), generation.status == HIT
             own[hit], end = of_hits[end - hit.sum() : end], end - hit.sum()
             credits.append(own := own + inherited)
-            inherited = 0.0 if older is None else np.bincount(generation.parents, own, len(older.status))
+            inherited = own if older is None else np.bincount(generation.parents, own, len(older.status))
         return np.concatenate(credits[::-1])
 
 
@@ -126,7 +126,7 @@ def run_ensemble(
         ended.append(jax.tree.map(lambda leaf, rows=rows: leaf.take(rows, -1), (ends, particles.family)))
         running = np.flatnonzero(status == RUNNING)
         if not (log_alive := log_sum_exp(logs[running])) > log_found + _NEGLIGIBLE:
-            return Ensemble(*join(ended), generations)
+            break
         weights = np.exp(np.maximum(logs[running] - log_alive, _LEAST_WEIGHT))
         log_floor = max(guess.log_probability, log_found) + _NEGLIGIBLE - math.log(len(generations)) - log_alive
         wanted = np.zeros(particles.size)
@@ -136,11 +136,13 @@ def run_ensemble(
         counted += particles.size
         particles, parents = particles._replace(family=clans).copied(copies, log_factors)
         if not particles.size:
-            return Ensemble(*join(ended), generations)
+            break
         churn = np.mean(log_factors[running] != 0)
         longest = min(1 + min(taken := taken + turns, guess.turns) / _FEWEST_STRIDES, TAPE)
         stride = max(min(stride * math.exp(2 * (_CHURN - churn)), longest), shortest)
         check()
+    ends, clans = join(ended)
+    return Ensemble(ends, clans, generations)
 
 
 def with_enough_clans(ensemble: Ensemble, run: Callable[[Guess], Ensemble], clans: float, clock: Clock) -> Ensemble:

@@ -1,21 +1,24 @@
 """All that is found of an event in normal scores, without a proposal: by climbing, and by wide laws."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
-from jaxis._proposals.scores import SplittingInScores
+from jaxis._proposals.scores import MOVES_A_CHILD, SplittingInScores
 from jaxis._simulation.problem import Problem, leap_for
 from jaxis._splitting.hits import Hits
 from jaxis._splitting.subset import Ascent, subset_simulation
 from jaxis._splitting.wide import explore
 
 MOST_SCORES = 8192  # of a path. The particles of one level then take about 100 MB.
-_CHAINS, _CHAIN_SCORES = (240, 4088), 2**19  # as many chains as hold that many scores, within these
-_WIDE_POINTS, _WIDE_SCORES = (2**12, 2**17), 2**20  # the same for the points of the wide laws
-_WITHOUT_A_SLOPE = 16  # times as many of those, where they are all that can find a small region
+# As many chains, wide points and pilot paths as hold the first number of scores, within the other two.
+_CHAINS, _WIDE, _PILOT = (2**19, 240, 4088), (2**20, 2**12, 2**17), (2**22, 2032, 16320)
+_WITHOUT_A_SLOPE = 16  # times as many wide points
+_USUAL_CALLS = 50_000  # of an external function that has no budget: about what 2% takes
+_CALLS_A_CHAIN = 140  # of the budget. Over the eight levels to 1e-7, the chains then take two fifths of it.
 _KEPT = 4096  # of their hits
 
 
@@ -25,16 +28,34 @@ def fits_in_scores(problem: Problem, last: int | None) -> bool:
     return is_short and problem.score_path(last).size <= MOST_SCORES
 
 
+class Effort(NamedTuple):
+    chains: int
+    moves: int  # between two states of a chain
+    wide: int  # points of the wide laws
+    without_a_slope: int  # and where they are all that can find a small region
+    pilot: int  # paths of a pilot of a proposal
+
+    @classmethod
+    def of(cls, problem: Problem, size: int) -> "Effort":
+        """By the scores of a path; or, for an external function, as shares of its budget."""
+        if problem.is_external:
+            calls = min(problem.ledger.most or _USUAL_CALLS, 4 * _USUAL_CALLS)
+            return cls(max(calls // _CALLS_A_CHAIN, 10), 1, calls // 12, calls // 5, calls // 16)
+        fitting = lambda scores, least, most: int(np.clip(scores // size, least, most))
+        wide = fitting(*_WIDE)
+        return cls(fitting(*_CHAINS), MOVES_A_CHILD, wide, _WITHOUT_A_SLOPE * wide, fitting(*_PILOT))
+
+
 class Noise:
     """Each part is run on first need. Paths stop at `last`."""
 
     def __init__(self, problem: Problem, key: Array, last: int | None) -> None:
         self.walker, self._key, self._shape, self.last = problem.score_walker(last), key, problem.model.shape, last
-        self._chains = int(np.clip(_CHAIN_SCORES // self.walker.size, *_CHAINS))
+        self.effort = Effort.of(problem, self.walker.size)
 
     @functools.cached_property
     def by_margin(self) -> Ascent:
-        return subset_simulation(self.walker, derive(self._key, "margin"), self._chains, widens=False)
+        return subset_simulation(self.walker, derive(self._key, "margin"), *self.effort[:2], widens=False)
 
     @property
     def has_slope(self) -> bool:
@@ -45,14 +66,15 @@ class Noise:
         """By the margin if that leads to the event, and else by narrowing a wide law."""
         if self.has_slope:
             return self.by_margin
-        return subset_simulation(self.walker, derive(self._key, "width"), self._chains, widens=True)
+        return subset_simulation(self.walker, derive(self._key, "width"), *self.effort[:2], widens=True)
 
     @functools.cached_property
     def wide(self) -> Hits:
-        count = int(np.clip(_WIDE_SCORES // self.walker.size, *_WIDE_POINTS))
-        return explore(
-            self.walker, derive(self._key, "wide"), count * (1 if self.has_slope else _WITHOUT_A_SLOPE), _KEPT
-        )
+        count = self.effort.wide if self.has_slope else self.effort.without_a_slope
+        return explore(self.walker, derive(self._key, "wide"), count, _KEPT)
+
+    def sources(self) -> dict[str, Hits]:
+        return {"the particles of subset simulation": self.ascent.hits, "exploring paths of wide laws": self.wide}
 
     def splitting(self) -> SplittingInScores:
         """The run that follows the levels of the ascent."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
-from jaxis._proposals.scores import MOVES_A_CHILD
 from jaxis._simulation.score_walker import LOG_UNWIDENED, ScoreWalker, concatenated
 from jaxis._splitting.hits import Hits
 
@@ -40,7 +39,7 @@ def _next_level(heights: np.ndarray) -> float | None:
     return min(level, 0.0)
 
 
-def subset_simulation(walker: ScoreWalker, key: Array, chains: int, widens: bool) -> Ascent:
+def subset_simulation(walker: ScoreWalker, key: Array, chains: int, moves: int, *, widens: bool) -> Ascent:
     rng, numbers = np.random.default_rng(key), np.arange(chains * CHILDREN, dtype=np.uint64)
     points, clans, step = walker.fresh(key, numbers, widens), np.arange(len(numbers)), _FIRST_STEP
     levels: list[float] = []
@@ -52,7 +51,7 @@ def subset_simulation(walker: ScoreWalker, key: Array, chains: int, widens: bool
         seeds = above[((np.arange(chains) + rng.random()) * len(above) / chains).astype(int)]
         state, states = points.at(seeds), []
         for child in range(CHILDREN):
-            for move in range(MOVES_A_CHILD):
+            for move in range(moves):
                 own = derive(key, len(levels), child, move)
                 state, moved = walker.moved(own, numbers[:chains], state, level, step, widens)
                 step = min(step * math.exp(moved.mean() - _ACCEPTED), 2.0)

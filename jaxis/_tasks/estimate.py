@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 
 from jaxis._checks.findings import examine
 from jaxis._checks.witnesses import Witnesses
-from jaxis._errors import warn
+from jaxis._errors import JaxisError, warn
 from jaxis._events import Passage
 from jaxis._io.progress import read_progress
 from jaxis._laws.base import Model
@@ -26,10 +26,16 @@ from jaxis._simulation.paths import draw_paths
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.summary import Summary
 from jaxis._simulation.width import choose_width
+from jaxis._tracing.external import Ledger
 
 _PATIENCE = 4e9  # nanoseconds without a hit, after which a run gives up
 _MOST_PATIENCE = 2**21  # paths
+_FEWEST_CALLS = 100
 _DESIGN_TIME = 0.3  # the share of a time limit after which fixed tilts are refined no further
+
+
+def read_ledger(max_calls: int | None) -> Ledger:
+    return Ledger(None if max_calls is None else whole("max_calls", max_calls, _FEWEST_CALLS))
 
 
 def budget_of(limits: Limits, clock: Clock) -> Budget:
@@ -45,7 +51,11 @@ def make_plan(
         plan, expected, *_ = choose(witnesses, budget, method, progress)
     else:
         plan = Plan(proposal, witnesses.last_for(problem.check(proposal)))
-        expected = trial(problem, plan, derive(witnesses.key, "trial")) if problem.dtype is None else None
+        expected = (
+            trial(problem, plan, derive(witnesses.key, "trial"))
+            if problem.dtype is None and not problem.is_external
+            else None
+        )
     if expected is None:
         return plan._replace(dtype=plan.dtype if problem.dtype is None else problem.dtype)
     run = budget.nanoseconds(expected), budget.expected_run(expected).rel_error
@@ -65,6 +75,16 @@ def _paths_needed(witnesses: Witnesses, plan: Plan, seen: Summary) -> float:
     return needed
 
 
+def _within_calls(witnesses: Witnesses, plan: Plan, limits: Limits, done: int) -> Limits:
+    """With no more paths than `max_calls` leaves, at one call each, once the evidence is paid for."""
+    if (ledger := witnesses.problem.ledger).most is None:
+        return limits
+    witnesses.noise(plan.last).sources()
+    if (affordable := done + int(ledger.left)) < 2:
+        raise JaxisError(f"max_calls={ledger.most:,} ran out before any path could be run; allow more.")
+    return limits._replace(paths=min(affordable, limits.paths or affordable))
+
+
 def complete(
     witnesses: Witnesses, plan: Plan, sampler: Sampler, limits: Limits, tally: Tally, progress: bool | None = False
 ) -> Estimate:
@@ -75,7 +95,9 @@ def complete(
     least = functools.partial(_paths_needed, witnesses, plan)
     if not tally.summary.paths:
         tally = tally._replace(target=int(sampler.share(lambda: _first_round(witnesses, plan))))
-    tally, stop = sample(sampler, limits, tally, patience, least, progress)
+    allowed = _within_calls(witnesses, plan, limits, tally.summary.paths)
+    tally, stop = sample(sampler, allowed, tally, patience, least, progress)
+    stop = "max_calls" if stop == "paths" and allowed != limits else stop
     findings = examine(witnesses, plan, tally.summary, stop)
     return Estimate(tally, findings, plan.proposal, stop, plan.dtype.name, problem.clock.elapsed)
 
@@ -84,6 +106,7 @@ def estimate(
     model: Model, event: Passage, key: Key, *, proposal: Proposal | None = None, paths: int | None = None,
     rel_error: float | None = None, max_seconds: float | None = None, progress: bool | None = None,
     dtype: DTypeLike | None = None, max_steps: int | None = None, keep_paths: int = 0, method: str = "auto",
+    max_calls: int | None = None,
 ) -> Estimate:  # fmt: skip
     """The probability of `event` under `model`, with a standard error and any reasons to distrust it.
 
@@ -99,6 +122,7 @@ def estimate(
         progress: whether to show a bar; by default after two seconds, in a terminal or a notebook.
         dtype: "float32" or "float64"; by default float64, or float32 for a long run if a trial shows it safe.
         max_steps: where to stop paths that are still undecided; by default, once arriving later is negligible.
+        max_calls: the most points at which an `external` function is called, design and checks included.
         keep_paths: how many of the run's paths to keep, with their weights, in `Estimate.sample`.
 
     >>> result = jx.estimate(jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, b=1.0, n=25), key=0)
@@ -107,7 +131,9 @@ def estimate(
     """
     limits, progress = Limits.read(paths, rel_error, max_seconds), read_progress(progress)
     keep_paths = whole("keep_paths", keep_paths, 0, 2**27)
-    problem = Problem(model, event, dtype=dtype, max_steps=max_steps, clock=Clock(limits.max_seconds))
+    problem = Problem(
+        model, event, dtype=dtype, max_steps=max_steps, clock=Clock(limits.max_seconds), ledger=read_ledger(max_calls)
+    )
     witnesses = Witnesses(problem, key_words(key))
     plan = make_plan(witnesses, proposal, limits, progress, read_method(method, proposal))
     sampler = Sampler(problem.runner(plan), derive(witnesses.key, "paths"))
