@@ -21,6 +21,8 @@ from jaxis._laws.waiting import Exponential, Gamma, PhaseType
 from jaxis._mixtures.second_moment import log_second_moment
 from jaxis._numerics.settings import export as _export
 from jaxis._processes.autoregressive import Autoregressive
+from jaxis._processes.diffusion import Diffusion
+from jaxis._processes.jumps import JumpProcess
 from jaxis._processes.markov import MarkovAdditive
 from jaxis._processes.process import Process
 from jaxis._sampling.result import Estimate
@@ -46,6 +48,7 @@ __all__ = [
     "Constant",
     "Copula",
     "Crossing",
+    "Diffusion",
     "Discrete",
     "Estimate",
     "Expectation",
@@ -54,6 +57,7 @@ __all__ = [
     "Independent",
     "JaxisError",
     "JaxisWarning",
+    "JumpProcess",
     "Law",
     "LimitState",
     "LogNormal",

@@ -14,8 +14,8 @@ SOURCES = {
     for path in sorted(ROOT.glob("jaxis/**/*.py"))
 }
 LAYERS = (
-    "errors version io numerics tracing draws laws adapters processes events duality proposals simulation "
-    "deviations mixtures splitting shifts cross_entropy checks sampling tasks regeneration plot batch"
+    "errors version io numerics tracing draws laws adapters processes events continuous duality proposals simulation "
+    "deviations mixtures splitting shifts cross_entropy checks sampling long_run tasks regeneration plot batch"
 )
 MODELS = ("laws", "adapters", "processes")  # these share the hooks of `Model`
 

@@ -20,7 +20,7 @@ from jaxis._simulation.running import show
 from jaxis._simulation.stride_runner import StrideRunner
 from jaxis._simulation.strides import Turn
 from jaxis._splitting.hits import Hits
-from jaxis._splitting.lateness import log_late, log_stopped
+from jaxis._splitting.lateness import log_late_in, log_stopped
 
 _NOTABLE = 4.0  # nats: a turn that is this much less likely under the model than it was made is worth naming
 _step_log_ratio = jax.jit(lambda driver, *step: driver.step_log_ratio(*step))
@@ -90,5 +90,5 @@ def from_exploring(
         weights = -np.concatenate([one.log_ratio for one in passengers])[hits.clans]
     else:
         weights = log_weights(geometry, plan.proposal, hits, carried=True)
-    late = -np.inf if plan.last is None else log_late(ends, problem.event.n0, plan.last)
+    late = -np.inf if plan.last is None else log_late_in(problem, ends, plan.last)
     return Evidence("exploring paths", hits, weights, functools.partial(_story, runner, key), late, log_stopped(ends))

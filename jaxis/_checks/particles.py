@@ -16,7 +16,7 @@ from jaxis._simulation.running import show
 from jaxis._splitting.ensemble import Ensemble, Guess, with_enough_clans
 from jaxis._splitting.in_noise import Noise
 from jaxis._splitting.in_time import first_guess, plain_ensemble
-from jaxis._splitting.lateness import log_late, log_stopped
+from jaxis._splitting.lateness import log_late_in, log_stopped
 
 _ENOUGH_CLANS = 100  # a missed way in with 3% of the probability then shows
 _KEPT = 2**14  # hits
@@ -44,7 +44,7 @@ def from_ensemble(
     weights = log_weights(geometry, plan.proposal, hits, carried=True)
     if plan.last is None or not len(paths.log_weight):
         return Evidence("the particles of splitting in time", hits, weights, _ending)
-    late = log_late(paths, problem.event.n0, plan.last)
+    late = log_late_in(problem, paths, plan.last)
     return Evidence("the particles of splitting in time", hits, weights, _ending, late, log_stopped(paths))
 
 

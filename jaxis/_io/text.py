@@ -2,6 +2,10 @@
 
 import html
 import math
+from typing import Any
+
+import jax
+import numpy as np
 
 
 def html_table(cells: list[tuple[str, str]]) -> str:
@@ -45,3 +49,9 @@ def from_log(log_value: float, digits: int) -> str:
 def digits_for(rel_error: float) -> int:
     """Enough significant digits to show two of the error."""
     return min(max(2 - math.floor(math.log10(rel_error)), 2), 12) if 0 < rel_error < math.inf else 2
+
+
+def show(state: Any, digits: int = 8) -> str:
+    """What an event sees of one path, on one line."""
+    text = lambda leaf: np.array2string(np.asarray(leaf), precision=digits, threshold=12, separator=", ")
+    return " ".join(str(jax.tree.map(text, state)).replace("'", "").replace("\\n", " ").split())

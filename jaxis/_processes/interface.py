@@ -12,6 +12,8 @@ from jaxis._laws.base import Law, Model
 from jaxis._laws.names import by_name, flat_names
 from jaxis._laws.tilt import Tilt
 from jaxis._numerics.pytree import Array, Tree
+from jaxis._processes.clocked import Clocked
+from jaxis._processes.continuous import InContinuousTime
 from jaxis._processes.markov import MarkovAdditive
 from jaxis._processes.process import Process
 from jaxis._tracing.traced import Traced
@@ -28,6 +30,16 @@ def named(model: Model, x: Tree) -> Tree:
     The first axis of `x` runs over the coordinates, and any further axes are kept.
     """
     return by_name(model._names(), x)
+
+
+def as_seen(model: Model, observed: Tree, n: Array) -> tuple[Tree, Array]:
+    """The two arguments of the user's functions: the `named` state and the step, or the state and the real time."""
+    return (observed["x"], observed["t"]) if isinstance(model, Clocked) else (named(model, observed), n)
+
+
+def is_continuous(model: Model) -> bool:
+    """Whether it is a user's model in continuous time, which must be lowered to steps before it can run."""
+    return isinstance(model, InContinuousTime)
 
 
 def coordinate_names(model: Model) -> list[str]:

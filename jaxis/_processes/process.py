@@ -19,6 +19,7 @@ from jaxis._numerics.arguments import is_traced, widen
 from jaxis._numerics.precision import ambient, cast, under_trace, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.tables import Shared
+from jaxis._processes.continuous import InContinuousTime
 from jaxis._tracing.atoms import keeps_noise_atomless
 from jaxis._tracing.evaluating import evaluated
 from jaxis._tracing.explaining import explain_tracing
@@ -103,7 +104,7 @@ class Process(Model):
         self.initial = jax.tree.map(_read_leaf, start, is_leaf=_is_leaf)
         if not self._starts():
             raise JaxisError(f"start must hold at least one number or law; got {start!r:.80}.")
-        if isinstance(noise, Process | type | numbers.Number | list | str | None):
+        if isinstance(noise, Process | InContinuousTime | type | numbers.Number | list | str | None):
             raise JaxisError(
                 f"noise must be a law such as Normal(0, 1), a chain, or a function (x, n) that returns a law; "
                 f"got {noise!r:.80}."

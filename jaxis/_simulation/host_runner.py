@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxis._errors import JaxisError
+from jaxis._events import fault_at
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._simulation.kernel import Batch
@@ -52,6 +53,8 @@ class HostRunner(Runner):
         return batch._replace(position=at._replace(status=np.where(undefined, np.int32(GAVE_UP), at.status)))
 
     def _refuse(self, seen: Tree, n: int, status: int) -> NoReturn:
+        if (fault := fault_at(self.event, seen, of_model=status != UNDEFINED)) is not None:
+            raise JaxisError(fault)
         if status == UNDEFINED:
             self._refuse_event(f"n={n}, where it saw {show(seen)}")
         raise JaxisError(

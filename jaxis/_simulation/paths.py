@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
+from jaxis._continuous.lowering import lower
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, check_event
 from jaxis._laws.base import Model
@@ -15,7 +16,7 @@ from jaxis._numerics.arguments import LARGEST_TIME, whole
 from jaxis._numerics.precision import ambient, cast, read_dtype, under_trace, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Key, key_words
-from jaxis._processes.interface import has_tilts, named, observed_form, recipe_of
+from jaxis._processes.interface import as_seen, has_tilts, is_continuous, observed_form, recipe_of
 from jaxis._processes.process import Process
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.interface import check_suits, end_driver, method_of, own_last, step_driver, weighs_ends
@@ -41,7 +42,7 @@ class Paths(NamedTuple):
     """Where each path ended, with paths along the first axis. The mean of `hit * exp(log_weight)` estimates p."""
 
     hit: Array
-    time: Array
+    time: Array  # the step, or the real time of a model in continuous time
     sum: Tree  # what the event saw: S_n, by name if the model has names, or the state of a Process
     state: Tree  # X_n
     log_weight: Array  # log dP/dQ, for paths that missed too
@@ -60,14 +61,15 @@ class Paths(NamedTuple):
 def as_paths(batch: kernel.Batch, model: Model, stepwise: bool, capped: bool) -> Paths:
     """A `stepwise` batch starts with both a state and what the event saw."""
     at, start = batch.position, batch.start
+    seen, time = as_seen(model, at.sum, at.time)
     if isinstance(model, Process):
-        at, start = at._replace(state=at.sum), start[1]
+        at, start = at._replace(state=seen), as_seen(model, start[1], at.time)[0]
     elif stepwise:
         start = start[0]
     xp = np if isinstance(at.status, np.ndarray) else jax.numpy
     broken = at.status >= UNDEFINED
     paths = Paths(
-        (at.status == HIT) | broken, at.time, named(model, at.sum), at.state,
+        (at.status == HIT) | broken, time, seen, at.state,
         xp.where(broken, np.nan, batch.log_weight), start, (at.status == EXPIRED) & capped,
     )  # fmt: skip
     return jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), paths)
@@ -131,6 +133,12 @@ def simulate(
     """
     model, event = check_model(model), check_event(event)
     count, key = whole("paths", paths, 1, 2**30), key_words(key)
+    if is_continuous(model):
+        if under_trace(model, event, proposal, key):
+            raise JaxisError(
+                "A JumpProcess or a Diffusion cannot be simulated under jit, vmap or grad; call it directly."
+            )
+        model, event, _ = lower(model, event)
     if max_steps is None and event.n1 is None:
         max_steps = min(event.n0 - 1 + DEFAULT_MAX_STEPS, LARGEST_TIME)
         if isinstance(proposal, Proposal) and own_last(proposal) >= event.n0:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxis._continuous.lowering import lower
 from jaxis._draws.recipes import ANY_LEAP, Recipe
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, check_event
@@ -108,6 +109,8 @@ class Problem:
     """Checks its arguments, and traces the user's functions once.
 
     Attributes:
+        given: the user's model and event. In continuous time, `model` and `event` are their form in steps, `timing`
+            says what that form cannot, and `step` overrides the one that is chosen for a diffusion.
         rule: the event's rule in float64.
         dtype, max_steps: as the user asked, or None.
         asked_last: the step at which `max_steps` stops paths, if that is before the event's horizon.
@@ -115,15 +118,16 @@ class Problem:
 
     def __init__(
         self, model: Model, event: Passage, *, dtype: Any = None, max_steps: Any = None, clock: Clock | None = None,
-        ledger: Ledger | None = None,
+        ledger: Ledger | None = None, step: float | None = None,
     ) -> None:  # fmt: skip
-        self.model, self.event = check_model(model), check_event(event)
-        if under_trace(self.model, event):
+        self.given = check_model(model), check_event(event)
+        if under_trace(self.given):
             raise JaxisError(
                 "This function runs on the host, so it cannot be called under jit, vmap or grad; "
                 "use simulate there, or sensitivity for gradients."
             )
         make_room()
+        self.model, self.event, self.timing = lower(*self.given, step)
         self.dtype = None if dtype is None else read_dtype(dtype)
         self.max_steps, self.clock = max_steps, clock or Clock()
         self.asked_last = read_max_steps(event, max_steps)
@@ -171,9 +175,10 @@ class Problem:
 
     def with_event(self, event: Passage) -> "Problem":
         neighbour = Problem(
-            self.model, event, dtype=self.dtype, max_steps=self.max_steps, clock=self.clock, ledger=self.ledger
+            self.given[0], event, dtype=self.dtype, max_steps=self.max_steps, clock=self.clock, ledger=self.ledger
         )
-        neighbour._recipes = self._recipes
+        if self.model is self.given[0]:
+            neighbour._recipes = self._recipes
         return neighbour
 
     def _rule(self, dtype: np.dtype) -> Rule:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._events import Passage, conditions_of
+from jaxis._events import Passage, check_steps, conditions_of
 from jaxis._laws.base import Model
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import pad
@@ -24,6 +24,7 @@ class Rule(Pytree):
     static_fields = ("leaps", "once", "dtype")
 
     def __init__(self, event: Passage, model: Model, last: int | None = None) -> None:
+        check_steps(event)
         self.dtype = ambient()
         self.first = np.int32(event.n0)
         self.last = np.int32(min(event.n1 or LARGEST_TIME, last or LARGEST_TIME))

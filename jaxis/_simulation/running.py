@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, conditions_of
+from jaxis._io.text import show as show
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.settings import chosen_devices, own_threads
 from jaxis._simulation import layout
@@ -28,12 +29,6 @@ class _Abandoned(Exception):
 def join(batches: Sequence[Tree]) -> Tree:
     """Trees with paths along the last axis, as one."""
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *batches)
-
-
-def show(state: Tree, digits: int = 8) -> str:
-    """What an event sees of one path, on one line."""
-    text = lambda leaf: np.array2string(np.asarray(leaf), precision=digits, threshold=12, separator=", ")
-    return " ".join(str(jax.tree.map(text, state)).replace("'", "").replace("\\n", " ").split())
 
 
 class Runner:

@@ -8,7 +8,7 @@ from jaxis._events import Passage
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.problem import Problem
 from jaxis._splitting.hits import Hits
-from jaxis._splitting.lateness import log_late
+from jaxis._splitting.lateness import log_late_in
 
 FIRST_HORIZON = 256
 _FAR = 64  # times the first guess: a horizon that is nearer is simply run to its end
@@ -22,7 +22,7 @@ def first_last(problem: Problem, leap: int) -> int | None:
     event = problem.event
     if problem.max_steps is not None or event.looks is not None or leap > 1:
         return problem.asked_last
-    last = 2 * (event.n0 - 1) + FIRST_HORIZON
+    last = 2 * (event.n0 - 1) + max(FIRST_HORIZON, min(problem.timing.usual_steps, _LATEST))
     return last if event.n1 is None or event.n1 > _FAR * last else None
 
 
@@ -39,4 +39,4 @@ def is_too_early(problem: Problem, last: int | None, paths: Batch, rel_error: fl
     """Whether `last` may be put back, and `paths` show that arrivals after it would matter at that precision."""
     if last is None or not may_put_back(problem, last) or not len(paths.log_weight):
         return False
-    return log_late(paths, problem.event.n0, last) > Hits.among(paths).log_total + math.log(_NEGLIGIBLE * rel_error)
+    return log_late_in(problem, paths, last) > Hits.among(paths).log_total + math.log(_NEGLIGIBLE * rel_error)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._simulation.kernel import Batch
+from jaxis._simulation.problem import Problem
 from jaxis._simulation.rule import EXPIRED, HIT
 
 _EXPONENTS = np.geomspace(0.02, 400, 200)  # α, in a tail of the arrival time that falls as n^-α
@@ -44,3 +45,8 @@ def log_late(ends: Batch, first: int, last: int) -> float:
     ratios = -beyond - np.log(2**_EXPONENTS - (4 / 3) ** _EXPONENTS)  # the last quarter's mass, over the one before
     factor = np.interp(-seen, -ratios, beyond, left=math.log(_LONGEST_PLATEAU))
     return min(later + float(factor), log_stopped(ends))
+
+
+def log_late_in(problem: Problem, ends: Batch, last: int) -> float:
+    """`log_late`, unless paths arrive at set real times: a lull among the steps then says nothing of what follows."""
+    return log_stopped(ends) if problem.timing.has_set_times else log_late(ends, problem.event.n0, last)

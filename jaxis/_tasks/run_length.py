@@ -16,18 +16,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxis._checks.witnesses import Witnesses
 from jaxis._cross_entropy.exploring import Explorer
 from jaxis._cross_entropy.training import train
 from jaxis._errors import warn
-from jaxis._events import Condition, Passage, check_event, conditions_of
+from jaxis._events import Decided as Decided
+from jaxis._events import Passage
 from jaxis._io.text import Tabular, digits_for
 from jaxis._laws.base import Model
-from jaxis._numerics.precision import ambient
-from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.interface import policy_of
 from jaxis._sampling.limits import Limits
@@ -77,25 +76,6 @@ class RunLength(Tabular):
     def _rows(self) -> dict[str, str]:
         bias = {"bias": f"estimated at most {self.bias_bound:.2g}"} if 0 < self.bias_bound < math.inf else {}
         return {"run length": self._headline(), **bias, "paths": f"{self.paths:,}, of up to {self.steps:,} steps"}
-
-
-class Decided(Passage):
-    """The event that another is reached or given up."""
-
-    def __init__(self, event: Passage) -> None:
-        self.event = check_event(event)
-        self.n0, self.n1, self.looks = event.n0, event.n1, event.looks
-
-    def _conditions(self) -> dict[str, Condition]:
-        conditions = conditions_of(self.event)
-        if len(conditions) == 1:
-            return conditions
-
-        def either(s: Tree, n: Array) -> tuple[Array, float]:
-            pairs = [condition(s, n) for condition in conditions.values()]
-            return jnp.maximum(*(jnp.asarray(value, ambient()) - threshold for value, threshold in pairs)), 0.0
-
-        return {" or ".join(conditions): either}
 
 
 class _Means(NamedTuple):

@@ -1,0 +1,80 @@
+"""The draws of one step of a model in continuous time.
+
+Jumps come at the rates r_k, with the sum R, and the step must end within the time Δ. It ends in jump k with the chance
+(r_k / R)(1 - exp(-RΔ)), and with no jump otherwise. Given a jump, the wait is exponential of rate R, cut off at Δ.
+So a jump that is unlikely to come in time is a rare outcome of a choice, which a lift finds. Tilting the choice and the
+wait is tilting the rates, and the ratio of the two draws is that of the jump process.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._draws.draw import NEVER, log, log_chance
+from jaxis._draws.lanes import flat
+from jaxis._draws.processes import ProcessRecipe
+from jaxis._draws.recipes import LawRecipe
+from jaxis._draws.source import Source
+from jaxis._numerics.precision import ambient
+from jaxis._numerics.pytree import Array, Tree
+
+_LEAST_LEFT = 1e-4  # of the horizon, so that the pace needed at its very end is finite
+
+
+class NextJumpRecipe(LawRecipe):
+    """Draws the kind of jump, which is their count if none comes, then the wait, then any size."""
+
+    log_chances: Array
+    rate: Array  # R, or NaN if one of the rates has no meaning
+    expected: Array  # RΔ
+    size: LawRecipe | None
+
+    @classmethod
+    def of(cls, rates: Array, room: Array, size: LawRecipe | None) -> "NextJumpRecipe":
+        total = jnp.sum(rates)
+        rate, expected = jnp.where(total > 0, total, 1), jnp.where(total > 0, total * room, 0)
+        logs = jnp.append(log_chance(rates * (-jnp.expm1(-expected) / rate)), jnp.maximum(-expected, NEVER))
+        sound = jnp.all(rates >= 0) & (total < np.inf)
+        return cls(logs, jnp.where(sound, rate, np.nan), jnp.minimum(expected, -NEVER), size)
+
+    def total(self, source: Source, count: Array) -> Array:
+        kind = source.choice(self.log_chances, count)[0]
+        jumps = count & (kind < len(self.log_chances) - 1)
+        unit = source.gamma(None, jumps, self.rate)
+        # The quantile of the cut law at that of `unit`, in the form that keeps its digits on either side of the median.
+        below = jnp.expm1(-unit) * jnp.expm1(-self.expected)
+        above = jnp.maximum(jnp.exp(-unit) - jnp.exp(-self.expected) * jnp.expm1(-unit), jnp.finfo(unit.dtype).tiny)
+        wait = jnp.where(below < 0.5, -jnp.log1p(-jnp.minimum(below, 0.5)), -log(above)) / self.rate
+        drawn = jnp.stack([kind.astype(ambient()), wait])
+        return drawn if self.size is None else jnp.concatenate([drawn, flat(self.size.total(source, jumps))])
+
+
+class BrownianRecipe(LawRecipe):
+    """Draws standard normals that are tilted, then uniforms for the bridge between the ends of the step, then any jump.
+
+    Given the ends, the bridge needs no tilt: a path that is led to a boundary crosses it with a fair chance.
+    """
+
+    static_fields = ("normals", "uniforms")
+
+    normals: int
+    uniforms: int
+    basis: Array | None
+    jump: NextJumpRecipe | None
+
+    def total(self, source: Source, count: Array) -> Array:
+        parts = [source.normal((self.normals,), count, self.basis)]
+        parts += [source.stream.uniform((self.uniforms,))] if self.uniforms else []
+        return jnp.concatenate(parts if self.jump is None else [*parts, self.jump.total(source, count)])
+
+
+class ClockedRecipe(ProcessRecipe):
+    until: Array | None
+
+    def foresee(self, observed: Tree, time: Array, margin: Callable[[Tree], Array]) -> list[Array]:
+        """The real time left, and the pace needed to close the margin in it."""
+        if self.until is None:
+            return []
+        left = jnp.maximum(1 - observed["t"] / self.until, _LEAST_LEFT)
+        return [jnp.stack([left, margin(observed) / left, margin(observed) / jnp.sqrt(left)])]
