@@ -32,7 +32,7 @@ def run(
     model: Model, event: Passage, key: Key, *, proposal: Proposal | None = None, paths: int | None = None,
     rel_error: float | None = None, max_seconds: float | None = None, checkpoint: str | os.PathLike[str] | None = None,
     shard: tuple[int, int] | None = None, distributed: bool = False, progress: bool | None = None,
-    dtype: DTypeLike | None = None, max_steps: int | None = None,
+    dtype: DTypeLike | None = None, max_steps: int | None = None, method: str = "auto",
 ) -> Estimate:  # fmt: skip
     """`jaxis.estimate`, with the same answer up to rounding, for a run that may be killed or is shared.
 
@@ -46,7 +46,7 @@ def run(
     with _Team(distributed).together():
         options = _running.Options.read(
             key, proposal=proposal, paths=paths, rel_error=rel_error, max_seconds=max_seconds, checkpoint=checkpoint,
-            shard=shard, distributed=distributed, progress=progress, dtype=dtype, max_steps=max_steps,
+            shard=shard, distributed=distributed, progress=progress, dtype=dtype, max_steps=max_steps, method=method,
         )  # fmt: skip
         result = _running.run(model, event, options, {})[0]
     _warn(result.warnings)

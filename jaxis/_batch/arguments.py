@@ -4,6 +4,7 @@ import argparse
 from typing import NoReturn
 
 from jaxis._errors import JaxisError
+from jaxis._sampling.choice import METHODS
 from jaxis._version import __version__
 
 
@@ -35,6 +36,7 @@ def parser() -> argparse.ArgumentParser:
     group.add_argument("--max-seconds", metavar="S", help="for each point, each time that the command is run")
 
     group = run.add_argument_group("method")
+    group.add_argument("--method", choices=METHODS, default="auto", help="by default the sooner of those that pass")
     group.add_argument("--proposal", metavar="FILE", help="saved by jaxis.proposals.save; by default one is designed")
     group.add_argument(
         "--dtype", choices=["float32", "float64"], help="by default float32 only if a trial shows it safe"

@@ -16,7 +16,8 @@ from jaxis._sampling.loop import Tally
 from jaxis._simulation.summary import Summary
 
 FILE_NAME = "checkpoint.json"
-_VERSION = 1  # the names of the fields of State, Limits, Summary and Findings are the format
+# The names of the fields of State, Limits, Summary and Findings are the format. Version 1 had no `findings.checks`.
+_VERSION = 2
 
 
 class State(NamedTuple):
@@ -36,8 +37,8 @@ class State(NamedTuple):
     def plain(self) -> dict[str, Any]:
         tally = self.tally._asdict() | {"summary": self.tally.summary._asdict()}
         findings = self.findings and self.findings._asdict()
-        parts = {"limits": self.limits._asdict(), "proposal": encode(self.proposal), "tally": tally}
-        return to_plain(self._asdict() | parts | {"findings": findings})
+        parts = {"limits": self.limits._asdict(), "tally": tally, "findings": findings}
+        return to_plain(self._asdict() | parts) | {"proposal": encode(self.proposal)}
 
     @classmethod
     def of(cls, plain: dict[str, Any]) -> "State":

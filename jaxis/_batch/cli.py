@@ -126,7 +126,7 @@ def _run_job(args: argparse.Namespace, stdout: TextIO) -> int:
         check_report(picture)
     options = Options.read(
         **numbers, proposal=args.proposal and load(args.proposal), checkpoint=args.checkpoint, shard=shard,
-        distributed=args.distributed, dtype=args.dtype,
+        distributed=args.distributed, dtype=args.dtype, method=args.method,
     )  # fmt: skip
     job = Job.named(args.job)
     points = _deliver(sweep(job, axes, fixed, options), args.json, out, stdout)

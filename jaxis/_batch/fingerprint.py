@@ -21,6 +21,7 @@ from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._processes.interface import noise_form, observed_form, parts_of, step_functions
 from jaxis._processes.process import Process
+from jaxis._sampling.choice import is_one_step, starts_with_straight_paths
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._tracing.traced import Traced
 from jaxis._version import __version__
@@ -28,6 +29,7 @@ from jaxis._version import __version__
 _TRACING = 2  # counts the ways in which jaxis has traced and digested functions; the first was not stored
 _PROBES = 24
 _KEY = np.zeros(2, np.uint32)
+_WIDEST = 4.0  # the spread of the scores of the farthest probe
 _MOST_NUMBERS = 64  # kept of each array
 
 
@@ -77,16 +79,33 @@ def _straight_values(geometry: Geometry, probes: dict[str, Any]) -> list[np.ndar
     return [geometry.rate_function.moments(np.array(probes["thetas"]))[0], *margins]
 
 
+def _drawn_probes(problem: Problem) -> dict[str, Any]:
+    """For one step: draws at scores that go from usual to far out."""
+    walker = problem.score_walker(None)
+    z = np.random.default_rng(0).standard_normal((_PROBES, walker.size)) * np.linspace(1, _WIDEST, _PROBES)[:, None]
+    return _as_probes(walker.walk(z).batch(np.zeros(_PROBES)).position.sum, [problem.event.n0] * _PROBES)
+
+
+def _as_probes(seen: Tree, times: list[int]) -> dict[str, Any]:
+    states = np.vstack([flat(leaf[..., :_PROBES]).astype(float) for leaf in jax.tree.leaves(seen)]).T
+    return {"sums": np.clip(np.nan_to_num(states), -1e300, 1e300).tolist(), "times": times}
+
+
 def _explored_probes(witnesses: Witnesses) -> dict[str, Any]:
     """For a model without tilts: states that exploring paths reach, at the times of looks."""
     problem, last = witnesses.problem, witnesses.explorer.first_last()
     runner = problem.stride_runner(Plan(witnesses.explorer.untrained(last, _KEY), last))
-    reached = jax.tree.leaves(runner.walk(_KEY, 16).position.sum)
-    states = np.vstack([flat(leaf[-1][..., :_PROBES]).astype(float) for leaf in reached]).T
+    reached = jax.tree.map(lambda leaf: leaf[-1], runner.walk(_KEY, 16).position.sum)
     event = problem.event
     looks = event.looks or range(event.n0, (event.n1 or event.n0 + 1000) + 1)
-    times = [looks[k] for k in np.linspace(0, len(looks) - 1, _PROBES).astype(int)]
-    return {"sums": np.clip(np.nan_to_num(states), -1e300, 1e300).tolist(), "times": times}
+    return _as_probes(reached, [looks[k] for k in np.linspace(0, len(looks) - 1, _PROBES).astype(int)])
+
+
+def _new_probes(witnesses: Witnesses) -> dict[str, Any]:
+    """They follow from the problem alone, so that shards agree whichever method each has chosen."""
+    if starts_with_straight_paths(witnesses.problem):
+        return _straight_probes(witnesses.geometry)
+    return _drawn_probes(witnesses.problem) if is_one_step(witnesses.problem) else _explored_probes(witnesses)
 
 
 def _explored_values(problem: Problem, probes: dict[str, Any]) -> list[np.ndarray]:
@@ -115,9 +134,9 @@ def fingerprint(witnesses: Witnesses, probes: dict[str, Any] | None = None) -> d
     """Plain data. To compare with a stored fingerprint, give its `probes`."""
     problem, event = witnesses.problem, witnesses.problem.event
     size = sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(observed_form(problem.model)))
-    if probes is None or len(probes["sums"][0]) != size or ("thetas" in probes) != problem.has_tilts:
-        probes = _straight_probes(witnesses.geometry) if problem.has_tilts else _explored_probes(witnesses)
-    values = _straight_values(witnesses.geometry, probes) if problem.has_tilts else _explored_values(problem, probes)
+    if probes is None or len(probes["sums"][0]) != size or ("thetas" in probes and not problem.has_tilts):
+        probes = _new_probes(witnesses)
+    values = _straight_values(witnesses.geometry, probes) if "thetas" in probes else _explored_values(problem, probes)
     return {
         "versions": versions(),
         "operations": _operations(problem),

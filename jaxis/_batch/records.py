@@ -15,7 +15,7 @@ from jaxis._batch.fingerprint import versions
 from jaxis._io.files import to_plain, write_atomically
 from jaxis._sampling.result import Estimate, headline
 
-_VERSION = 1
+_VERSION = 1  # fields are read by name, so a new one needs no new version
 _WRITING_SHARE = 0.05  # of a sweep's time, at most, goes to rewriting its results
 _MISREAD_BY_SPREADSHEETS = re.compile(
     r"""
@@ -64,7 +64,7 @@ def _cell(value: Any) -> Any:
 def _row(point: Point, taken: set[str]) -> dict[str, Any]:
     record = point.to_dict()
     parameters = record.pop("parameters")
-    record["warnings"] = " ".join(record.get("warnings", ()))
+    record |= {name: " ".join(record.get(name, ())) for name in ("warnings", "checks")}
     record["versions"] = ", ".join(f"{name} {number}" for name, number in record["versions"].items())
     return {f"parameter_{name}" if name in taken else name: value for name, value in parameters.items()} | record
 

@@ -25,7 +25,9 @@ from jaxis._numerics.arguments import whole
 from jaxis._numerics.precision import read_dtype
 from jaxis._numerics.stream import derive, key_words
 from jaxis._proposals.base import Proposal
+from jaxis._proposals.interface import method_of
 from jaxis._proposals.storage import encode
+from jaxis._sampling.choice import read_method
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally
 from jaxis._sampling.result import Estimate, evidence_of
@@ -48,12 +50,13 @@ class Options(NamedTuple):
     progress: bool | None
     dtype: Any
     max_steps: int | None
+    method: str
 
     @classmethod
     def read(
         cls, key: Any, *, proposal: Any = None, paths: Any = None, rel_error: Any = None, max_seconds: Any = None,
         checkpoint: Any = None, shard: Any = None, distributed: bool = False, progress: Any = None,
-        dtype: Any = None, max_steps: Any = None,
+        dtype: Any = None, max_steps: Any = None, method: Any = "auto",
     ) -> "Options":  # fmt: skip
         limits, (high, low) = Limits.read(paths, rel_error, max_seconds), key_words(key).tolist()
         if shard is not None:
@@ -69,7 +72,7 @@ class Options(NamedTuple):
         return cls(
             high << 32 | low, limits, proposal, directory,
             shard or (0, 1), Team(distributed), read_progress(progress), None if dtype is None else read_dtype(dtype),
-            None if max_steps is None else whole("max_steps", max_steps),
+            None if max_steps is None else whole("max_steps", max_steps), read_method(method, proposal),
         )  # fmt: skip
 
     @property
@@ -158,6 +161,7 @@ def _deferring_signals(worker: _Worker) -> Iterator[None]:
 
 
 def _resumed(state: State, witnesses: Witnesses, options: Options) -> State:
+    method = method_of(state.proposal)
     differences = {
         "another problem, or one that has since been edited": not same_problem(
             state.problem, fingerprint(witnesses, state.problem["probes"])
@@ -165,6 +169,7 @@ def _resumed(state: State, witnesses: Witnesses, options: Options) -> State:
         f"the key {state.key}": state.key != options.key,
         "shard {}/{}".format(*state.shard): state.shard != options.shard,
         "another proposal": options.proposal is not None and encode(options.proposal) != encode(state.proposal),
+        f"{method}, not method={options.method!r}": options.method != "auto" and not method.endswith(options.method),
         f"dtype={state.dtype}": options.dtype is not None and options.dtype.name != state.dtype,
         f"max_steps={state.max_steps}": state.max_steps != options.max_steps,
     }
@@ -177,7 +182,7 @@ def _resumed(state: State, witnesses: Witnesses, options: Options) -> State:
 def _open(witnesses: Witnesses, options: Options, labels: dict[str, Any]) -> State:
     if options.checkpoint is not None and (state := read_state(options.checkpoint)) is not None:
         return _resumed(state, witnesses, options)
-    plan = make_plan(witnesses, options.proposal, options.limits, options.progress)
+    plan = make_plan(witnesses, options.proposal, options.limits, options.progress, options.method)
     identity = fingerprint(witnesses) if options.checkpoint is not None or options.team.size > 1 else {}
     settings = options.key, options.shard, plan.dtype.name, options.max_steps
     return State(identity, *settings, labels | {"device": device_name(options.team)}, options.limits, plan.proposal)

@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxis._errors import JaxisError
 
 
@@ -71,6 +73,7 @@ def write_document(path: Path, kind: str, version: int, content: Any) -> None:
 
 
 def read_document(path: Path, kind: str, version: int) -> Any:
+    """The content of a file of this format version, or of an earlier one."""
     try:
         document = json.loads(path.read_bytes())
     except OSError as error:
@@ -83,7 +86,7 @@ def read_document(path: Path, kind: str, version: int) -> Any:
                 f"{path} has format version {written}, newer than this jaxis reads ({version}); upgrade jaxis."
             )
         with decoding(path, kind):
-            if written == version and document["sha256"] == _checksum(document["content"]):
+            if written in range(1, version + 1) and document["sha256"] == _checksum(document["content"]):
                 return document["content"]
     raise _damaged(path, kind)
 
@@ -106,6 +109,8 @@ def decoding(path: Path, kind: str) -> Iterator[None]:
 
 def to_plain(value: Any) -> Any:
     """Nested lists and dictionaries for strict JSON, with the infinities as the strings "inf" and "-inf"."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiu" and np.isfinite(value).all():
+        return value.tolist()  # a mixture may hold millions of numbers
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

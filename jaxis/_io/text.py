@@ -19,8 +19,11 @@ class Tabular:
     def _rows(self) -> dict[str, str]:
         raise NotImplementedError
 
+    def _notes(self) -> list[tuple[str, str]]:
+        return [("warning", sentence) for sentence in getattr(self, "warnings", ())]
+
     def _cells(self) -> list[tuple[str, str]]:
-        return [*self._rows().items(), *(("warning", sentence) for sentence in getattr(self, "warnings", ()))]
+        return [*self._rows().items(), *self._notes()]
 
     def __str__(self) -> str:
         width = 2 + max(len(name) for name, _ in self._cells())

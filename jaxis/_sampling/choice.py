@@ -22,6 +22,7 @@ from jaxis._proposals.interface import turn_cost
 from jaxis._sampling import candidates
 from jaxis._sampling.candidates import Candidate
 from jaxis._simulation.budget import Budget, Forecast
+from jaxis._simulation.problem import Problem
 from jaxis._splitting.ensemble import FEW_TURNS
 from jaxis._splitting.in_noise import fits_in_scores
 from jaxis._splitting.in_time import step_cost
@@ -50,15 +51,25 @@ def read_method(method: Any, proposal: Any) -> str:
     return method
 
 
+def is_one_step(problem: Problem) -> bool:
+    """Whether the event sees one draw, or one sum of normal steps."""
+    return problem.event.n1 == 1 or (is_gaussian(problem.model) and problem.rule.once)
+
+
+def starts_with_straight_paths(problem: Problem) -> bool:
+    """Whether their search is the quickest way to learn where the event is."""
+    return problem.has_tilts and (math.prod(problem.model.shape) <= _FEW_COORDINATES or not is_one_step(problem))
+
+
 def _methods(witnesses: Witnesses, budget: Budget, progress: bool | None) -> Iterator[Method]:
     """Those that suit the problem, in about the order of their cost. Working out a later guess traces the model."""
     problem, size = witnesses.problem, math.prod(witnesses.problem.model.shape)
-    is_one_draw = problem.event.n1 == 1 or (is_gaussian(problem.model) and problem.rule.once)
+    is_one_draw = is_one_step(problem)
     run = lambda variance, cost: budget._replace(seconds=None).nanoseconds(Forecast(variance, cost, 0, 0, 0))
     if is_one_draw or problem.has_tilts:
         (INPUTS if is_one_draw else DIMENSIONS).check("The model", size)
     if problem.has_tilts and size <= DIMENSIONS.most:
-        is_wide = is_one_draw and size > _FEW_COORDINATES
+        is_wide = not starts_with_straight_paths(problem)
         yield Method(is_wide * _COMPILING * (1 + size / _FEW_COORDINATES), candidates.fixed_tilts)
     if is_one_draw or problem.is_external:
         yield Method(_COMPILING / 3, candidates.shifts)

@@ -88,7 +88,8 @@ class Estimate(Tabular):
             "hits": self.hits, "ess": self.ess, "relative_variance": self.relative_variance,
             "stop_reason": self.stop_reason, "warnings": list(self.warnings), "proposal": describe(self.proposal),
             "truncated": self.truncated, "truncation_bound": self.truncation_bound, "dtype": self.dtype,
-            "seconds": self.seconds,
+            "seconds": self.seconds, "method": self.method, "checks": list(self.checks),
+            "reliability_index": self.reliability_index,
         }  # fmt: skip
         return {name: None if value in (math.inf, -math.inf) else value for name, value in fields.items()}
 
@@ -98,6 +99,7 @@ class Estimate(Tabular):
             "probability": headline(self),
             "95% interval": f"{low} to {high}",
             "paths": f"{self.paths:,}, of which {self.hits:,} hit; effective {self.ess:,.0f}",
+            "method": self.method,
             "proposal": describe(self.proposal),
             "stopped on": f"{self.stop_reason} after {self.seconds:.3g} s, in {self.dtype}",
         }
@@ -107,6 +109,9 @@ class Estimate(Tabular):
                 f"{self.truncated:,} paths at step {self._findings.last:,}, losing an estimated {bound} at most"
             )
         return rows
+
+    def _notes(self) -> list[tuple[str, str]]:
+        return [("check", sentence) for sentence in self.checks] + super()._notes()
 
     def __repr__(self) -> str:
         return f"<Estimate {headline(self)}{', with warnings' if self.warnings else ''}>"
