@@ -32,7 +32,7 @@ def run(
     model: Model, event: Passage, key: Key, *, proposal: Proposal | None = None, paths: int | None = None,
     rel_error: float | None = None, max_seconds: float | None = None, checkpoint: str | os.PathLike[str] | None = None,
     shard: tuple[int, int] | None = None, distributed: bool = False, progress: bool | None = None,
-    dtype: DTypeLike | None = None, max_steps: int | None = None, method: str = "auto",
+    dtype: DTypeLike | None = None, max_steps: int | None = None, method: str = "auto", max_calls: int | None = None,
 ) -> Estimate:  # fmt: skip
     """`jaxis.estimate`, with the same answer up to rounding, for a run that may be killed or is shared.
 
@@ -41,12 +41,14 @@ def run(
     Args:
         checkpoint: a directory. The same call resumes from it, and one with tighter limits extends it.
         shard: `(i, n)` runs every nth path from path i on; `paths` and `rel_error` are those of the merged result.
+        max_calls: of the whole job, over all its shards and restarts. A checkpoint keeps every finished batch of calls.
         distributed: shares the run among the processes that have called `connect`. All make the same call.
     """
     with _Team(distributed).together():
         options = _running.Options.read(
             key, proposal=proposal, paths=paths, rel_error=rel_error, max_seconds=max_seconds, checkpoint=checkpoint,
             shard=shard, distributed=distributed, progress=progress, dtype=dtype, max_steps=max_steps, method=method,
+            max_calls=max_calls,
         )  # fmt: skip
         result = _running.run(model, event, options, {})[0]
     _warn(result.warnings)

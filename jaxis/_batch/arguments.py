@@ -34,6 +34,7 @@ def parser() -> argparse.ArgumentParser:
     group.add_argument("--paths", metavar="M", help="of the whole job, over all shards")
     group.add_argument("--rel-error", metavar="E", help="such as 0.001 or 0.1%%; of the merged result")
     group.add_argument("--max-seconds", metavar="S", help="for each point, each time that the command is run")
+    group.add_argument("--max-calls", metavar="N", help="of an external function: for each point, over all shards")
 
     group = run.add_argument_group("method")
     group.add_argument("--method", choices=METHODS, default="auto", help="by default the sooner of those that pass")

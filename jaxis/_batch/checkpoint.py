@@ -16,7 +16,7 @@ from jaxis._sampling.loop import Tally
 from jaxis._simulation.summary import Summary
 
 FILE_NAME = "checkpoint.json"
-# The names of the fields of State, Limits, Summary and Findings are the format. Version 1 had no `findings.checks`.
+# The names of the fields of State, Limits, Summary and Findings are the format. Version 1 had no checks or calls.
 _VERSION = 2
 
 
@@ -33,6 +33,8 @@ class State(NamedTuple):
     findings: Findings | None = None  # None until the run has once come to a stop
     stop_reason: str | None = None  # None while it runs
     seconds: float = 0.0
+    calls: int = 0  # of external functions, when the tally was saved
+    planned_calls: int | None = None  # the max_calls of the design
 
     def plain(self) -> dict[str, Any]:
         tally = self.tally._asdict() | {"summary": self.tally.summary._asdict()}

@@ -117,13 +117,15 @@ def _run_job(args: argparse.Namespace, stdout: TextIO) -> int:
         name: given[0] if len(given) == 1 else given for name, given in values.assignments("--set", args.set).items()
     }
     axes, shard = values.assignments("--sweep", args.sweep), values.shard(args.shard)
-    names = ("key", "paths", "rel_error", "max_seconds", "max_steps")
+    names = ("key", "paths", "rel_error", "max_seconds", "max_steps", "max_calls")
     numbers: dict[str, Any] = {
         name: values.number(f"--{name}".replace("_", "-"), getattr(args, name)) for name in names
     }
     out = _output_path("--out", args.out, [args.job, args.proposal])
     if (picture := _output_path("--plot", args.plot, [args.job, args.proposal, args.out])) is not None:
         check_report(picture)
+        if args.max_calls is not None and not axes:
+            raise JaxisError("The report of --plot runs paths of its own, beyond --max-calls; give one of the two.")
     options = Options.read(
         **numbers, proposal=args.proposal and load(args.proposal), checkpoint=args.checkpoint, shard=shard,
         distributed=args.distributed, dtype=args.dtype, method=args.method,

@@ -103,6 +103,8 @@ def _explored_probes(witnesses: Witnesses) -> dict[str, Any]:
 
 def _new_probes(witnesses: Witnesses) -> dict[str, Any]:
     """They follow from the problem alone, so that shards agree whichever method each has chosen."""
+    if witnesses.problem.is_external:  # it is not called for this; `calls.py` checks it
+        return {"sums": [[0.0] * math.prod(witnesses.problem.model.shape)], "times": [witnesses.problem.event.n0]}
     if starts_with_straight_paths(witnesses.problem):
         return _straight_probes(witnesses.geometry)
     return _drawn_probes(witnesses.problem) if is_one_step(witnesses.problem) else _explored_probes(witnesses)
@@ -118,7 +120,7 @@ def _explored_values(problem: Problem, probes: dict[str, Any]) -> list[np.ndarra
         noise, update = step_functions(model)
 
         def at(x: Tree, n: Array) -> Tree:
-            values = [margin(x, n) for margin in problem.rule.margins]
+            values = [] if problem.is_external else [margin(x, n) for margin in problem.rule.margins]
             if isinstance(model, Process) and update is not None:
                 form = noise_form(model)
                 draws = [np.linspace(size, 2 * size, math.prod(form.shape)).reshape(form.shape) for size in (-1, 1, 5)]
@@ -141,6 +143,7 @@ def fingerprint(witnesses: Witnesses, probes: dict[str, Any] | None = None) -> d
         "versions": versions(),
         "operations": _operations(problem),
         "tracing": _TRACING,
+        "external": problem.is_external,
         "times": [event.n0, event.n1, list(event.looks or ())],
         "probes": probes,
         "values": [np.nan_to_num(row, posinf=0, neginf=0).tolist() for row in values],
@@ -152,7 +155,7 @@ def same_problem(a: dict[str, Any], b: dict[str, Any]) -> bool:
     if a["times"] != b["times"] or shapes[0] != shapes[1]:
         return False
     traced_alike = (a["versions"], a.get("tracing")) == (b["versions"], b.get("tracing"))
-    if traced_alike and a["operations"] != b["operations"]:
+    if (traced_alike or a.get("external") or b.get("external")) and a["operations"] != b["operations"]:
         return False
     rows = zip(a["values"], b["values"], strict=True)
     return all(np.allclose(x, y, rtol=1e-5, atol=1e-6 * np.median(np.abs(x)) + 1e-12) for x, y in rows)

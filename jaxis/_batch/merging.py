@@ -50,7 +50,8 @@ def _join(shards: list[tuple[Path, State]]) -> Point:
         return Point(parameters, None, " ".join([*gaps, "Run them to their end, then merge."]), context, swept)
     findings = max(examined, key=lambda found: len(found.sentences))
     shortfall = " ".join([*gaps, "The estimate rests on fewer paths than planned; run those shards."]) if gaps else None
-    findings = findings._replace(sentences=(*findings.sentences, *filter(None, [shortfall])))
+    calls = sum(max(state.calls, state.findings.calls if state.findings else 0) for state in states)
+    findings = findings._replace(sentences=(*findings.sentences, *filter(None, [shortfall])), calls=calls)
     tally, reasons = Tally().add([state.tally.summary for state in states]), {state.stop_reason for state in states}
     reason = "interrupted" if gaps else "max_seconds" if "max_seconds" in reasons else str(first.stop_reason)
     estimate = Estimate(tally, findings, first.proposal, reason, first.dtype, sum(state.seconds for state in states))

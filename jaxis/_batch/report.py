@@ -11,7 +11,7 @@ from jaxis._batch.jobs import Job
 from jaxis._batch.records import Point, label
 from jaxis._errors import JaxisError
 from jaxis._io.files import write_atomically
-from jaxis._plot.canvas import pyplot
+from jaxis._plot.canvas import literal, pyplot
 
 
 def check_report(path: Path) -> None:
@@ -35,6 +35,6 @@ def save_report(path: Path, job: Job, points: Sequence[Point], fixed: dict[str, 
             lines.setdefault(label({other: point._swept[other] for other in others}), []).append(pair)
         for text, pairs in lines.items():
             axes = plot.curve([x for x, _ in pairs], [y for _, y in pairs], axes, label=text or None)
-        axes.set(xlabel=name, title=job.name.replace("$", r"\$"))
+        axes.set(xlabel=name, title=literal(job.name))
     axes.figure.savefig(data := io.BytesIO(), format=path.suffix[1:].lower(), dpi=120)
     write_atomically(path, data.getvalue())

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxis._batch.calls import Journal
 from jaxis._batch.checkpoint import State, read_directory, read_state, write_state
 from jaxis._batch.fingerprint import fingerprint, same_problem
 from jaxis._batch.locking import locked
@@ -35,7 +36,8 @@ from jaxis._simulation.clock import Clock, Overdue
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.running import Runner
 from jaxis._simulation.summary import Summary
-from jaxis._tasks.estimate import complete, make_plan
+from jaxis._tasks.estimate import complete, make_plan, read_ledger
+from jaxis._tracing.external import Ledger
 
 
 class Options(NamedTuple):
@@ -51,12 +53,13 @@ class Options(NamedTuple):
     dtype: Any
     max_steps: int | None
     method: str
+    max_calls: int | None  # of this shard
 
     @classmethod
     def read(
         cls, key: Any, *, proposal: Any = None, paths: Any = None, rel_error: Any = None, max_seconds: Any = None,
         checkpoint: Any = None, shard: Any = None, distributed: bool = False, progress: Any = None,
-        dtype: Any = None, max_steps: Any = None, method: Any = "auto",
+        dtype: Any = None, max_steps: Any = None, method: Any = "auto", max_calls: Any = None,
     ) -> "Options":  # fmt: skip
         limits, (high, low) = Limits.read(paths, rel_error, max_seconds), key_words(key).tolist()
         if shard is not None:
@@ -68,11 +71,13 @@ class Options(NamedTuple):
                 raise JaxisError("A shard is merged from its checkpoint; give each shard a checkpoint directory.")
             if limits.paths is not None and limits.paths < 2 * count:
                 raise JaxisError(f"{limits.paths} paths are too few for {count} shards; paths counts the whole job.")
+        if (calls := read_ledger(max_calls).most) is not None:
+            calls = read_ledger(calls // (shard or (0, 1))[1]).most
         directory = None if checkpoint is None else read_directory("checkpoint", checkpoint)
         return cls(
             high << 32 | low, limits, proposal, directory,
             shard or (0, 1), Team(distributed), read_progress(progress), None if dtype is None else read_dtype(dtype),
-            None if max_steps is None else whole("max_steps", max_steps), read_method(method, proposal),
+            None if max_steps is None else whole("max_steps", max_steps), read_method(method, proposal), calls,
         )  # fmt: skip
 
     @property
@@ -97,11 +102,12 @@ def device_name(team: Team) -> str:
 class _Worker(Sampler):
     """Shares each slice of paths among the team, and saves the tally as it grows."""
 
-    def __init__(self, runner: Runner, options: Options, state: State, began: float) -> None:
+    def __init__(self, runner: Runner, options: Options, state: State, ledger: Ledger, began: float) -> None:
         super().__init__(runner, derive(key_words(options.key), "paths"))
         runner.shard, self.grain = options.shard, self.grain * options.team.size
         self.options, self.state, self.signalled = options, state, False
         self._began, self._earlier, self._due = began, state.seconds, 0.0
+        self._ledger, self._paid = ledger, state.tally.summary.paths + ledger.prepaid
 
     def draw(self, first: int, count: int) -> list[Summary]:
         team = self.options.team
@@ -129,7 +135,9 @@ class _Worker(Sampler):
         return min(counts), next(filter(None, stops), None)
 
     def record(self, tally: Tally) -> None:
-        self.state = self.state._replace(tally=tally, seconds=self._earlier + time.monotonic() - self._began)
+        calls = self._ledger.count - max(self._paid - tally.summary.paths, 0)
+        seconds = self._earlier + time.monotonic() - self._began
+        self.state = self.state._replace(tally=tally, seconds=seconds, calls=calls)
         self.options.team.lead(lambda: self.save() if time.monotonic() >= self._due else None)
 
     def save(self) -> None:
@@ -170,6 +178,7 @@ def _resumed(state: State, witnesses: Witnesses, options: Options) -> State:
         "shard {}/{}".format(*state.shard): state.shard != options.shard,
         "another proposal": options.proposal is not None and encode(options.proposal) != encode(state.proposal),
         f"{method}, not method={options.method!r}": options.method != "auto" and not method.endswith(options.method),
+        "splitting, which cannot keep to max_calls": method == "splitting" and options.max_calls is not None,
         f"dtype={state.dtype}": options.dtype is not None and options.dtype.name != state.dtype,
         f"max_steps={state.max_steps}": state.max_steps != options.max_steps,
     }
@@ -179,13 +188,31 @@ def _resumed(state: State, witnesses: Witnesses, options: Options) -> State:
     return state._replace(limits=options.limits, tally=state.tally._replace(target=target), stop_reason=None)
 
 
+def _restore_calls(ledger: Ledger, directory: Path, state: State | None, labels: dict[str, Any]) -> State | None:
+    """The state, with any calls that it took to check the function."""
+    journal = Journal(directory, ledger, labels.get("parameters"))
+    if ledger.left < 0:
+        raise JaxisError(f"The run in {directory} has made {ledger.count:,} calls already; raise max_calls.")
+    if state is not None:
+        ledger.planned, ledger.prepaid = state.planned_calls, max(ledger.count - state.calls, 0)
+    journal.open()
+    return state and state._replace(calls=ledger.count - ledger.prepaid)
+
+
 def _open(witnesses: Witnesses, options: Options, labels: dict[str, Any]) -> State:
-    if options.checkpoint is not None and (state := read_state(options.checkpoint)) is not None:
-        return _resumed(state, witnesses, options)
+    problem, state = witnesses.problem, None
+    if options.checkpoint is not None:
+        state = (stored := read_state(options.checkpoint)) and _resumed(stored, witnesses, options)
+        state = _restore_calls(problem.ledger, options.checkpoint, state, labels) if problem.is_external else state
+    if state is not None:
+        return state
     plan = make_plan(witnesses, options.proposal, options.limits, options.progress, options.method)
+    if problem.is_external:  # so that every later call is a path
+        witnesses.noise(plan.last).sources()
     identity = fingerprint(witnesses) if options.checkpoint is not None or options.team.size > 1 else {}
     settings = options.key, options.shard, plan.dtype.name, options.max_steps
-    return State(identity, *settings, labels | {"device": device_name(options.team)}, options.limits, plan.proposal)
+    state = State(identity, *settings, labels | {"device": device_name(options.team)}, options.limits, plan.proposal)
+    return state._replace(calls=problem.ledger.count, planned_calls=options.max_calls)
 
 
 def _check_agreement(state: State, witnesses: Witnesses, options: Options) -> None:
@@ -202,22 +229,24 @@ def _check_agreement(state: State, witnesses: Witnesses, options: Options) -> No
 def run(
     model: Model, event: Passage, options: Options, labels: dict[str, Any], neighbour: Neighbour | None = None
 ) -> tuple[Estimate, Witnesses]:
-    clock, team = Clock(options.limits.max_seconds), options.team
-    problem = Problem(model, event, dtype=options.dtype, max_steps=options.max_steps, clock=clock)
+    clock, team, ledger = Clock(options.limits.max_seconds), options.team, Ledger(options.max_calls)
+    problem = Problem(model, event, dtype=options.dtype, max_steps=options.max_steps, clock=clock, ledger=ledger)
+    if problem.is_external and team.size > 1:
+        raise JaxisError("Processes cannot share the calls of an external function; use shards instead.")
     witnesses = Witnesses(problem, key_words(options.key), neighbour)
     with options.holding_checkpoint():
         state = State.of(team.lead(lambda: _open(witnesses, options, labels).plain()))
         if team.size > 1:
             team.each(lambda: _check_agreement(state, witnesses, options))
         plan = Plan(state.proposal, witnesses.last_for(state.proposal), read_dtype(state.dtype))
-        worker = _Worker(problem.runner(plan), options, state, clock.began)
+        worker = _Worker(problem.runner(plan), options, state, ledger, clock.began)
         with _deferring_signals(worker):
             team.lead(worker.save)
             progress = options.progress if team.rank == 0 else False
             result = complete(witnesses, plan, worker, options.own_limits, state.tally, progress)
             result.seconds += state.seconds
             tally, findings = evidence_of(result)
-            worker.state = state._replace(
+            worker.state = worker.state._replace(
                 tally=tally, findings=findings, stop_reason=result.stop_reason, seconds=result.seconds
             )
             team.lead(worker.save)

@@ -39,7 +39,7 @@ class Effort(NamedTuple):
     def of(cls, problem: Problem, size: int) -> "Effort":
         """By the scores of a path; or, for an external function, as shares of its budget."""
         if problem.is_external:
-            calls = min(problem.ledger.most or _USUAL_CALLS, 4 * _USUAL_CALLS)
+            calls = min(problem.ledger.planned or _USUAL_CALLS, 4 * _USUAL_CALLS)
             return cls(max(calls // _CALLS_A_CHAIN, 10), 1, calls // 12, calls // 5, calls // 16)
         fitting = lambda scores, least, most: int(np.clip(scores // size, least, most))
         wide = fitting(*_WIDE)

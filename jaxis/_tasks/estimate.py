@@ -80,7 +80,7 @@ def _within_calls(witnesses: Witnesses, plan: Plan, limits: Limits, done: int) -
     if (ledger := witnesses.problem.ledger).most is None:
         return limits
     witnesses.noise(plan.last).sources()
-    if (affordable := done + int(ledger.left)) < 2:
+    if (affordable := done + int(ledger.left) + ledger.prepaid) < 2:
         raise JaxisError(f"max_calls={ledger.most:,} ran out before any path could be run; allow more.")
     return limits._replace(paths=min(affordable, limits.paths or affordable))
 

@@ -55,11 +55,14 @@ class Ledger:
 
     Attributes:
         known: for each external function, in the order in which they were met, its values by the bytes of a point.
+        planned: the budget that sizes the search, which a resumed run keeps when `most` is raised.
+        prepaid: the paths that a resumed run has values for, though it has not yet counted them.
         listener: is told the function's place, the new points and their values, after each batch.
     """
 
     def __init__(self, most: int | None = None) -> None:
         self.most, self.known = most, list[dict[bytes, float]]()
+        self.planned, self.prepaid = most, 0
         self.listener: Callable[[int, np.ndarray, np.ndarray], None] = lambda *_: None
         self._callbacks: list[tuple[Any, _Form, Callable[[np.ndarray], np.ndarray]]] = []
         self._lock, self._failure = threading.Lock(), list[BaseException]()
@@ -67,6 +70,10 @@ class Ledger:
     @property
     def is_used(self) -> bool:
         return bool(self._callbacks)
+
+    @property
+    def functions(self) -> list[Any]:
+        return [function for function, *_ in self._callbacks]
 
     @property
     def count(self) -> int:
@@ -105,12 +112,12 @@ class Ledger:
         with self._lock:  # a solver is seldom safe in two threads
             if (new := {name: k for k, name in enumerate(names) if name not in known}) and not self._failure:
                 try:
-                    self._call(place, rows[list(new.values())])
+                    self.call(place, rows[list(new.values())])
                 except BaseException as error:
                     self._failure.append(error)
         return np.array([known.get(name, np.nan) for name in names], points.dtype).reshape(points.shape[:-1])
 
-    def _call(self, place: int, rows: np.ndarray) -> None:
+    def call(self, place: int, rows: np.ndarray) -> None:
         if len(rows) > self.left:
             raise JaxisError(
                 f"max_calls={self.most:,} ran out before any estimate could be made. Allow more: finding an event of "
