@@ -157,6 +157,8 @@ def _log_late(witnesses: Witnesses, plan: Plan, summary: Summary, verdict: Verdi
 
 def log_upper_bound(summary: Summary, findings: Findings, level: float) -> float:
     """On the probability, when no path hit: the rule of three, times the largest weight on the event."""
+    if not summary.paths:
+        return 0.0
     return min(findings.log_weight_bound + math.log(-math.expm1(math.log1p(-level) / summary.paths)), 0.0)
 
 
@@ -168,6 +170,8 @@ def log_truncation_bound(summary: Summary, findings: Findings) -> float:
 
 
 def _sample_warning(summary: Summary, findings: Findings) -> str | None:
+    if not summary.paths:
+        return f"No paths were run, so nothing is known of the probability. {findings.hint}"
     if not summary.hits:
         bound = from_log(log_upper_bound(summary, findings, 0.95), 2)
         return (

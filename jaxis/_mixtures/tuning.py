@@ -54,7 +54,7 @@ def _step(
 
 
 @functools.lru_cache(8)
-def _optimizer(given: Any, steps: int) -> Any:
+def optimizer_for(given: Any, steps: int) -> Any:
     import optax  # slow to import, and needed only here
 
     if given is None:
@@ -89,7 +89,7 @@ def _keep_floor(geometry: Geometry, tuned: FiniteMixture, start: FiniteMixture, 
 def tune_mixture(
     geometry: Geometry, proposal: Proposal, key: Array, optimizer: Any, steps: int, *, locations: bool
 ) -> tuple[FiniteMixture, np.ndarray]:
-    model, optimizer = geometry.model, _optimizer(optimizer, steps)
+    model, optimizer = geometry.model, optimizer_for(optimizer, steps)
     given = require_finite(proposal, model)
     start = given if len(given) <= MOST_ATOMS else compress(geometry, given, key, None, locations=locations)
     start = mixture_of(geometry, flat(start), np.maximum(log_chances(start), -1e4))

@@ -58,6 +58,10 @@ class Sampler:
         """Called after every slice."""
 
 
+def stop_reason_of(error: KeyboardInterrupt | Overdue) -> str:
+    return "interrupted" if isinstance(error, KeyboardInterrupt) else "max_seconds"
+
+
 def _log_if_long(limits: Limits, summary: Summary, least: float, seconds_a_path: float) -> bool:
     """Says so, if the run will take hours. Python prints such a message even where logging is not set up."""
     seconds = min((limits.needed(summary, least) - summary.paths) * seconds_a_path, limits.max_seconds or math.inf)

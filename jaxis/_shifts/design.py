@@ -16,6 +16,7 @@ from jaxis._shifts.design_points import design_points
 from jaxis._shifts.normal_laws import Laws, fit_laws
 from jaxis._simulation.budget import Budget, Forecast
 from jaxis._simulation.rule import HIT
+from jaxis._simulation.score_walker import ScoreWalker
 from jaxis._splitting.hits import Hits
 from jaxis._splitting.in_noise import Noise
 
@@ -94,16 +95,22 @@ class _Designer:
                 break
         return min(tried, key=lambda pair: pair[0])[1]
 
-    def pilot(self, mixture: ScoreMixture, count: int) -> Hits:
-        chances = np.exp(mixture.log_weights - log_sum_exp(mixture.log_weights))
-        rows = self.rng.choice(len(chances), count, p=chances)
-        z = self.rng.standard_normal((count, mixture.size), np.float32)
-        z *= np.vstack([np.ones_like(mixture.shifts), mixture.scales], dtype=np.float32)[rows]
-        z += np.vstack([mixture.shifts, mixture.means], dtype=np.float32)[rows]
-        points = self.walker.walk(z)
-        hit = np.flatnonzero(points.walked.position.status == HIT)
-        log_masses = -mixture.log_ratio(z[hit].T.astype(float)) - math.log(count)
-        return Hits(points.at(hit).batch(log_masses), hit, z[hit])
+
+def draw_scores(mixture: ScoreMixture, count: int, rng: np.random.Generator) -> np.ndarray:
+    chances = np.exp(mixture.log_weights - log_sum_exp(mixture.log_weights))
+    rows = rng.choice(len(chances), count, p=chances)
+    z = rng.standard_normal((count, mixture.size), np.float32)
+    z *= np.vstack([np.ones_like(mixture.shifts), mixture.scales], dtype=np.float32)[rows]
+    z += np.vstack([mixture.shifts, mixture.means], dtype=np.float32)[rows]
+    return z
+
+
+def draw_hits(walker: ScoreWalker, mixture: ScoreMixture, count: int, rng: np.random.Generator) -> Hits:
+    """Those among `count` paths of the mixture, with their scores."""
+    points = walker.walk(z := draw_scores(mixture, count, rng))
+    hit = np.flatnonzero(points.walked.position.status == HIT)
+    log_masses = -mixture.log_ratio(z[hit].T.astype(float)) - math.log(count)
+    return Hits(points.at(hit).batch(log_masses), hit, z[hit])
 
 
 def _forecast(mixture: ScoreMixture, pilot: Hits, count: int) -> Forecast:
@@ -123,7 +130,7 @@ def design_mixture(
     count = noise.effort.pilot
     mixture, found = designer.shifts_alone() or designer.fitted(), None
     for turn in range(_ROUNDS):
-        if len((pilot := designer.pilot(mixture, count)).clans):
+        if len((pilot := draw_hits(noise.walker, mixture, count, designer.rng)).clans):
             found = mixture, _forecast(mixture, pilot, count)
             designer.add(pilot)
             judged = math.exp(min(_log_second_moment(mixture, designer.judging) - 2 * pilot.log_total, 300))

@@ -10,6 +10,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,26 +18,29 @@ from jaxis._checks.neighbours import Neighbour
 from jaxis._checks.witnesses import Witnesses
 from jaxis._cross_entropy.exploring import Explorer
 from jaxis._errors import JaxisError, warn
-from jaxis._events import Passage, check_event
+from jaxis._events import LimitState, Passage, check_event
+from jaxis._io.progress import progress_bar, read_progress
 from jaxis._io.text import Tabular
 from jaxis._laws.base import Model
 from jaxis._numerics.arguments import real, require
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Key, derive, key_words
-from jaxis._proposals.interface import weighs_ends
+from jaxis._proposals.interface import method_of, weighs_ends
 from jaxis._sampling.choice import choose
 from jaxis._sampling.limits import Limits
-from jaxis._sampling.loop import Sampler, Tally
+from jaxis._sampling.loop import Sampler, Tally, stop_reason_of
 from jaxis._sampling.result import Estimate, headline
-from jaxis._simulation.budget import FIRST_ROUND, Budget
+from jaxis._simulation.budget import FIRST_ROUND
+from jaxis._simulation.clock import Clock, Overdue
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.summary import Summary
+from jaxis._splitting.wide import explore
 from jaxis._tasks import run_length as lengths
 from jaxis._tasks import thresholds
-from jaxis._tasks.estimate import complete
+from jaxis._tasks.estimate import budget_of, complete
 from jaxis._tasks.thresholds import Reading
 
 _FEW = 2032  # paths that place a threshold roughly, or show a plateau
@@ -44,6 +48,12 @@ _FINEST = 1e-9  # the first step from a threshold, as a share of it, where the b
 _ROUGH_SHARE = 0.8  # of those paths explore. The rest are untilted, for an event that is not rare.
 _MOST_DESIGNS = 20
 _STAYS_NEAR = 2.0  # nats from the target, within which a design serves
+_SPLITTING_ERROR = 0.03  # of a small sample of splitting, whose families share little noise between two thresholds
+_RUNS = 5  # of the full effort, that Newton's method and the slope come to
+_UNSOLVED = (
+    "The search for the threshold {}, so it may be far from the one wanted: the estimate is that of the threshold "
+    "shown, and the threshold's standard error is only an extrapolation. {}"
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -52,13 +62,16 @@ class Calibration(Tabular):
 
     Where `lattice` is true the probability moves in jumps: `threshold` is then the attainable value whose
     `probability` is the largest not above the one wanted, or whose `run_length` is the shortest not below it, and
-    `std_error` is 0 unless the jumps are finer than the noise.
+    `std_error` is 0 unless the jumps are finer than the noise. `stop_reason` is "rel_error", "max_seconds",
+    "no_hits" or "interrupted".
     """
 
     threshold: float
     std_error: float
     lattice: bool
     estimate: Estimate | lengths.RunLength
+    stop_reason: str = "rel_error"
+    _doubts: tuple[str, ...] = ()
 
     @property
     def probability(self) -> float | None:
@@ -72,15 +85,15 @@ class Calibration(Tabular):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.estimate.warnings
+        return self._doubts + self.estimate.warnings
 
     def _rows(self) -> dict[str, str]:
         note = ", the conservative side of a jump" if self.lattice else ""
         digits = 7 if not self.std_error else max(7, 2 + int(math.log10(1 + abs(self.threshold) / self.std_error)))
         threshold = {"threshold": f"{self.threshold:.{digits}g} ± {self.std_error:.2g}{note}"}
         if isinstance(self.estimate, Estimate):
-            return threshold | {"probability": headline(self.estimate)}
-        return threshold | {"run length": self.estimate._headline()}
+            return threshold | {"probability": headline(self.estimate), "stopped on": self.stop_reason}
+        return threshold | {"run length": self.estimate._headline(), "stopped on": self.stop_reason}
 
 
 def check_family(event_at: object) -> None:
@@ -111,7 +124,13 @@ class _ProbabilityGauge(_Gauge):
     ) -> None:  # fmt: skip
         super().__init__(problem_at, threshold, target, key, limits)
         witnesses = Witnesses(self.guide, key, None if earlier is None else earlier.neighbour)
-        self.plan: Plan = choose(witnesses, Budget((limits.rel_error or 0.01) / 2)).plan
+        budget = budget_of(limits._replace(rel_error=(limits.rel_error or 0.01) / 2), self.guide.clock)
+        found = choose(witnesses, budget)
+        self.plan: Plan = found.plan
+        self._paths = FIRST_ROUND
+        if found.expected is not None and method_of(self.plan.proposal) == "splitting":
+            error = max(_SPLITTING_ERROR, limits.rel_error or 0.0)
+            self._paths = max(FIRST_ROUND, math.ceil(found.expected.relative_variance / error**2))
         self.neighbour: Neighbour = witnesses.as_neighbour(self.plan.proposal)
         self._summary, self.outcomes = functools.cache(self._simulate), functools.cache(self._outcomes)
 
@@ -123,7 +142,7 @@ class _ProbabilityGauge(_Gauge):
         return Sampler(self.problem_at(threshold).runner(self.plan, self.guide), derive(self.key, "paths"))
 
     def _simulate(self, threshold: float, effort: int) -> Summary:
-        return Tally().add(self._sampler(threshold).draw(0, effort * FIRST_ROUND)).summary
+        return Tally().add(self._sampler(threshold).draw(0, effort * self._paths)).summary
 
     def _outcomes(self, threshold: float) -> np.ndarray:
         sampler = self._sampler(threshold)
@@ -133,13 +152,13 @@ class _ProbabilityGauge(_Gauge):
         summary = self._summary(threshold, effort)
         return Reading(summary.log_mean - self.target, summary.rel_error)
 
-    def conclude(self, threshold: float, effort: int) -> tuple[Estimate, Reading]:
+    def conclude(self, threshold: float, effort: int, progress: bool | None) -> tuple[Estimate, Reading, str]:
         witnesses, tally = (
             Witnesses(self.problem_at(threshold), self.key, self.neighbour),
             Tally(self._summary(threshold, effort)),
         )
-        result = complete(witnesses, self.plan, self._sampler(threshold), self.limits, tally)
-        return result, Reading(result.log_probability - self.target, result.rel_error)
+        result = complete(witnesses, self.plan, self._sampler(threshold), self.limits, tally, progress)
+        return result, Reading(result.log_probability - self.target, result.rel_error), result.stop_reason
 
 
 class _RunLengthGauge(_Gauge):
@@ -151,6 +170,8 @@ class _RunLengthGauge(_Gauge):
         self.design: lengths.Design = lengths.find_design(
             self.guide, key, limits, None if earlier is None else earlier.design
         )[0]
+        if self.design.doubt is not None and self.guide.clock.spent():
+            raise Overdue("max_seconds ran out before the mean run length was known at any threshold; allow more time.")
         if self.design.doubt is not None:
             raise JaxisError(
                 f"At the threshold {threshold:g} the mean run length may be infinite, since {self.design.doubt}; "
@@ -179,9 +200,11 @@ class _RunLengthGauge(_Gauge):
         mean, variances = self._run(threshold, effort).mean()
         return Reading(self.target - math.log(mean), math.sqrt(sum(variances)) / mean)
 
-    def conclude(self, threshold: float, effort: int) -> tuple[lengths.RunLength, Reading]:
+    def conclude(self, threshold: float, effort: int, progress: bool | None) -> tuple[lengths.RunLength, Reading, str]:
         result = lengths.conclude(self.problem_at(threshold), self._run(threshold, effort), self.design, self.limits)
-        return result, Reading(self.target - math.log(result.mean), result.std_error / result.mean)
+        reading = Reading(self.target - math.log(result.mean), result.std_error / result.mean)
+        is_short = self.guide.clock.spent() and reading.error > (self.limits.rel_error or 0.01)
+        return result, reading, "max_seconds" if is_short else "rel_error"
 
 
 _Kind = type[_ProbabilityGauge] | type[_RunLengthGauge]
@@ -206,6 +229,8 @@ def _rough_excess(
     @functools.cache
     def excess(threshold: float) -> float:
         problem = problem_at(threshold)
+        if kind is _ProbabilityGauge and (problem.is_external or isinstance(problem.event, LimitState)):
+            return explore(problem.score_walker(None), key, 2 * _FEW, 2 * _FEW).log_total - target
         if (times := (problem.event.n0, problem.event.n1, problem.event.looks)) not in plans:
             explorer = Explorer(problem, key)
             last = explorer.first_last()
@@ -223,9 +248,73 @@ def _solve(excess: Callable[[float], float], start: float, scale: float) -> tupl
     return rare if -excess(rare) < excess(likely) else likely, rare - likely
 
 
+class _Search:
+    """Moves `threshold` towards the target, and may be abandoned at any reading. `step` points to rarer events."""
+
+    def __init__(self, clock: Clock, bar: Any, start: float) -> None:
+        self.clock, self.bar, self._on_time = clock, bar, clock.watch("the search for the threshold")
+        self.threshold, self.step = start, abs(start) or 1.0
+        self.gauge: Any = None
+        self.effort, self.lattice, self.resolved = 1, False, False
+
+    def _watched(self, reading: Callable[..., Any], threshold: float, *arguments: int) -> Any:
+        self._on_time()
+        self.bar.set_postfix_str(f"threshold {threshold:.6g}", refresh=False)
+        self.bar.update()
+        return reading(threshold, *arguments)
+
+    def read(self, threshold: float, effort: int = 1) -> Reading:
+        return self._watched(self.gauge.read, threshold, effort)
+
+    def outcomes(self, threshold: float) -> np.ndarray:
+        return self._watched(self.gauge.outcomes, threshold)
+
+    def solve(self, excess: Callable[[float], float]) -> None:
+        scale = max(abs(self.step), _FINEST * abs(self.threshold))
+        self.threshold, self.step = _solve(functools.partial(self._watched, excess), self.threshold, scale)
+
+    def design(self, gauge_at: Callable[[float, Any], Any]) -> bool:
+        """Whether a design was found that stays near the target."""
+        excess = lambda threshold: self.gauge.read(threshold).excess
+        for _ in range(_MOST_DESIGNS):
+            self.gauge, designed_at = gauge_at(self.threshold, self.gauge), self.threshold
+            if abs(excess(designed_at)) < thresholds.NEAR / 2:
+                return True
+            self.solve(excess)
+            moved = abs(excess(self.threshold) - excess(designed_at))
+            if abs(excess(designed_at)) < _STAYS_NEAR or not moved > _STAYS_NEAR:
+                return True
+        return False
+
+    def refine(self, precision: float) -> bool:
+        """Whether there was time for all the paths that `precision` needs."""
+        began, reading = self.clock.elapsed, self.read(self.threshold, 2)
+        if reading.excess == -math.inf:
+            raise JaxisError(f"No path hit the event at the threshold {self.threshold:g}; check it with estimate.")
+        seconds, wanted = max(self.clock.elapsed - began, 1e-6) / 2, 1.1 * (reading.error / precision) ** 2 * 2
+        length = max(abs(self.step) / 4, _FINEST * abs(self.threshold))
+        self.step = thresholds.slope_step(self, self.threshold, math.copysign(length, self.step))
+        affordable = max((self.clock.seconds - self.clock.elapsed) / seconds / _RUNS, 2)
+        effort = math.ceil(min(wanted, affordable, 1e8))
+        self.threshold = thresholds.newton(self, self.threshold, self.step, effort, 0.2 * precision)
+        if thresholds.jumps(self, self.threshold, self.step):
+            self.threshold, self.resolved = thresholds.conservative_side(self, self.threshold, self.step, effort)
+            self.lattice = True
+        self.effort = effort
+        return wanted <= affordable
+
+    def std_error(self, reading: Reading) -> float:
+        """Of the threshold, which is off by both the error and the excess of its `reading`."""
+        if self.resolved:
+            return 0.0
+        slope = thresholds.slope_at(self.gauge, self.threshold, self.step, max(self.effort // 4, 2))
+        return float(np.nan_to_num(math.hypot(*reading) / abs(slope), nan=math.inf, posinf=math.inf)) or math.inf
+
+
 def calibrate(
     model: Model, event_at: Callable[[float], Passage], probability: float | None = None, key: Key | None = None,
     *, rel_error: float | None = None, start: float = 1.0, run_length: float | None = None,
+    max_seconds: float | None = None, progress: bool | None = None,
 ) -> Calibration:  # fmt: skip
     """The threshold at which `event_at(threshold)` has the given probability, which must be monotone in it.
 
@@ -233,12 +322,14 @@ def calibrate(
         run_length: in place of `probability`, the wanted mean of the step at which the event is decided.
         rel_error: of the probability or the run length; 1% by default. The threshold's own error follows from it.
         start: a first guess, of the right order of magnitude if `event_at` accepts only some thresholds.
+        max_seconds: cuts the search short, as an interrupt does. The result is then the best threshold so far.
 
     >>> found = jx.calibrate(jx.Normal(0.0, 1.0), lambda b: jx.Tail(lambda mu: mu, b, n=1), 1e-6, key=0)
     >>> round(found.threshold, 1)
     4.8
     """
-    words, limits = key_words(key), Limits.read(None, rel_error, None)
+    words, limits = key_words(key), Limits.read(None, 0.01 if rel_error is None else rel_error, max_seconds)
+    clock, progress = Clock(limits.max_seconds), read_progress(progress)
     check_family(event_at)
     (kind, target), precision = _read_target(probability, run_length), limits.rel_error or 0.01
     problems: list[Problem] = []
@@ -247,35 +338,25 @@ def calibrate(
     def problem_at(threshold: float) -> Problem:
         event = check_event(event_at(threshold))
         event = event if run_length is None else lengths.Decided(event)
-        problems[:] = [problems[0].with_event(event) if problems else Problem(model, event)]
+        problems[:] = [problems[0].with_event(event) if problems else Problem(model, event, clock=clock)]
         return problems[0]
 
-    guess = float(real("start", start))
-    threshold, step = _solve(_rough_excess(problem_at, kind, target, derive(words, "rough")), guess, abs(guess) or 1.0)
-    gauge = None
-    for _ in range(_MOST_DESIGNS):
-        gauge = kind(problem_at, threshold, target, words, limits, gauge)  # type: ignore[arg-type]
-        designed_at, excess = threshold, lambda t, gauge=gauge: gauge.read(t).excess  # type: ignore[misc]
-        if abs(excess(threshold)) < thresholds.NEAR / 2:
-            break
-        threshold, step = _solve(excess, threshold, max(abs(step), _FINEST * abs(threshold)))
-        if abs(excess(designed_at)) < _STAYS_NEAR or not abs(excess(threshold) - excess(designed_at)) > _STAYS_NEAR:
-            break
-    assert gauge is not None
-    if gauge.read(threshold).excess == -math.inf:
-        raise JaxisError(f"No path hit the event at the threshold {threshold:g}; check it with estimate.")
-
-    effort = math.ceil(min(1.1 * (gauge.read(threshold, 2).error / precision) ** 2 * 2, 1e8))
-    step = thresholds.slope_step(gauge, threshold, math.copysign(max(abs(step) / 4, _FINEST * abs(threshold)), step))
-    threshold = thresholds.newton(gauge, threshold, step, effort, 0.2 * precision)
-    lattice, resolved = thresholds.jumps(gauge, threshold, step), False
-    if lattice:
-        threshold, resolved = thresholds.conservative_side(gauge, threshold, step, effort)
-    result, reading = gauge.conclude(threshold, effort)
-    error = (
-        0.0
-        if resolved
-        else math.hypot(*reading) / abs(thresholds.slope_at(gauge, threshold, step, max(effort // 4, 2)))
-    )
-    warn(result.warnings)
-    return Calibration(threshold, error, lattice, result)
+    stop, doubts = "", []
+    with progress_bar(progress, unit=" readings") as bar:
+        search = _Search(clock, bar, float(real("start", start)))
+        try:
+            search.solve(_rough_excess(problem_at, kind, target, derive(words, "rough")))
+            if not search.design(lambda at, earlier: kind(problem_at, at, target, words, limits, earlier)):
+                remedy = "Check that the quantity is monotone in the threshold, and give this one as start."
+                doubts.append(_UNSOLVED.format(f"was still moving after {_MOST_DESIGNS} designs", remedy))
+            stop = "" if search.refine(precision) else "max_seconds"
+        except (KeyboardInterrupt, Overdue) as error:
+            if search.gauge is None:
+                raise
+            clock.run_out()
+            stop, doubts = stop_reason_of(error), [_UNSOLVED.format("was cut short", "Allow more time.")]
+    result, reading, ending = search.gauge.conclude(search.threshold, search.effort, False if bar.disable else None)
+    stop = ending if ending == "interrupted" else stop or ending
+    found = Calibration(search.threshold, search.std_error(reading), search.lattice, result, stop, tuple(doubts))
+    warn(found.warnings)
+    return found

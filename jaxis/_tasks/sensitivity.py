@@ -10,6 +10,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jaxis._checks.witnesses import Witnesses
 from jaxis._draws.lanes import flat
 from jaxis._errors import JaxisError, warn
 from jaxis._events import Passage
+from jaxis._io.progress import progress_bar, read_progress
 from jaxis._io.text import Tabular
 from jaxis._laws.base import Model
 from jaxis._laws.checks import check_model
@@ -26,16 +28,18 @@ from jaxis._numerics.arguments import real
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Key, derive, key_words
+from jaxis._sampling.choice import choose
 from jaxis._sampling.limits import Limits
-from jaxis._sampling.loop import Sampler, Tally
+from jaxis._sampling.loop import Sampler, Tally, stop_reason_of
 from jaxis._sampling.moments import Moments
 from jaxis._sampling.result import Estimate, headline
 from jaxis._simulation.budget import FIRST_ROUND
+from jaxis._simulation.clock import Clock, Overdue
 from jaxis._simulation.kernel import Batch
-from jaxis._simulation.problem import WIDE, Problem
+from jaxis._simulation.problem import WIDE, Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.running import Runner
-from jaxis._tasks.estimate import complete, make_plan
+from jaxis._tasks.estimate import budget_of, complete
 
 _OFFSETS = (-2, -1, 1, 2)
 _STENCIL = np.array([1, -8, 8, -1]) / 12
@@ -51,18 +55,24 @@ _MOST_COST = 3e10  # nanoseconds spent on one parameter whose gradient is near 0
 
 @dataclass(frozen=True, repr=False)
 class Sensitivity(Tabular):
-    """The gradient of log p and its standard errors, both shaped like the parameters, and the `estimate` of p."""
+    """The gradient of log p and its standard errors, both shaped like the parameters, and the `estimate` of p.
+
+    `stop_reason` is "rel_error", "max_seconds", "interrupted", or "paths" for a gradient too close to 0. A parameter
+    that there was no time for has the gradient NaN.
+    """
 
     gradient: Tree
     std_error: Tree
     estimate: Estimate
     warnings: tuple[str, ...]
+    stop_reason: str = "rel_error"
 
     def _rows(self) -> dict[str, str]:
         text = lambda tree, digits: str(jax.tree.map(lambda x: np.array2string(np.asarray(x), precision=digits), tree))
         shown = {"gradient": text(self.gradient, 5), "std_error": text(self.std_error, 5)}
         return {name: value.replace("'", "") for name, value in shown.items()} | {
-            "probability": headline(self.estimate)
+            "probability": headline(self.estimate),
+            "stopped on": self.stop_reason,
         }
 
 
@@ -129,6 +139,8 @@ class _Direction:
 
     def _combine(self, stencil: np.ndarray) -> tuple[float, float]:
         means = self.moments.mean
+        if not self.moments.count:
+            return math.nan, math.inf
         if not means.all():
             return 0.0, math.inf
         # A sample cannot rule out a change in a share of the paths that is smaller than one of them.
@@ -153,19 +165,48 @@ class _Direction:
             self.add_paths()
 
 
+def _tilts(witnesses: Witnesses, limits: Limits, progress: bool | None) -> Plan:
+    """Under splitting, the paths of two nearby models part at their first copy, and their difference is noise."""
+    found = choose(witnesses, budget_of(limits, witnesses.problem.clock), "tilts", progress)
+    if found.expected is None or (found.is_disputed and not found.is_sound):
+        remedy = "Allow more time, or compare" if limits.max_seconds else "Compare"
+        raise JaxisError(
+            "No tilts were found that cover this event, and a gradient needs them, since splitting has no common "
+            f"random numbers. {remedy} the results of estimate at two values of the parameter."
+        )
+    return found.plan
+
+
+def _refine(directions: list[_Direction], precision: float, most: float, clock: Clock, bar: Any) -> str:
+    """Adds paths to those that are too rough, up to `most` each, and returns the reason to stop."""
+    while True:
+        changes, errors = np.array([direction.difference for direction in directions]).T
+        rough = [directions[k] for k in np.flatnonzero(errors > precision * np.abs(changes).max())]
+        if not (unfinished := [direction for direction in rough if direction.moments.count < most]):
+            return "paths" if rough else "rel_error"
+        for direction in unfinished:
+            if clock.spent():
+                return "max_seconds"
+            direction.add_paths()
+            bar.update()
+
+
 def sensitivity(
-    model_at: Callable[[Tree], Model], parameters: Tree, event: Passage, key: Key, *, rel_error: float | None = None
-) -> Sensitivity:
+    model_at: Callable[[Tree], Model], parameters: Tree, event: Passage, key: Key,
+    *, rel_error: float | None = None, max_seconds: float | None = None, progress: bool | None = None,
+) -> Sensitivity:  # fmt: skip
     """The gradient of log p in `parameters`: a number, an array, or a dictionary or tuple of those.
 
     `rel_error`, 1% by default, bounds the standard errors against the largest component, with each parameter
-    measured on its own scale. A parameter that moves the values of a discrete law is refused.
+    measured on its own scale. A parameter that moves the values of a discrete law is refused, and so is an event
+    that only splitting serves. After `max_seconds` or an interrupt, it returns the gradient so far.
 
     >>> found = jx.sensitivity(lambda mean: jx.Normal(mean, 1.0), 0.0, jx.Tail(lambda mu: mu, b=1.0, n=25), key=0)
     >>> print(f"{found.gradient:.0e}")
     3e+01
     """
-    words, limits = key_words(key), Limits.read(None, rel_error, None)
+    words, limits = key_words(key), Limits.read(None, 0.01 if rel_error is None else rel_error, max_seconds)
+    clock, progress = Clock(limits.max_seconds), read_progress(progress)
     if not callable(model_at):
         raise JaxisError(f"model_at must be a function from the parameters to a model; got {model_at!r:.80}.")
     leaves, structure = jax.tree.flatten(parameters, is_leaf=lambda node: isinstance(node, list))
@@ -182,28 +223,37 @@ def sensitivity(
         with using(np.float64):
             return check_model(model_at(jax.tree.map(jnp.asarray, shaped(centre + distance * axis))))
 
-    witnesses = Witnesses(Problem(model(0, 0), event, dtype=WIDE), words)
-    plan, paths_key = make_plan(witnesses, None, limits), derive(words, "paths")
+    witnesses = Witnesses(Problem(model(0, 0), event, dtype=WIDE, clock=clock), words)
+    witnesses.problem.require_traceable("sensitivity")
+    plan, paths_key = _tilts(witnesses, limits, progress), derive(words, "paths")
     runner = witnesses.problem.runner(plan, tabulated=False)
-    result = complete(witnesses, plan, Sampler(runner, paths_key), limits, Tally())
+    runner.clock = Clock((clock.seconds - clock.elapsed) / (1 + len(_OFFSETS) * len(centre)))  # one of so many runs
+    result = complete(witnesses, plan, Sampler(runner, paths_key), limits, Tally(), progress)
     if not result.hits:
         raise JaxisError("The event was not found, so log p has no gradient here; check the event with estimate.")
-    base = runner.batch(paths_key, 0, FIRST_ROUND)
     runner_at = lambda axis, step: Problem(model(axis, step), event).runner(plan, tabulated=False)
-    directions = [
-        _Direction(functools.partial(runner_at, axis), abs(value), paths_key, base, result.log_probability)
-        for axis, value in zip(np.eye(len(centre)), centre, strict=True)
-    ]
-    most = _MOST_COST / len(_OFFSETS) / witnesses.problem.path_cost(plan.proposal, float(base.position.time.mean()))
-    most, rough = max(min(most, 2**25), 4 * result.paths), directions
-    while unfinished := [direction for direction in rough if direction.moments.count < most]:
-        for direction in unfinished:
-            direction.add_paths()
-        changes, errors = np.array([direction.difference for direction in directions]).T
-        rough = [directions[k] for k in np.flatnonzero(errors > precision * np.abs(changes).max())]
+    directions: list[_Direction] = []
+    with progress_bar(progress, desc="gradient", unit=" rounds") as bar:
+        try:
+            if result.stop_reason == "interrupted":
+                raise KeyboardInterrupt
+            base, on_time = runner.batch(paths_key, 0, FIRST_ROUND), clock.watch("the search for steps")
+            for axis, value in zip(np.eye(len(centre)), centre, strict=True):
+                on_time()
+                along = functools.partial(runner_at, axis)
+                directions.append(_Direction(along, abs(value), paths_key, base, result.log_probability))
+                directions[-1].add_paths()
+                bar.update()
+            cost = len(_OFFSETS) * witnesses.problem.path_cost(plan.proposal, float(base.position.time.mean()))
+            stop = _refine(directions, precision, max(min(_MOST_COST / cost, 2**25), 4 * result.paths), clock, bar)
+        except (KeyboardInterrupt, Overdue) as error:
+            stop = stop_reason_of(error)
+    found = np.array([np.divide(direction.difference, direction.step) for direction in directions]).reshape(-1, 2)
+    gradient, errors = np.vstack([found, np.tile([np.nan, np.inf], (len(centre) - len(found), 1))]).T
     sentences = result.warnings
-    if rough:
+    if stop == "paths":
         sentences += ("The gradient is too close to 0 to reach rel_error; its standard errors are right.",)
-    steps = np.array([direction.step for direction in directions])
+    if np.isnan(gradient).any():
+        sentences += ("The run was stopped before it came to every parameter, so some are NaN; allow more time.",)
     warn(sentences)
-    return Sensitivity(shaped(changes / steps), shaped(errors / steps), result, sentences)
+    return Sensitivity(shaped(gradient), shaped(errors), result, sentences, stop)

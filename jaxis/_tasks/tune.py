@@ -11,13 +11,18 @@ from jaxis._errors import JaxisError, warn
 from jaxis._events import Passage
 from jaxis._laws.base import Model
 from jaxis._laws.checks import require_tilts
-from jaxis._mixtures.tuning import tune_mixture
+from jaxis._mixtures.tuning import optimizer_for, tune_mixture
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.interface import policy_of
+from jaxis._proposals.interface import method_of, policy_of
 from jaxis._proposals.learned import LearnedTilts
+from jaxis._proposals.scores import ScoreMixture
+from jaxis._sampling.candidates import Candidate, judged, learned_tilts, trial
+from jaxis._sampling.choice import choose
 from jaxis._sampling.loop import Tally
+from jaxis._shifts.design import draw_hits
+from jaxis._shifts.tuning import tune_scores
 from jaxis._simulation.budget import FIRST_ROUND, Budget
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.summary import Summary
@@ -28,6 +33,8 @@ if TYPE_CHECKING:
 _MIXTURE_STEPS, _POLICY_STEPS = 150, 1024
 _STEPS_A_PILOT = 128
 _JUDGED_PATHS = 4 * FIRST_ROUND
+_LONG_RUN = Budget(1e-4)  # that a proposal which is worth tuning is taken to serve
+_PILOT_SCORES = 2**22  # in all the paths that a mixture in normal scores is tuned on
 
 
 def _judge(witnesses: Witnesses, proposal: Proposal) -> tuple[Plan, Summary]:
@@ -58,6 +65,41 @@ def _tune_policy(
     return given if sound and before.relative_variance < after.relative_variance else trained.tilts, history
 
 
+def _rival(
+    witnesses: Witnesses, given: Proposal, optimizer: object, steps: int | None, locations: bool
+) -> tuple[Proposal, np.ndarray | None]:
+    """For a mixture in normal scores, or splitting: a new design, or what the optimiser finds if one is asked for."""
+    if optimizer is None and steps is None and locations:
+        return choose(witnesses, _LONG_RUN, "auto" if method_of(given) == "splitting" else "tilts").plan.proposal, None
+    if not isinstance(given, ScoreMixture):
+        if not locations:
+            raise JaxisError("Splitting has no locations to hold fixed; leave out locations=False.")
+        tilts = policy_of(learned_tilts(witnesses, Budget(), witnesses.key).plan.proposal)
+        assert tilts is not None
+        return _tune_policy(witnesses, tilts, optimizer, steps or _POLICY_STEPS)
+    walker, steps = witnesses.problem.score_walker(witnesses.last_for(given)), steps or _MIXTURE_STEPS
+    count = int(np.clip(_PILOT_SCORES // max(given.size, len(given.log_weights)), FIRST_ROUND // 4, 2 * FIRST_ROUND))
+    if not len((hits := draw_hits(walker, given, count, np.random.default_rng(witnesses.key))).clans):
+        raise JaxisError("No pilot path hit the event, so there is nothing to tune on; check the event with estimate.")
+    return tune_scores(given, hits, optimizer_for(optimizer, steps), steps, locations=locations)
+
+
+def _tried(witnesses: Witnesses, proposal: Proposal) -> Candidate:
+    plan = Plan(proposal, witnesses.last_for(proposal))
+    expected = trial(witnesses.problem, plan, derive(witnesses.key, "judge"), _JUDGED_PATHS)
+    return judged(witnesses, Budget(), plan, expected)
+
+
+def _tune_by_rivalry(
+    witnesses: Witnesses, given: Proposal, optimizer: object, steps: int | None, locations: bool
+) -> tuple[Proposal, np.ndarray]:
+    before = _tried(witnesses, given)
+    rival, history = _rival(witnesses, given, optimizer, steps, locations)
+    best = min(before, _tried(witnesses, rival), key=lambda one: one.rank)
+    variances = [one.expected.relative_variance if one.expected else np.inf for one in (before, best)]
+    return best.plan.proposal, np.array(variances) if history is None else history
+
+
 def tune(
     model: Model, event: Passage, proposal: Proposal, key: Key,
     *, optimizer: "optax.GradientTransformation | None" = None, steps: int | None = None, locations: bool = True,
@@ -69,7 +111,9 @@ def tune(
     judged on fresh paths, and the starting proposal is returned if it is better. Tuning draws paths of its own,
     so `estimate` never reuses them, even with the same key. Exploring paths then give a second opinion on the result.
 
-    Learned tilts are trained further instead, by maximum likelihood on a fresh pilot every 128 steps.
+    Learned tilts are trained further instead, by maximum likelihood on a fresh pilot every 128 steps. A mixture in
+    normal scores, or splitting, is designed again for a long run, and the better of the two is returned with their
+    variances. Given an option, the optimiser moves that mixture instead, or trains tilts to rival the splitting.
 
     Args:
         optimizer: any optax optimiser; by default Adam at a rate that falls from 0.2. It sees logits, and locations
@@ -80,6 +124,7 @@ def tune(
         The proposal, and the relative variance of one path on the pilot at each step.
     """
     witnesses = Witnesses(Problem(model, event), derive(key_words(key), "tune"))
+    witnesses.problem.require_traceable("tune")
     if optimizer is not None and not (isinstance(optimizer, tuple) and hasattr(optimizer, "update")):
         raise JaxisError(f"optimizer must be an optax optimiser, such as optax.adam(0.05); got {optimizer!r:.80}.")
     count = None if steps is None else whole("steps", steps)
@@ -87,6 +132,8 @@ def tune(
         if not locations:
             raise JaxisError("Learned tilts have no locations to hold fixed; leave out locations=False.")
         tuned, history = _tune_policy(witnesses, tilts, optimizer, count or _POLICY_STEPS)
+    elif isinstance(proposal, ScoreMixture) or method_of(proposal) == "splitting":
+        tuned, history = _tune_by_rivalry(witnesses, proposal, optimizer, count, locations)
     else:
         require_tilts(witnesses.problem.model, "Tuning a mixture")
         count = count or _MIXTURE_STEPS
