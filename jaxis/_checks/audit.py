@@ -23,14 +23,13 @@ from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import log_chances
 from jaxis._proposals.interface import atoms_of, stand_in
 from jaxis._simulation.budget import ExpectedRun
+from jaxis._simulation.running import show
 from jaxis._simulation.summary import Summary
 
 
 def place(geometry: Geometry, mean: np.ndarray, time: float) -> str:
-    point = np.array2string(
-        mean.reshape(geometry.model.shape), precision=3, threshold=8, separator=", ", suppress_small=True
-    )
-    return f"S_n/n = {' '.join(point.split())} at n = {round(time)}"
+    point = np.where(np.abs(mean) < 1e-9 * np.abs(mean).max(), 0, mean).reshape(geometry.model.shape)
+    return f"S_n/n = {show(point, 3, geometry.model)} at n = {round(time)}"
 
 
 def is_bounded(geometry: Geometry, proposal: Proposal, typical: float) -> bool:

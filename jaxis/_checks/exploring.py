@@ -41,7 +41,7 @@ class _Tracer:
 def _story(runner: StrideRunner, key: Array, end: Position, number: int) -> str:
     def where(at: Any) -> str:
         in_chain = isinstance(at.state, np.ndarray) and at.state.dtype.kind == "i" and at.state.ndim == 0
-        return show(at.sum, 3) + (f" in state {at.state}" if in_chain else "")
+        return show(at.sum, 3, runner.model) + (f" in state {at.state}" if in_chain else "")
 
     runner.batch(key, number, 1, [tracer := _Tracer()])
     turns = tracer.turns

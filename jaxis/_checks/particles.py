@@ -1,5 +1,7 @@
 """Evidence from splitting, which has no likelihood ratio to share a blind spot with."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -7,6 +9,7 @@ from jaxis._checks.evidence import Evidence
 from jaxis._checks.weighing import log_weights
 from jaxis._cross_entropy.teaching import shadowed_ensemble
 from jaxis._deviations.geometry import Geometry
+from jaxis._laws.base import Model
 from jaxis._numerics.pytree import Array
 from jaxis._proposals.interface import policy_of
 from jaxis._proposals.learned import LearnedTilts
@@ -22,8 +25,9 @@ _ENOUGH_CLANS = 100  # a missed way in with 3% of the probability then shows
 _KEPT = 2**14  # hits
 
 
-def _ending(at: Position, _: int) -> str:
-    return f"Such a path ends at {show(jax.tree.map(lambda leaf: leaf[..., 0], at.sum), 3)} at n = {at.time[0]}."
+def _ending(model: Model | None, at: Position, _: int) -> str:
+    end = show(jax.tree.map(lambda leaf: leaf[..., 0], at.sum), 3, model)
+    return f"Such a path ends at {end} at n = {at.time[0]}."
 
 
 def from_ensemble(
@@ -42,12 +46,14 @@ def from_ensemble(
     if policy_of(plan.proposal) is not None:  # the particles did not follow its own ladder, so that is left out
         hits = hits._replace(ends=hits.ends._replace(choice=hits.ends.choice - np.array([[0], [np.inf]])))
     weights = log_weights(geometry, plan.proposal, hits, carried=True)
+    ending = functools.partial(_ending, problem.model)
     if plan.last is None or not len(paths.log_weight):
-        return Evidence("the particles of splitting in time", hits, weights, _ending)
+        return Evidence("the particles of splitting in time", hits, weights, ending)
     late = log_late_in(problem, paths, plan.last)
-    return Evidence("the particles of splitting in time", hits, weights, _ending, late, log_stopped(paths))
+    return Evidence("the particles of splitting in time", hits, weights, ending, late, log_stopped(paths))
 
 
 def from_noise(noise: Noise, geometry: Geometry | None, plan: Plan) -> list[Evidence]:
+    ending = functools.partial(_ending, noise.walker.model)
     weighed = lambda hits: log_weights(geometry, plan.proposal, hits)
-    return [Evidence(name, hits, weighed(hits), _ending) for name, hits in noise.sources().items()]
+    return [Evidence(name, hits, weighed(hits), ending) for name, hits in noise.sources().items()]

@@ -15,6 +15,11 @@ def pyplot() -> Any:
     return matplotlib.pyplot
 
 
+def literal(text: str) -> str:
+    """So that Matplotlib does not read it as mathematics."""
+    return text.replace("$", r"\$")
+
+
 def axes_or_new(ax: Any) -> Any:
     if ax is None:
         return pyplot().subplots(figsize=(6, 3.8), layout="constrained")[1]

@@ -9,7 +9,10 @@ from jaxis._draws.draw import PUSHES
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array
 from jaxis._plot.canvas import EVENT, MAIN, MUTED
+from jaxis._proposals.dynamic import DynamicTilting
+from jaxis._proposals.in_time import SplittingInTime
 from jaxis._proposals.learned import MARGIN_INPUTS, LearnedTilts
+from jaxis._simulation.budget import FIRST_ROUND
 from jaxis._simulation.problem import WIDE, Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.strides import Turn
@@ -43,7 +46,7 @@ def draw_policy(problem: Problem, plan: Plan, ax: Any) -> Any:
 
 
 def draw_paths(problem: Problem, plan: Plan, key: Array, count: int, ax: Any) -> Any:
-    """The margin of each path, which reaches the event at 0."""
+    """The margin of each path, which reaches the event at 0. Under splitting, a path is shown without its copies."""
     tape = _tape(problem, plan, key)
     between = (
         np.roll(tape.record.inputs[:, -MARGIN_INPUTS], -1, axis=0)
@@ -51,7 +54,7 @@ def draw_paths(problem: Problem, plan: Plan, key: Array, count: int, ax: Any) ->
         else np.nan
     )
     margins = np.where(np.isfinite(tape.margin), tape.margin, between)
-    scalar = not isinstance(plan.proposal, LearnedTilts) and tape.position.sum.ndim == 2
+    scalar = isinstance(plan.proposal, DynamicTilting) and tape.position.sum.ndim == 2
     heights, hit = tape.position.sum if scalar else margins, tape.position.status[-1] == HIT
     lanes = range(min(count, len(hit)))
     for k in lanes:
@@ -61,6 +64,10 @@ def draw_paths(problem: Problem, plan: Plan, key: Array, count: int, ax: Any) ->
         )
     ends = [(tape.position.time[-1, k], heights[tape.moved[:, k].sum() - 1, k]) for k in lanes if hit[k]]
     ax.scatter(*np.reshape(ends, (-1, 2)).T, s=12, color=MAIN, zorder=3, label="paths that hit")
+    if isinstance(plan.proposal, SplittingInTime):
+        at = problem.runner(plan).batch(key, 0, FIRST_ROUND).position
+        times = at.time[at.status == HIT][:count]
+        ax.scatter(times, 0 * times, s=30, marker="^", color=MAIN, zorder=3, label="where copies hit")
     if not scalar:
         ax.margins(y=0.15)
         low, high = ax.get_ylim()

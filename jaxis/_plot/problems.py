@@ -16,17 +16,20 @@ from jaxis._mixtures.mixtures import flat
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.precision import using
 from jaxis._numerics.stream import Key, key_words
-from jaxis._plot import policies
-from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new, pyplot
+from jaxis._plot import policies, scores
+from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new, literal, pyplot
 from jaxis._plot.results import check_estimate, convergence, weights
+from jaxis._processes.interface import coordinate_names
 from jaxis._proposals.base import Proposal, check_proposal
 from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.gaussian import GaussianMixture
-from jaxis._proposals.interface import describe, stand_in
+from jaxis._proposals.in_time import SplittingInTime
+from jaxis._proposals.interface import describe, stand_in, weighs_ends
 from jaxis._proposals.learned import LearnedTilts
+from jaxis._proposals.scores import InScores, ScoreMixture, SplittingInScores
 from jaxis._sampling.result import Estimate, evidence_of, headline
 from jaxis._simulation import kernel
-from jaxis._simulation.paths import simulate
+from jaxis._simulation.paths import draw_paths
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.runner import QueueRunner
@@ -35,6 +38,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _trajectories = jax.jit(kernel.trajectories, static_argnames=("lanes", "steps"))
+_WEIGHED, _WEIGHED_CALLS = 16320, 2000  # paths whose weights a report shows; the second, of an external function
 _SHADE = {"color": EVENT, "alpha": 0.25, "linewidth": 0}
 
 
@@ -84,10 +88,15 @@ def atoms(
     """The means of the proposal's tilts, with areas by weight, over the rate function and the event.
 
     A vector model is shown in the plane of two `coordinates`, by default (0, 1), with the atoms projected onto it.
-    Learned tilts have no atoms, and are shown as the size of the tilt against the margin and the time.
+    Learned tilts have no atoms, and are shown as the size of the tilt against the margin and the time. A mixture in
+    normal scores is shown by its centres, and splitting by the copies that it makes on the way to the event.
     """
     witnesses, ax = Witnesses(Problem(model, event), key_words(0)), axes_or_new(ax)
-    if not witnesses.has_geometry(witnesses.problem.check(proposal)):
+    if isinstance(proposal := witnesses.problem.check(proposal), ScoreMixture):
+        return scores.draw_mixture(proposal, ax, coordinates)
+    if not witnesses.has_geometry(proposal):
+        if coordinates is None and isinstance(proposal, SplittingInScores | SplittingInTime):
+            return scores.draw_splitting(proposal, ax)
         if coordinates is not None or not isinstance(proposal, LearnedTilts):
             raise JaxisError("Only fixed tilts have means to draw; leave out coordinates, and pass a learned proposal.")
         return policies.draw_policy(witnesses.problem, Plan(proposal, witnesses.last_for(proposal)), ax)
@@ -111,9 +120,7 @@ def atoms(
         ax.scatter(means[:, 0], rates, label="atoms", linewidth=0, **dots)
         ax.set(xlabel="$S_n / n$", ylabel="φ", xlim=x[[0, -1]])
     else:
-        pair = [whole("each coordinate", k, 0, rate_function.dimension - 1) for k in np.ravel(coordinates or (0, 1))]
-        if len(pair) != 2 or pair[0] == pair[1]:
-            raise JaxisError(f"coordinates must be two different indices, such as (0, 2); got {coordinates!r:.80}.")
+        pair = scores.read_pair(coordinates or (0, 1), rate_function.dimension)
         fine, coarse = ([_span(shown[:, k], units[k], count) for k in pair] for count in (200, 40))
         for through in [rate_function.mean, *geometry.survey.points.mean[:1]]:
             if (inside := _in_event(geometry, _plane(geometry, fine, pair, through))).any():
@@ -124,7 +131,8 @@ def atoms(
             ax.plot([], [], color=MUTED, linewidth=0.6, label="rate function")
         ax.scatter(*means[:, pair].T, label="atoms", linewidth=0, **dots)
         ax.set(xlim=fine[0][[0, -1]], ylim=fine[1][[0, -1]])
-        ax.set(xlabel=f"$S_n / n$, coordinate {pair[0]}", ylabel=f"$S_n / n$, coordinate {pair[1]}")
+        names = [literal(coordinate_names(model)[k]) for k in pair]
+        ax.set(xlabel=f"$S_n / n$ of {names[0]}", ylabel=f"$S_n / n$ of {names[1]}")
     ax.fill_between([], [], label="event", **_SHADE)
     ax.legend(loc="upper center", ncols=3, fontsize="small")
     return ax
@@ -153,9 +161,11 @@ def paths(
     count, key, ax = whole("count", count, 1, 2000), key_words(key), axes_or_new(ax)
     witnesses = Witnesses(Problem(model, event), key)
     plan = Plan(witnesses.problem.check(proposal), witnesses.last_for(proposal))
+    if isinstance(proposal, InScores):
+        return scores.draw_paths(witnesses.problem, plan, key, count, ax)
     if not isinstance(runner := witnesses.problem.runner(plan), QueueRunner):
         return policies.draw_paths(witnesses.problem, plan, key, count, ax)
-    geometry = witnesses.geometry
+    geometry, event = witnesses.geometry, witnesses.problem.event
     last = int(min(1.3 * np.quantile(runner.batch(key, 0, 256).position.time, 0.95) + 1, runner.rule.last))
     gap = -(-last // 400) if runner.rule.leaps else 1
     steps = -(-last // gap) + sum(look <= last for look in event.looks or ()) + 1
@@ -189,17 +199,20 @@ def report(model: Model, event: Passage, result: Estimate, key: Key = 0, axes: n
     axes = pyplot().subplots(2, 2, figsize=(11, 8), layout="constrained")[1] if axes is None else np.asarray(axes)
     if axes.size != 4:
         raise JaxisError(f"axes must hold four matplotlib axes, as from plt.subplots(2, 2); got {axes.size}.")
-    last = evidence_of(result)[1].last
-    sample = result.sample or simulate(model, event, proposal, key, 16320, max_steps=last)
+    problem = Problem(model, event)
+    plan, count = Plan(problem.check(proposal), evidence_of(result)[1].last), (_WEIGHED, _WEIGHED_CALLS)
+    sample = result.sample or draw_paths(problem, plan, key_words(key), count[problem.is_external], tabulated=False)
     convergence(result, axes.flat[0]).set_title("Convergence")
-    if isinstance(proposal, LearnedTilts) or Problem(model, event).has_tilts:
+    if problem.has_tilts or not weighs_ends(proposal):
         atoms(model, event, proposal, axes.flat[1])
     axes.flat[1].set_title(f"Proposal: {describe(proposal):.50}")
-    paths(model, event, proposal, key, axes.flat[2]).set_title("Tilted paths")
+    paths(model, event, proposal, key, axes.flat[2]).set_title(
+        "Paths" if result.method == "splitting" else "Tilted paths"
+    )
     weights(sample, axes.flat[3]).set_title("Weights")
     lines = [
         f"p = {headline(result)}, from {result.paths:,} paths",
         *(f"Warning: {text}" for text in result.warnings),
     ]
-    axes.flat[0].figure.suptitle("\n".join(lines).replace("$", r"\$"), wrap=True, fontsize=11)
+    axes.flat[0].figure.suptitle(literal("\n".join(lines)), wrap=True, fontsize=11)
     return axes

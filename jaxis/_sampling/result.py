@@ -5,13 +5,23 @@ from statistics import NormalDist
 from typing import Any
 
 from jaxis._checks.findings import Findings, log_truncation_bound, log_upper_bound, warnings_for
+from jaxis._errors import warn
+from jaxis._events import Passage
 from jaxis._io.text import Tabular, digits_for, from_log
-from jaxis._numerics.arguments import real, require
+from jaxis._laws.base import Model
+from jaxis._numerics.arguments import real, require, whole
 from jaxis._numerics.scores import score_of_tail
+from jaxis._numerics.settings import usual_settings
+from jaxis._numerics.stream import Key, key_words
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.interface import describe, method_of
+from jaxis._sampling.failure_modes import FailureModes, find_modes
 from jaxis._sampling.loop import Tally
 from jaxis._simulation.paths import Paths
+from jaxis._simulation.problem import Problem
+from jaxis._tracing.external import Ledger
+
+_FEWEST_CALLS = 1000  # that show a mode
 
 
 class Estimate(Tabular):
@@ -65,6 +75,21 @@ class Estimate(Tabular):
         """β = -Φ⁻¹(p), also where p is below the smallest float; inf with no hits."""
         return score_of_tail(self.log_probability)
 
+    def failure_modes(
+        self, model: Model, event: Passage, key: Key = 0, *, max_calls: int | None = None
+    ) -> FailureModes:
+        """How one draw fails: each mode's design point and share of p, and the importance of each input.
+
+        `model` and `event` are those of the estimate. It runs paths of its own, and `max_calls` bounds their calls of
+        an `external` function.
+        """
+        ledger = Ledger(None if max_calls is None else whole("max_calls", max_calls, _FEWEST_CALLS))
+        with usual_settings():
+            problem = Problem(model, event, ledger=ledger)
+            found = find_modes(problem, self.proposal, self._tally.summary, self.warnings, key_words(key))
+        warn(found.warnings)
+        return found
+
     def log_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The logarithms of the ends of `interval`, which do not underflow."""
         level = float(require("level", real("level", level), lambda x: 0 < x < 1, "between 0 and 1, such as 0.95"))
@@ -89,7 +114,7 @@ class Estimate(Tabular):
             "stop_reason": self.stop_reason, "warnings": list(self.warnings), "proposal": describe(self.proposal),
             "truncated": self.truncated, "truncation_bound": self.truncation_bound, "dtype": self.dtype,
             "seconds": self.seconds, "method": self.method, "checks": list(self.checks),
-            "reliability_index": self.reliability_index,
+            "reliability_index": self.reliability_index, "calls": self.calls,
         }  # fmt: skip
         return {name: None if value in (math.inf, -math.inf) else value for name, value in fields.items()}
 
@@ -103,6 +128,8 @@ class Estimate(Tabular):
             "proposal": describe(self.proposal),
             "stopped on": f"{self.stop_reason} after {self.seconds:.3g} s, in {self.dtype}",
         }
+        if self.calls:
+            rows["calls"] = f"{self.calls:,}"
         if self.truncated:
             bound = from_log(log_truncation_bound(self._tally.summary, self._findings), 2)
             rows["truncated"] = (

@@ -26,6 +26,7 @@ _WAVES = 8  # families for each lane in a slice, since lanes idle while the larg
 class FamilyRunner(HostRunner):
     def __init__(self, strides: StrideRunner, plan: SplittingInTime) -> None:
         super().__init__(strides.event, strides.rule, strides.clock)
+        self.model = strides.model
         self._strides, self._turns, self.lanes = strides, int(plan.stride), strides.lanes
         with using(self.dtype):
             self._plan = jax.tree.map(jax.numpy.asarray, cast(plan, self.dtype))

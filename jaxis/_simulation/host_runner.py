@@ -56,7 +56,7 @@ class HostRunner(Runner):
         if (fault := fault_at(self.event, seen, of_model=status != UNDEFINED)) is not None:
             raise JaxisError(fault)
         if status == UNDEFINED:
-            self._refuse_event(f"n={n}, where it saw {show(seen)}")
+            self._refuse_event(f"n={n}, where it saw {show(seen, model=self.model)}")
         raise JaxisError(
             f"The model gave NaN or an impossible parameter on a simulated path, in step {n} from the state "
             f"{show(seen)}. There, noise must give a law with valid parameters (a positive rate, chances from 0 to 1 "

@@ -226,9 +226,9 @@ class Problem:
         """
         proposal = plan.proposal
         if isinstance(proposal, ScoreMixture):
-            return MixtureRunner(self.event, self.clock, self.ledger, self._path_of(plan), proposal)
+            return MixtureRunner(self.event, self.clock, self.ledger, self._path_of(plan), proposal).naming(self.model)
         if isinstance(proposal, SplittingInScores):
-            return ChainRunner(self.event, self.clock, self.ledger, self._path_of(plan), proposal)
+            return ChainRunner(self.event, self.clock, self.ledger, self._path_of(plan), proposal).naming(self.model)
         if isinstance(proposal, SplittingInTime):
             return FamilyRunner(self.stride_runner(plan, guide), proposal)
         if not (weighs_ends(proposal) and self.has_tilts):
@@ -243,7 +243,7 @@ class Problem:
         return suited(self.score_path(plan.last, plan.dtype), plan.proposal)
 
     def score_walker(self, last: int | None) -> ScoreWalker:
-        return ScoreWalker(self.event, self.clock, self.ledger, self.score_path(last))
+        return ScoreWalker(self.event, self.clock, self.ledger, self.score_path(last)).naming(self.model)
 
     def end_driver(self, proposal: Proposal) -> Driver:
         """`driver`; or, for an event with one look, one that may draw the whole sum from a table."""
@@ -254,7 +254,7 @@ class Problem:
         rule = self._stopping(plan.last, plan.dtype)
         steps = int(rule.last)
         leap, cost = self._longest_leap(steps), self.path_cost(plan.proposal, steps)
-        return QueueRunner(self.event, rule, self.clock, cast(driver, plan.dtype), leap, cost)
+        return QueueRunner(self.event, rule, self.clock, cast(driver, plan.dtype), leap, cost).naming(self.model)
 
     def _stopping(self, last: int | None, dtype: np.dtype) -> Rule:
         return self._rule(dtype)._replace(last=np.int32(min(last or LARGEST_TIME, self.event.n1 or LARGEST_TIME)))
@@ -271,7 +271,9 @@ class Problem:
         turns, lanes = self.turns(driver.leap, last), None
         if isinstance(proposal, SplittingInTime):
             lanes = _PARTICLE_LANES[turn_cost(proposal) > _WIDE_TURN]
-        return StrideRunner(self.event, rule, self.clock, driver, observed, turns, turn_cost(proposal), lanes=lanes)
+        return StrideRunner(
+            self.event, rule, self.clock, driver, observed, turns, turn_cost(proposal), lanes=lanes
+        ).naming(self.model)
 
     def _longest_leap(self, last: int) -> int:
         """A sum that is drawn term by term is cut into calls that each end soon."""

@@ -27,7 +27,7 @@ from jaxis._simulation import kernel, layout
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.layout import Layout, bytes_per_lane, fit_layout, on_host
 from jaxis._simulation.rule import RUNNING, UNDEFINED, Rule
-from jaxis._simulation.running import Runner, join
+from jaxis._simulation.running import Runner, join, show
 from jaxis._simulation.summary import Summary, from_blocks, reduce_blocks, summarise_blocks
 
 LONGEST_CALL = 2**13  # steps of a path in one call to the kernel, so that the clock is read and interrupts are answered
@@ -248,9 +248,9 @@ class QueueRunner(Runner):
         return batch
 
     def _refuse(self, seen: np.ndarray, n: int, log_weight: float) -> NoReturn:
-        point = f"n={n}, S_n={np.array2string(seen, precision=8)}"
+        point = f"n={n}, S_n={show(seen, model=self.model)}"
         if np.isfinite(seen).all() and np.isfinite(log_weight):
-            self._refuse_event(f"{point}, S_n/n={np.array2string(seen / n, precision=8)}")
+            self._refuse_event(f"{point}, S_n/n={show(seen / n, model=self.model)}" if n > 1 else point)
         raise JaxisError(
             f"The model gave NaN or infinity on a simulated path ({point}). Check that a custom sampler and "
             "eigenfunction are finite at every tilt, and that the count of a Compound is a whole number."

@@ -3,16 +3,18 @@
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import wait
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, Self, TypeVar
 
 import jax
 import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._events import Passage, conditions_of
-from jaxis._io.text import show as show
+from jaxis._io import text
+from jaxis._laws.base import Model
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.settings import chosen_devices, own_threads
+from jaxis._processes.interface import named
 from jaxis._simulation import layout
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.kernel import Batch
@@ -31,10 +33,16 @@ def join(batches: Sequence[Tree]) -> Tree:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *batches)
 
 
+def show(state: Tree, digits: int = 8, model: Model | None = None) -> str:
+    """What an event sees of one path, by the names of the `model`."""
+    return text.show(state if model is None else named(model, state), digits)
+
+
 class Runner:
     """A model, an event and a proposal, ready to simulate any range of path numbers in the float width of `rule`."""
 
     lanes: int
+    model: Model | None = None  # whose names a message uses
 
     def __init__(self, event: Passage, rule: Rule, clock: Clock) -> None:
         self.event, self.rule, self.dtype, self.clock = event, rule, rule.dtype, clock
@@ -42,6 +50,10 @@ class Runner:
         self.workers = layout.workers(self.devices)
         self.refuses_undefined = True  # else a path with no meaning counts as a miss
         self.shard = (0, 1)  # (i, n): this runner's path k is path i + n k of the whole job
+
+    def naming(self, model: Model) -> Self:
+        self.model = model
+        return self
 
     @property
     def grain(self) -> int:
@@ -81,7 +93,8 @@ class Runner:
             wait([future for future in futures if not future.cancel()])
 
     def _refuse_event(self, point: str) -> NoReturn:
+        later = "" if self.event.n1 == 1 else ", or start looking at a later n0"
         raise JaxisError(
             f"{' or '.join(conditions_of(self.event))} returned NaN on a simulated path, at {point}. Define it there, "
-            "for example with jnp.where or xlogy, keep its indices within their tables, or start looking at a later n0."
+            f"for example with jnp.where or xlogy, and keep its indices within their tables{later}."
         )
