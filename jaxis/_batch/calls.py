@@ -31,6 +31,7 @@ def _traits(value: Any, depth: int = _DEPTH) -> Any:
         return value.co_code, value.co_names, [_traits(part, depth) for part in value.co_consts]
     if not depth or isinstance(value, types.ModuleType | type):
         return None
+    parts: list[Any]
     if isinstance(value, types.FunctionType):
         found = inspect.getclosurevars(value)
         parts = [value.__code__, value.__defaults__, value.__kwdefaults__, found.nonlocals, found.globals]

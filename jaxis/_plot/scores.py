@@ -96,6 +96,7 @@ def draw_paths(problem: Problem, plan: Plan, key: Array, count: int, ax: Any) ->
     """Those of a mixture; or, for splitting, some that got as far as the event."""
     rng, proposal = np.random.default_rng(key), plan.proposal
     suited(problem.score_path(plan.last), proposal)
+    z: np.ndarray | None
     if isinstance(proposal, ScoreMixture):
         z = draw_scores(proposal, count, rng)
     else:

@@ -45,7 +45,7 @@ def partition(
 ) -> Partition:
     """Of the hits `z`, whose `masses` sum to 1."""
     points: list[np.ndarray] = []
-    labels, at_rest = np.full(len(z), -1), []
+    labels, at_rest = np.full(len(z), -1), list[bool]()
     for _ in range(_MOST_SEARCHES):
         free = np.flatnonzero((labels < 0) & (masses > 0))
         if masses[free].sum() < _NEGLIGIBLE or len(points) == MOST_MODES or not ledger.left:
