@@ -1,5 +1,6 @@
 """The names and the files of a release must work in every later one. Never rewrite those in tests/stored."""
 
+import ast
 import csv
 import json
 import shutil
@@ -7,6 +8,8 @@ from pathlib import Path
 
 import exact
 import interface
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
@@ -15,6 +18,7 @@ from support import assert_close
 import jaxis as jx
 
 STORED = Path(__file__).parent / "stored"
+EXAMPLES = json.loads((STORED / "examples-0.2.json").read_text("utf-8"))  # the Python blocks of each page
 NORMAL, TAIL = jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 1.0, 25)
 
 
@@ -78,6 +82,59 @@ def test_a_stored_sweep_gives_its_stored_results_and_extends(tmp_path):
         assert_close(point.estimate, exact.normal_looks(z * np.sqrt(np.arange(1, 11)), two_sided=True))
 
 
+@pytest.mark.slow
+def test_learned_tilts_of_release_0_2_open_and_their_checkpoint_extends(tmp_path):
+    model = jx.Process(0.0, jx.Discrete([-1.0, 1.0], [0.7, 0.3]), lambda x, e, n: jnp.maximum(x + e, 0))
+    event = jx.Ruin(14, horizon=40)
+    chain = exact.enumerate_chain(0, lambda x: [(max(x - 1, 0), 0.7), (x + 1, 0.3)], lambda x: x >= 14, lambda x: False)
+    truth, tilts = exact.first_passage(*chain, 40), jx.proposals.load(STORED / "learned-0.2.json")
+    assert_close(jx.estimate(model, event, 1, proposal=tilts, rel_error=0.005), truth)
+    directory = shutil.copytree(STORED / "learned-0.2", tmp_path / "copy")
+    stored = jx.batch.merge(directory)
+    assert (stored.paths, stored.method, stored.checks, stored.calls) == (20_000, "learned tilts", (), 0)
+    with pytest.raises(jx.JaxisError, match="is for learned tilts"):
+        jx.batch.run(model, event, 0, checkpoint=directory, method="splitting")
+    assert jx.batch.run(model, event, 0, checkpoint=directory, paths=20_000).log_probability == stored.log_probability
+    assert_close(jx.batch.run(model, event, 0, proposal=tilts, checkpoint=directory, rel_error=0.005), truth)
+
+
+def names_in(statement, context):
+    """Those that a statement reads, for `ast.Load`, or may bind, for `ast.Store`."""
+    nodes = list(ast.walk(statement))
+    names = {node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, context)}
+    if context is ast.Store:
+        names |= {(node.asname or node.name).split(".")[0] for node in nodes if isinstance(node, ast.alias)}
+        names |= {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    return names
+
+
+def not_in_the_manual(blocks, manual):
+    """The statements of the blocks that `manual` lacks, after those of the others that they may need."""
+    kept, needed = [], set()
+    for block in reversed(blocks):
+        for statement in reversed(ast.parse(block).body):
+            if f"```python\n{block}```" not in manual or names_in(statement, ast.Store) & needed:
+                kept.append(statement)
+                needed |= names_in(statement, ast.Load)
+    return ast.Module(kept[::-1], [])
+
+
+def test_an_example_that_left_the_manual_is_run_with_what_it_needs():
+    blocks = ["import a.b\nx = a.f()\ny = 2\n", "print(x)\n"]
+    assert ast.unparse(not_in_the_manual(blocks, f"```python\n{blocks[0]}```")) == "import a.b\nx = a.f()\nprint(x)"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_the_examples_of_release_0_2_still_run(page, tmp_path, monkeypatch):
+    """test_manual.py runs those that are still in the manual."""
+    root = STORED.parents[1]
+    manual = "".join(path.read_text("utf-8") for path in [root / "README.md", *root.glob("docs/*.md")])
+    monkeypatch.chdir(tmp_path)
+    exec(compile(not_in_the_manual(EXAMPLES[page], manual), page, "exec"), {})
+    plt.close("all")
+
+
 def breaks(old, new):
     """Whether some call that suited the parameters `old` would fail, or mean something else, with `new`."""
     now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
@@ -92,8 +149,9 @@ def breaks(old, new):
     return any(default is None and not kind.startswith("VAR") for _, kind, default in now.values())
 
 
-def test_the_names_signatures_and_flags_of_release_0_1_remain():
-    released = json.loads((STORED / "interface-0.1.json").read_text("utf-8"))
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_the_names_signatures_and_flags_of_a_release_remain(release):
+    released = json.loads((STORED / f"interface-{release}.json").read_text("utf-8"))
     names, flags = interface.names(), {f"jaxis {flag}": value for flag, value in interface.flags().items()}
     assert [name for name in released if name not in names | flags] == []
     assert [name for name, old in released.items() if old and name in names and breaks(old, names[name] or [])] == []
