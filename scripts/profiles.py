@@ -17,13 +17,14 @@ import numpy as np
 from rivals import CORES
 
 import jaxis as jx
+from jaxis._checks.witnesses import Witnesses
 from jaxis._deviations import geometry
 from jaxis._mixtures.pilot import ends_of
 from jaxis._mixtures.ratios import atom_terms
 from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.stream import Stream
-from jaxis._sampling import choice, study
+from jaxis._sampling import candidates
 from jaxis._simulation import kernel
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
@@ -134,7 +135,7 @@ def sweep(points=100):
     stages = {
         "the run": (QueueRunner, "summaries"), "pilots and exploring paths": (QueueRunner, "batch"),
         "tracing the event": (Problem, "_rule"), "searching": (geometry, "survey"), "carrying": (geometry, "carried"),
-        "judging and fitting": (choice, "design_from"), "the opinion's own sums": (study.Witnesses, "opinion"),
+        "judging and fitting": (candidates, "design_from"), "weighing the evidence": (Witnesses, "verdict"),
     }  # fmt: skip
     for problem, name, values, paths in benchmark.sweeps(points):
         jx.batch.sweep(problem, {name: values[:5]}, 0)

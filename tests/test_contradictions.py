@@ -9,10 +9,9 @@ from support import assert_close
 
 import jaxis as jx
 from jaxis._checks.witnesses import Witnesses
-from jaxis._cross_entropy import training
-from jaxis._sampling import choice
-from jaxis._simulation.budget import Forecast
-from jaxis._simulation.problem import Problem
+from jaxis._sampling import candidates, choice
+from jaxis._simulation.budget import ExpectedRun, Forecast, log_lower_bound
+from jaxis._simulation.problem import Plan, Problem
 
 TRANSITION = np.array(
     [
@@ -53,52 +52,40 @@ def forecast_of(weights):
 def test_a_lower_bound_holds_however_heavy_the_weights(spread):
     rng = np.random.default_rng(0)
     pilots = [forecast_of(rng.lognormal(-(spread**2) / 2, spread, 1000)) for _ in range(2000)]
-    assert max(pilot.log_least for pilot in pilots) < 0 < max(pilot.log_mean for pilot in pilots)
+    assert (
+        max(log_lower_bound(pilot.log_mean, pilot.support) for pilot in pilots)
+        < 0
+        < max(pilot.log_mean for pilot in pilots)
+    )
 
 
 def test_a_sound_pilot_contradicts_one_that_misses_half():
     whole, again, half = (forecast_of(np.random.default_rng(k).random(4000) * mean) for k, mean in enumerate([2, 2, 1]))
-    assert half.falls_short_of(whole.log_least) and not again.falls_short_of(whole.log_least)
+    assert half.falls_short_of(whole) and not again.falls_short_of(whole)
 
 
 @pytest.mark.slow
-def test_training_climbs_past_hits_that_hold_no_probability(monkeypatch):
-    (model, event, truth), misled, choose = two_rare_outcomes_or_a_long_run(), [], training.choose_target
-    monkeypatch.setattr(training, "choose_target", lambda *a, **k: misled.append(k["misled"]) or choose(*a, **k))
-    for key in range(10):  # most keys mislead it; which ones depends on the machine's rounding
-        assert_close(jx.estimate(model, event, key, rel_error=0.02), truth, rel_error=0.02)
-        if any(misled):
-            break
-    assert any(misled)
+def test_hits_that_hold_no_probability_do_not_mislead_the_design():
+    model, event, truth = two_rare_outcomes_or_a_long_run()
+    for key in range(4):
+        assert_close(jx.estimate(model, event, key, rel_error=0.01), truth, rel_error=0.01)
 
 
-def misguided(monkeypatch):
-    """A two-sided tail, whose training sees only the lesser side, and whose dearer proposal looks the better."""
-    model, train = jx.Normal(0.0, 1.0), training.train
-    lesser = Witnesses(Problem(model, jx.Tail(lambda mu: -mu, 6.0, 1)), np.zeros(2, np.uint32))
-
-    def one_sided(explorer, key, budget, *, log_least, **_):
-        trained = train(lesser.explorer, key, budget)
-        return trained._replace(tilts=trained.tilts.exploring(0.0), log_least=log_least)
-
-    monkeypatch.setattr("jaxis._checks.witnesses.train", one_sided)
-    monkeypatch.setattr(choice, "_training_may_pay", lambda *_: True)
-    monkeypatch.setattr(choice, "_work", lambda budget, expected, opinions, log_mean: -expected.cost)
-    return model, jx.Tail(lambda mu: jnp.maximum(mu - 5, -mu - 6), 0.0, 1), 2.8665157e-7 + 9.8658765e-10
+def test_a_cheaper_candidate_that_misses_what_another_found_is_not_chosen():
+    whole = candidates.Candidate(None, Forecast(5.0, 100.0, 0.0, 500.0, -15.0), is_sound=True)
+    cheap = whole._replace(expected=whole.expected._replace(cost=1.0))
+    part = cheap._replace(expected=cheap.expected._replace(log_mean=-16.0))
+    assert choice._better(whole, part) is choice._better(part, whole) is whole and choice._better(whole, cheap) is cheap
 
 
 @pytest.mark.slow
-def test_a_policy_that_misses_what_fixed_tilts_found_is_not_chosen(monkeypatch):
-    model, event, truth = misguided(monkeypatch)
-    result = jx.estimate(model, event, 0, rel_error=0.006)
-    assert isinstance(result.proposal, jx.proposals.FiniteMixture)
-    assert_close(result, truth)
-
-
-@pytest.mark.slow
-def test_negative_control_if_it_is_chosen_the_run_is_contradicted(monkeypatch):
-    model, event, truth = misguided(monkeypatch)
-    monkeypatch.setattr(Forecast, "falls_short_of", lambda *_: False)
-    with pytest.warns(jx.JaxisWarning) as caught:
-        result = jx.estimate(model, event, 0, paths=8160)
-    assert result.probability < truth / 10 and any("A pilot run showed" in str(one.message) for one in caught)
+def test_a_run_that_finds_less_than_a_witness_is_contradicted():
+    """Splitting has no weights to judge, and these levels lead only to the lesser side."""
+    model = jx.Normal(0.0, 1.0)
+    lesser = jx.estimate(model, jx.Tail(lambda mu: -mu, 4.0, 1), 0, method="splitting", rel_error=0.05).proposal
+    event = jx.Tail(lambda mu: jnp.where(jnp.abs(mu - 3.3) < 0.1, 1.0, -mu - 4), 0.0, 1)
+    verdict = Witnesses(Problem(model, event), np.zeros(2, np.uint32)).verdict(
+        Plan(lesser, None), forecast_of(np.full(9, 3e-5))
+    )
+    assert "has missed a way into the event" in verdict.doubt(ExpectedRun(1e4, math.log(3.2e-5), 0.02, 0.0))
+    assert verdict.doubt(ExpectedRun(1e4, math.log(3.2e-5 + 3.5e-4), 0.02, 0.0)) is None

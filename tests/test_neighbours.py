@@ -61,7 +61,7 @@ def test_a_boundary_that_moves_as_it_did_takes_one_trial(last, slides, monkeypat
 def test_a_neighbours_fan_changes_no_exploring_path():
     key, crossing = np.zeros(2, np.uint32), lambda c, n1=400: Problem(NORMAL, jx.Crossing(lambda mu: mu**2, c, 5, n1))
     first = FanPaths(before := Geometry(crossing(30.0)), key)
-    first.ends(-15.5)
+    first._paths(-15.5)
     for problem, own_key, log_mean, serves in [
         (crossing(31.0), key, -16.2, True),
         (crossing(40.0), key, -20.0, False),
@@ -71,13 +71,13 @@ def test_a_neighbours_fan_changes_no_exploring_path():
     ]:
         paths = FanPaths(Geometry(problem, known=before.rate_function), own_key, first.used)
         with paths.running_ahead():
-            ends = paths.ends(log_mean)
+            ends = paths._paths(log_mean)
         assert (paths.used is first.used) == serves
-        jax.tree.map(np.testing.assert_array_equal, ends, FanPaths(Geometry(problem), own_key).ends(log_mean))
+        jax.tree.map(np.testing.assert_array_equal, ends, FanPaths(Geometry(problem), own_key)._paths(log_mean))
 
 
 def test_every_point_of_a_ruin_keeps_the_root_that_spares_it_the_ladder(monkeypatch):
-    monkeypatch.delattr(Witnesses, "_thorough_opinion")
+    monkeypatch.delattr(Witnesses, "_ask")
     capitals = [20.0, 22.0, 24.0]
     for capital, point in zip(capitals, jx.batch.sweep(jx.examples.ruin, {"capital": capitals}, 0), strict=True):
         assert_close(point.estimate, 0.8 * np.exp(-0.2 * capital))

@@ -1,4 +1,4 @@
-"""The second opinion, and the problems that one fixed tilt gets wrong."""
+"""The evidence of exploring paths, and the problems that one fixed tilt gets wrong."""
 
 import math
 import re
@@ -9,21 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import random_walks
-from jaxis._checks.opinion import Opinion
 from problems import Laplace
 from scipy import integrate, stats
 from support import Careless, assert_close
 
 import jaxis as jx
+from jaxis._checks.evidence import HEAVY, Evidence
 from jaxis._checks.fan import fan
-from jaxis._checks.witnesses import Witnesses
 from jaxis._deviations.geometry import Geometry
-from jaxis._sampling import choice
+from jaxis._mixtures.ruins import log_ruin_bound
+from jaxis._sampling import candidates
 from jaxis._sampling.limits import Limits
 from jaxis._simulation.budget import ExpectedRun, Forecast
+from jaxis._simulation.kernel import Batch
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import HIT
 from jaxis._simulation.summary import summarise
+from jaxis._splitting.hits import Hits
 
 FAILURES = np.array([[1 - 2e-7, 2e-7, 0], [0.1, 0.9 - 1e-7, 1e-7], [0, 0.1, 0.9]])
 DUPLEX = jx.MarkovAdditive(FAILURES, [jx.Constant(k) for k in (0, 0, 1)], initial=0), jx.Ruin(1, horizon=100)
@@ -36,9 +38,14 @@ OLD_TILTS = {
 }
 
 
+def evidence_of(log_masses, log_weights):
+    hits = Hits(Batch((), (), (), (), np.asarray(log_masses)), np.arange(len(log_masses)))
+    return Evidence("paths", hits, np.asarray(log_weights), str)
+
+
 @pytest.mark.parametrize(("log_weight", "needed"), [(math.log(1e6), 5e6 / 0.1), (math.log(10), 0)])
 def test_paths_needed_to_measure_a_heavy_part(log_weight, needed):
-    opinion = Opinion(np.log([1e-9, 0.1, 0.9]), np.array([50, log_weight, 0.0]))
+    opinion = evidence_of(np.log([1e-9, 0.1, 0.9]), np.array([50, log_weight, 0.0]))
     assert opinion.paths_needed(ExpectedRun(1e4, 0.0, 0.01, 0.0)) == pytest.approx(needed)
 
 
@@ -56,16 +63,18 @@ def test_the_tilts_of_release_0_1_are_warned_of_on_every_key(name):
     for key in range(10):
         with pytest.warns(jx.JaxisWarning) as caught:
             jx.estimate(*problem, key, proposal=jx.proposals.FiniteMixture(thetas, np.log(weights)), paths=100_000)
-        assert any("exploring paths found" in (text := str(one.message)) and "Such a path" in text for one in caught)
+        assert any(
+            "found, with a probability" in (text := str(one.message)) and "Such a path" in text for one in caught
+        )
 
 
 def test_the_skipped_cases_are_only_those_that_were_argued():
     def skips(model, event, theta, log_p):
         plan = Plan(jx.proposals.FiniteMixture([theta], [0.0]), 1000)
-        return Witnesses(Problem(model, event), np.zeros(2, np.uint32)).fixed_tilts_suffice(plan, log_p)
+        return log_ruin_bound(Geometry(Problem(model, event)), plan) < log_p + HEAVY
 
     normal, ruin = jx.Normal(0.0, 1.0), jx.examples.ruin(50)
-    assert skips(normal, jx.Tail(lambda mu: mu, 1.0, 25), 1.0, -15) and skips(*ruin, 0.2, math.log(0.8) - 10)
+    assert not skips(normal, jx.Tail(lambda mu: mu, 1.0, 25), 1.0, -15) and skips(*ruin, 0.2, math.log(0.8) - 10)
     assert not skips(normal, jx.Crossing(lambda mu: mu, 25.0, looks=[10, 25]), 1.0, -15)
     assert not skips(*ruin, 0.1, math.log(0.8) - 10) and not skips(*JUMP, 0.008, -13)
     assert skips(*dormant()[:2], math.log(7 / 3), 15 * math.log(3 / 7))
@@ -233,18 +242,19 @@ def test_a_fan_sees_a_window_that_is_too_narrow_for_the_search():
 def test_a_gap_that_a_fan_finds_is_closed_by_atoms_without_training(monkeypatch):
     model, event = jx.Normal(0.0, 1.0), jx.Tail(jnp.abs, 5.0, 1)
     one_side = jx.proposals.FiniteMixture([5.1], [0.0]), Forecast(5.6, 100.0, -14.0, 500.0, stats.norm.logsf(5))
-    monkeypatch.setattr(choice, "design", lambda *_: one_side)
-    monkeypatch.delattr(Witnesses, "trained")
+    monkeypatch.setattr(candidates, "design", lambda *_: one_side)
+    monkeypatch.delattr(candidates, "shifts")
     assert_close(jx.estimate(model, event, 0, rel_error=0.006), 2 * stats.norm.sf(5))
-    monkeypatch.setattr(choice, "widen", lambda *_: one_side)  # atoms that leave the gap are not taken for sound
-    with pytest.raises(AttributeError, match="trained"):
+    monkeypatch.setattr(candidates, "widen", lambda *_: one_side)  # atoms that leave the gap are not taken for sound
+    with pytest.raises(AttributeError, match="shifts"):
         jx.estimate(model, event, 0)
 
 
 def test_an_opinion_is_blind_if_few_paths_or_little_probability_stand_behind_it():
     even, lopsided = np.log(np.full(100, 0.01)), np.log([0.9, *[0.001] * 100])
-    assert not Opinion(even).is_blind(0.0)
-    assert Opinion(even).is_blind(1.0) and Opinion(lopsided).is_blind(0.0) and Opinion().is_blind(0.0)
+    resolution = lambda log_masses, log_mean: evidence_of(log_masses, 0 * log_masses).resolution(log_mean)
+    assert resolution(even, 0.0) == pytest.approx(0.03, abs=0.001)
+    assert resolution(even, 1.2) == resolution(np.zeros(0), 0.0) == 1 and resolution(lopsided, 0.0) > 0.9
 
 
 @pytest.mark.slow

@@ -36,6 +36,7 @@ from jaxis._splitting.ensemble import FEW_TURNS
 from jaxis._splitting.in_noise import Noise, fits_in_scores
 
 _SHARP = 0.25  # the resolution at which no further source is asked
+_TIME_SHARE = 0.8  # of a time limit, after which none is
 _RUIN_BOUND = "A bound on the weight of every path that is ruined shows that no way in can be missed."
 _CHERNOFF = "By Chernoff's bound, each point with a large weight that the search of straight paths found is negligible."
 
@@ -97,7 +98,8 @@ class Witnesses:
         verdict = Verdict()
         for source in self._sources(plan, log_mean):
             verdict = Verdict((*verdict.evidence, *source()))
-            if verdict.evidence and (verdict.resolution(log_mean) <= _SHARP or log_mean == -math.inf):
+            enough = _SHARP if log_mean > -math.inf and not self.problem.clock.spent(_TIME_SHARE) else 1.0
+            if verdict.evidence and verdict.resolution(log_mean) <= enough:
                 break
             if verdict.evidence and self._is_fixed(plan) and is_bounded(self.geometry, plan.proposal, typical):
                 return verdict._replace(proof=_CHERNOFF)

@@ -99,7 +99,7 @@ class Explorer:
         few_turns = self.problem.turns(self.leap, self.problem.asked_last) <= _FEW_TURNS
         components = 4 if not few_turns or pushes <= 2 else 8 if pushes <= 8 else 16
         # Fewer hidden units would be quicker, but a drift that winds with the state then has ten times the variance.
-        return components, 32 if pushes <= 24 else 64, rung_count(kinds, few_turns)
+        return components, 32 if pushes <= 24 else 64, rung_count(kinds, few_turns, not self.problem.has_tilts)
 
     def following(self, thetas: np.ndarray) -> "Explorer":
         """One whose ladders also follow these fixed tilts, one to a row, which a search has found."""

@@ -207,7 +207,7 @@ def fit(
     """One update of the optimiser for each of `rates`."""
     rates = np.pad(rates, (0, -len(rates) % UPDATES))
     threshold = np.float32(math.sqrt(2 * math.log(max(len(tilts.kinds), 1)) / sample.effective))
-    free = free_weights(tilts, sample.turns, sample.paths)
+    free = free_weights(tilts, sample.turns, sample.paths, sample.length)
     descend = compiled(_descend, chosen_devices()[0].platform, static_argnums=0)
     rows = sample.draw(len(rates) * _batch(tilts), rng).reshape(-1, UPDATES, _batch(tilts))
     with using(np.float64):

@@ -19,6 +19,7 @@ from jaxis._proposals.learned import Ladder
 _SIZES = 9  # of the pushes along a main direction, from one that adds up over a whole path to one that is felt at once
 _CORE = 24  # rungs: no tilt, three lifts, two wider spreads, and a main direction both ways
 _CORNERS = 40  # more rungs where a path has too few turns to push one slot after another
+_MOST_TAUGHT = 32  # more rungs, at most, where splitting teaches
 _HINT_SIZES = 2  # tries of each hint, whose size is only roughly right
 _MOST_RUNGS = 256  # every turn is weighed under every rung
 _NATS_ON_A_RUNG = 30.0  # the mean cost of a stay, about that of a probability of 1e-13
@@ -37,10 +38,15 @@ class Directions(NamedTuple):
     slopes: np.ndarray  # of each coordinate's change, in its own units, so that the tilt θ is about θ'slopes
 
 
-def rung_count(kinds: tuple[int, ...], few_turns: bool) -> int:
-    """Enough to push each slot by itself at two sizes, and some more for several at once."""
+def rung_count(kinds: tuple[int, ...], few_turns: bool, is_taught: bool = False) -> int:
+    """Enough to push each slot by itself at two sizes, and some more for several at once.
+
+    A policy that `is_taught` by splitting needs far fewer, since particles find by themselves what small pushes would.
+    """
     shifts, logits = kinds.count(SHIFT), kinds.count(LOGIT)
     extra = 0 if shifts + logits <= 1 else 4 * shifts + 2 * logits + 8
+    if is_taught and not few_turns:
+        extra = min(4 * shifts, _MOST_TAUGHT) if shifts > 1 else 0
     if few_turns and 3 <= shifts + logits <= 8:
         extra += _CORNERS
     return min(8 * math.ceil((_CORE + extra) / 8), _MOST_RUNGS)

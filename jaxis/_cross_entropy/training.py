@@ -189,7 +189,7 @@ class _Trainer:
             tilts = tilts._replace(scaling=fit_scaling(sample, self.rng))
         self.fits_since_scaling += at_event
         if self.is_new and self.state is None:  # random weights that stay fixed would only add noise
-            first = tilts.network.first * free_weights(tilts, sample.turns, sample.paths).first
+            first = tilts.network.first * free_weights(tilts, sample.turns, sample.paths, sample.length).first
             tilts = tilts._replace(network=tilts.network._replace(first=first))
         tilts = restart_idle(tilts, sample, self.rng)
         # The errors of a long path's tilts add up, so its fit takes more and smaller steps.

@@ -67,7 +67,7 @@ class SplittingInTime(Proposal):
         features: which of the margin, the time and the coordinates of the state, counted so, make the cells.
         edges: of each feature's bins, padded with inf.
         log_importance: a table for each feature, by the bin of the first feature and by its own. They add up.
-        family_cost: in nanoseconds, as the pilot had it.
+        family_cost: in nanoseconds, as a trial had it.
         last: the step at which undecided paths are stopped, or 0 if the event's own horizon serves.
     """
 
@@ -119,7 +119,7 @@ class SplittingInTime(Proposal):
             raise JaxisError("proposal splits a model whose step has other draws; leave proposal unset.")
 
     def _turn_cost(self) -> float:
-        return 12 + (2 + 0.5 * (len(self.tries) - 1)) * self.tries.shape[1]
+        return 30 + (6 + len(self.tries) - 1) * self.tries.shape[1]
 
     def _method(self) -> str:
         return "splitting"

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 
 from jaxis._checks.witnesses import Witnesses
 from jaxis._cross_entropy.exploring import batch_size
-from jaxis._draws.draw import LOGIT
 from jaxis._errors import JaxisError
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.sizes import DIMENSIONS, INPUTS
@@ -22,6 +21,7 @@ from jaxis._proposals.interface import turn_cost
 from jaxis._sampling import candidates
 from jaxis._sampling.candidates import Candidate
 from jaxis._simulation.budget import Budget, Forecast
+from jaxis._simulation.clock import Overdue
 from jaxis._simulation.problem import Problem
 from jaxis._splitting.ensemble import FEW_TURNS
 from jaxis._splitting.in_noise import fits_in_scores
@@ -33,8 +33,9 @@ _FEW_COORDINATES = 12  # up to which the search of straight paths is quicker tha
 _PILOTS = 10  # that training and its checks come to
 # The usual relative variance of a path under a policy and under shifts, and of splitting for a path's worth of work.
 _LEARNED_VARIANCE, _SHIFTED_VARIANCE, _SPLITTING_VARIANCE, _SUBSET_VARIANCE = 2.0, 30.0, 300.0, 3000.0
+_UNSUITED = 10.0  # the factor on those of splitting in time with one look at the end, or in the noise on a long path
 _SCORE_COST, _SCORE_DESIGN = 20.0, 1e6  # nanoseconds of a score: in a path, and in a whole design
-_TIME_SHARE = 0.8  # of a time limit, after which no other method is begun
+_TIME_SHARE = 0.7  # of a time limit, after which no other method is begun
 
 
 class Method(NamedTuple):
@@ -83,17 +84,18 @@ def _methods(witnesses: Witnesses, budget: Budget, progress: bool | None) -> Ite
     training = _COMPILING + _PILOTS * path * batch_size(problem, blank, last) + run(_LEARNED_VARIANCE, path)
     yield Method(training, functools.partial(candidates.learned_tilts, progress=progress))
     if steps > FEW_TURNS:
-        guess = _COMPILING * (1 + (turns <= FEW_TURNS)) + run(_SPLITTING_VARIANCE, steps * step_cost(problem))
+        guess = _COMPILING * (1 + (turns <= FEW_TURNS)) + run(_SPLITTING_VARIANCE, steps * step_cost(problem)) * (
+            _UNSUITED if problem.rule.once else 1
+        )
         yield Method(guess, candidates.splitting_in_time, splits=True)
     if last == problem.asked_last and fits_in_scores(problem, last):
         scores = problem.score_path(last).size
-        # A long path of choices is no smooth function of its scores.
-        if not is_one_draw and (turns <= FEW_TURNS or LOGIT not in blank.kinds):
+        if not is_one_draw:
             yield Method(
                 2 * _COMPILING + _SCORE_DESIGN * scores + run(_SHIFTED_VARIANCE, _SCORE_COST * scores),
                 candidates.shifts,
             )
-        guess = _COMPILING + run(_SUBSET_VARIANCE, _SCORE_COST * scores) * (1 if turns <= FEW_TURNS else 10)
+        guess = _COMPILING + run(_SUBSET_VARIANCE, _SCORE_COST * scores) * (1 if turns <= FEW_TURNS else _UNSUITED)
         yield Method(guess, candidates.splitting_in_the_noise, splits=True)
 
 
@@ -132,6 +134,10 @@ def choose(witnesses: Witnesses, budget: Budget, method: str = "auto", progress:
             return best
     for one in sorted(later, key=lambda one: one.guess):
         if not is_done(one.guess):
-            best = _better(best, one.design(witnesses, budget, key))
+            try:
+                best = _better(best, one.design(witnesses, budget, key))
+            except Overdue:
+                if best is None:
+                    raise
     assert best is not None  # learned tilts and splitting always give a plan
     return best

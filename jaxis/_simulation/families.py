@@ -14,7 +14,7 @@ from jaxis._numerics.stream import uniform_of
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.rule import EXPIRED, HIT
 
-MOST_MEMBERS = 4096  # of a family at one time; beyond them its members keep their weight and are not copied
+MOST_MEMBERS = 1024  # of a family at one time; beyond them its members keep their weight and are not copied
 _LOTTERY = 1  # the purpose of the uniform numbers that choose a family's member
 
 

@@ -30,6 +30,7 @@ class FamilyRunner(HostRunner):
         self._strides, self._turns, self.lanes = strides, int(plan.stride), strides.lanes
         with using(self.dtype):
             self._plan = jax.tree.map(jax.numpy.asarray, cast(plan, self.dtype))
+        self.moved = [0] * self.workers  # the strides that each worker's particles have taken
 
     @property
     def grain(self) -> int:
@@ -44,6 +45,7 @@ class FamilyRunner(HostRunner):
         while alive.size or begun < len(paths):
             if (room := min(int(_BLOCKS * self.lanes) - alive.size, len(paths) - begun)) > 0:
                 alive, begun = join([alive, waiting.at(np.arange(begun, begun + room))]), begun + room
+            self.moved[worker] += alive.size
             moved, ends, log_importance = mover.move(alive, self._turns)
             running, family = ends.position.status == RUNNING, moved.family - paths[0]
             wanted = np.exp(np.minimum(ends.log_weight + log_importance, np.log(MOST_COPIES)))

@@ -42,7 +42,7 @@ DEFAULT_MAX_STEPS = 2**16
 WIDE = np.dtype(np.float64)
 _WORTH_A_LEAP = 8  # steps between looks, about what one draw of their sum costs
 _LEAP, _NORMAL_LEAP = 12, 2  # steps that cost as much as a leap of fixed tilts: by rejection, and by one normal draw
-_PARTICLE_LANES, _WIDE_TURN = (4088, 1016), 100  # many hide the host's part of a short stride, unless a turn is dear
+_PARTICLE_LANES, _WIDE_TURN = (4088, 1016), 250  # many hide the host's part of a short stride, unless a turn is dear
 # How much sooner than two cores an accelerator ends a path. It is a guess, from the ratio of their memory bandwidths;
 # it decides only how much design on the host a run repays, and never the answer.
 _ACCELERATOR_SPEEDUP = 50

@@ -28,9 +28,11 @@ from jaxis._splitting.hits import Hits
 FEW_TURNS = 3  # of a path, within which there is nothing to copy between
 HOST_COST = 250.0  # nanoseconds to read, share out and copy a particle after a stride
 _BUDGET = 3e8  # nanoseconds of an ensemble of the least effort
-_EFFORTS = (1, 2, 6)  # of the ensembles that are run in turn, until one has enough clans
+_EFFORTS = (3, 8)  # of the ensembles that follow one with too few clans
+_HARDLY_ANY = 12  # clans, below which the last of those is run however dear it is
+_DEAR = 1e6  # turns of the one before
 _TIME_SHARE = 0.7  # of a time limit, after which no larger one is begun
-_MOST_PARTICLES = 8200  # for each unit of effort
+_LEAST_PARTICLES, _MOST_PARTICLES = 2000, 8200  # at the least effort
 _CHURN = 0.5  # the share of the particles that a stride should leave to be copied or dropped
 _FEWEST_STRIDES = 24  # in a path that hits, so that a rare state is seen before it is left again
 _MOST_STRIDES = 2048  # in a path, so that the record of ancestors stays small
@@ -53,7 +55,7 @@ class Guess(NamedTuple):
 
     def population(self, lanes: int, turn_cost: float) -> int:
         affordable = self.effort * min(_BUDGET / (self.duration * (turn_cost + HOST_COST / 2)), _MOST_PARTICLES)
-        return lanes * max(round(affordable / lanes), math.ceil(self.effort / 2))
+        return lanes * max(round(affordable / lanes), math.ceil(_LEAST_PARTICLES * self.effort**0.6 / lanes))
 
 
 class Generation(NamedTuple):
@@ -79,6 +81,11 @@ class Ensemble(NamedTuple):
     def paths(self) -> Batch:
         """The ends, with weights whose mean is what the sum of the masses is."""
         return self.ends._replace(log_weight=self.ends.log_weight + math.log(max(len(self.clans), 1)))
+
+    @property
+    def work(self) -> int:
+        """The turns that its particles took."""
+        return sum(generation.turns * len(generation.status) for generation in self.generations)
 
     def guess(self, effort: float) -> Guess:
         """It must have hits."""
@@ -147,8 +154,10 @@ def run_ensemble(
 
 def with_enough_clans(ensemble: Ensemble, run: Callable[[Guess], Ensemble], clans: float, clock: Clock) -> Ensemble:
     """`ensemble`, or a larger one that knows what it found. There is no more effort where it found nothing."""
-    for effort in _EFFORTS[1:]:
+    for effort in _EFFORTS:
         if not 0 < ensemble.hits.effective < clans or clock.spent(_TIME_SHARE):
+            break
+        if effort == _EFFORTS[-1] and ensemble.hits.effective > _HARDLY_ANY and ensemble.work > _DEAR:
             break
         if len((larger := run(ensemble.guess(effort))).hits.clans):
             ensemble = larger

@@ -13,6 +13,7 @@ import math
 import numpy as np
 
 from jaxis._proposals.in_time import SplittingInTime
+from jaxis._proposals.interface import turn_cost
 from jaxis._simulation.rule import RUNNING
 from jaxis._splitting.ensemble import HOST_COST, Ensemble
 
@@ -21,7 +22,7 @@ _GROUPS, _COARSE_BINS = 6, 8  # of the first feature's bins and of each other fe
 _UNCREDITED = 0.05  # the share of the particles that follow the visits alone, in case the ensemble missed a way in
 _PRIOR_CLANS = 3.0  # that each pair of bins is taken to have had, with the credit expected of it
 _LEAST_GAIN = 0.05  # nats, for a further feature to be worth its noise
-_FAMILY_COST = 3e4  # nanoseconds, at most, so that a first round of families is short
+_FAMILY_COST = 5e4  # nanoseconds, at most, so that a first round of families is short
 _SAMPLE = 2**19  # particles that are read
 
 
@@ -50,7 +51,7 @@ def _scaling(pairs: np.ndarray, credit: np.ndarray, expected: np.ndarray, clans:
     return logs, float(np.sum(seen * logs - due * np.expm1(logs))) - _COARSE_BINS / clans
 
 
-def with_importance(plan: SplittingInTime, ensemble: Ensemble, turn_cost: float) -> SplittingInTime:
+def with_importance(plan: SplittingInTime, ensemble: Ensemble) -> SplittingInTime:
     """`ensemble` must have hits and features."""
     hits, generations = ensemble.hits, ensemble.generations
     column = lambda name: np.concatenate([getattr(generation, name) for generation in generations], axis=-1)
@@ -86,10 +87,16 @@ def with_importance(plan: SplittingInTime, ensemble: Ensemble, turn_cost: float)
         expected, log_importance = expected * np.exp(logs), log_importance + logs
 
     members = weight * np.exp(log_importance) * len(running) / len(rows)  # that a family has, over all strides
-    at_first, cost = members[rows < len(generations[0].status)].sum(), members.sum() * (stride * turn_cost + HOST_COST)
-    scale = max(at_first, cost / _FAMILY_COST)
-    tables[0] -= math.log(scale)
-    return plan._replace(
-        stride=np.int32(stride), family_cost=np.float64(cost / scale), features=np.array(chosen), edges=np.array(edges),
-        log_importance=tables,
-    )  # fmt: skip
+    at_first = members[rows < len(generations[0].status)].sum() or 1
+    tables[0] -= math.log(at_first)  # it begins as one particle
+    plan = plan._replace(
+        stride=np.int32(stride), features=np.array(chosen), edges=np.array(edges), log_importance=tables
+    )
+    return within_cost(plan, float(members.sum() / at_first))
+
+
+def within_cost(plan: SplittingInTime, strides: float) -> SplittingInTime:
+    """A plan whose families take that many `strides` in all, thinned if they would be dear."""
+    cost, tables = strides * (int(plan.stride) * turn_cost(plan) + HOST_COST), plan.log_importance.copy()
+    tables[0] -= math.log(max(cost / _FAMILY_COST, 1))
+    return plan._replace(log_importance=tables, family_cost=np.float64(min(cost, _FAMILY_COST)))

@@ -5,15 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxis._draws.draw import LOGIT
+from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
+from jaxis._processes.interface import observed_form
+from jaxis._proposals.learned import layout
 from jaxis._proposals.scores import MOVES_A_CHILD, SplittingInScores
-from jaxis._simulation.problem import Problem, leap_for
+from jaxis._simulation.problem import WIDE, Problem, leap_for
 from jaxis._splitting.hits import Hits
 from jaxis._splitting.subset import Ascent, subset_simulation
 from jaxis._splitting.wide import explore
 
 MOST_SCORES = 8192  # of a path. The particles of one level then take about 100 MB.
+_MOST_CHOICES = 32  # turns of a path that has them
 # As many chains, wide points and pilot paths as hold the first number of scores, within the other two.
 _CHAINS, _WIDE, _PILOT = (2**19, 240, 4088), (2**20, 2**12, 2**17), (2**22, 2032, 16320)
 _WITHOUT_A_SLOPE = 16  # times as many wide points
@@ -23,8 +28,14 @@ _KEPT = 4096  # of their hits
 
 
 def fits_in_scores(problem: Problem, last: int | None) -> bool:
-    """Whether paths that stop at `last` have few enough scores."""
-    is_short = problem.turns(leap_for(problem.event, problem.recipe()), last) <= MOST_SCORES
+    """Whether paths that stop at `last` have few enough scores, and change little when those do.
+
+    One changed choice changes all that follows it, so a long path of choices does not.
+    """
+    leap = leap_for(problem.event, problem.recipe())
+    with using(WIDE):
+        chooses = LOGIT in layout(problem.recipe(), observed_form(problem.model), leap)[0]
+    is_short = problem.turns(leap, last) <= (_MOST_CHOICES if chooses else MOST_SCORES)
     return is_short and problem.score_path(last).size <= MOST_SCORES
 
 

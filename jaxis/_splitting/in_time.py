@@ -12,14 +12,16 @@ from jaxis._processes.interface import observed_form
 from jaxis._proposals.in_time import SplittingInTime
 from jaxis._proposals.interface import turn_cost
 from jaxis._proposals.learned import layout
+from jaxis._simulation.family_runner import FamilyRunner
 from jaxis._simulation.problem import WIDE, Plan, Problem
 from jaxis._splitting.ensemble import HOST_COST, Ensemble, Guess, run_ensemble, with_enough_clans
 from jaxis._splitting.horizon import first_last, is_too_early, put_back
-from jaxis._splitting.importance import with_importance
+from jaxis._splitting.importance import with_importance, within_cost
 
 _EVEN_LIFT, _WIDE_SPREAD = 2.0, 1.1  # all outcomes about as likely, and a normal draw three times as wide
 _FEW_NORMALS = 8  # in a step. Among more, a wide step is hardly ever wide where it counts.
 _ENOUGH_CLANS = 100  # behind the importance, whose noise then adds little to the variance
+_COSTED = 256  # families whose cost is measured
 _LONGEST_SEARCH = 4096  # steps for which an ensemble goes on with no hit
 
 
@@ -63,5 +65,8 @@ def design_splitting(problem: Problem, key: Array, rel_error: float) -> Plan:
     if not len(ensemble.hits.clans):
         return Plan(_blank(problem, last, first_guess(problem, last)), last)
     ensemble = with_enough_clans(ensemble, run, _ENOUGH_CLANS, problem.clock)
-    blank = _blank(problem, last, ensemble.guess(1))
-    return Plan(with_importance(blank, ensemble, turn_cost(blank)), last)
+    plan = with_importance(_blank(problem, last, ensemble.guess(1)), ensemble)
+    # An ensemble that underrates how many paths come near the event would have families grow without its knowing.
+    runner = FamilyRunner(problem.stride_runner(Plan(plan, last)), plan)
+    runner.batch(derive(key, "cost"), 0, _COSTED)
+    return Plan(within_cost(plan, sum(runner.moved) / _COSTED), last)

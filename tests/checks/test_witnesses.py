@@ -1,0 +1,79 @@
+"""A proposal that misses a way in is warned of on every key, and only because of a witness that owes it nothing."""
+
+import warnings
+
+import exact
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_close, score
+
+import jaxis as jx
+from jaxis._checks import witnesses
+from jaxis._checks.evidence import Verdict
+
+CENTRE = np.array([-4, 4, -4]) / 3**0.5
+REGIONS = {
+    "ball": (3, lambda x: jnp.linalg.norm(x - CENTRE) < 0.25, stats.ncx2.cdf(0.25**2, 3, 16)),
+    "window": (4, lambda x: jnp.abs(x[0] + 4) < 0.001, stats.norm.sf(3.999) - stats.norm.sf(4.001)),
+}
+
+
+def tail_or(name):
+    size, region, chance = REGIONS[name]
+    event = jx.Passage(lambda x, n: (x[0] > 5) | region(x), n1=1)
+    return jx.Normal(np.zeros(size), 1.0), event, stats.norm.sf(5) + chance
+
+
+def quietly(*arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jx.JaxisWarning)
+        return jx.estimate(*arguments, **options)
+
+
+def is_warned(result):
+    return any("does not cover a way into the event" in sentence for sentence in result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", REGIONS)
+def test_a_single_tilt_that_misses_a_small_region(name, monkeypatch):
+    model, event, truth = tail_or(name)
+    single = jx.proposals.FiniteMixture([5 * np.eye(model.shape[0])[0]], [0.0])
+    assert all(is_warned(quietly(model, event, key, proposal=single)) for key in range(5))
+    monkeypatch.setattr(witnesses.Witnesses, "verdict", lambda *_, **__: Verdict(proof="Nothing looked."))
+    unwatched = quietly(model, event, 0, proposal=single)
+    assert score(unwatched, truth) < -20 and not unwatched.warnings
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", REGIONS)
+def test_the_automatic_choice_finds_it(name):
+    model, event, truth = tail_or(name)
+    for key in range(3):
+        assert_close(jx.estimate(model, event, key, rel_error=0.006), truth)
+
+
+@pytest.mark.slow
+def test_a_policy_with_a_route_removed(monkeypatch):
+    """The policy was taught one of two charts. Its ladder is taken away, so only particles can find the other."""
+    model = jx.Process(np.zeros(2), jx.Normal(np.full(2, -0.5), 1.0), lambda x, e, n: jnp.maximum(x + e, 0))
+    watching = lambda second: jx.Passage(lambda x, n: jnp.maximum(x[0], second * x[1]) - 15, n1=60)
+    tilts = jx.proposals.learned(model, watching(0.0), 0, rel_error=0.02)
+    tilts = tilts._replace(ladder=tilts.ladder._replace(tilts=0 * tilts.ladder.tilts), slopes=0 * tilts.slopes)
+    one = exact.first_passage(*exact.cusum(15), 60)
+    for key in range(3):
+        result = quietly(model, watching(1.0), key, proposal=tilts, paths=20_000)
+        assert result.probability < 1.5 * one and is_warned(result) and "splitting in time" in result.warnings[0]
+    monkeypatch.setattr(witnesses, "FEW_TURNS", 1000)
+    assert not is_warned(quietly(model, watching(1.0), 0, proposal=tilts, paths=20_000))
+
+
+def test_a_check_that_could_not_look_has_not_passed():
+    """Only the given tilt knows of this needle."""
+    event = jx.Passage(lambda x, n: jnp.abs(x - 4).max() < 1, n1=1)
+    needle = jx.proposals.FiniteMixture([np.full(8, 3.3)], [0.0])
+    with pytest.warns(jx.JaxisWarning, match="no check could have seen"):
+        result = jx.estimate(jx.Normal(np.zeros(8), 1.0), event, 0, proposal=needle, rel_error=0.05)
+    assert all("could not have seen" in sentence for sentence in result.checks) and result.checks

@@ -1,0 +1,57 @@
+"""Splitting in the noise, and the wide laws that explore beside it."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from support import SIGMAS, assert_close
+
+import jaxis as jx
+from jaxis._simulation.problem import Problem
+from jaxis._splitting.hits import effective_size
+from jaxis._splitting.in_noise import Noise
+
+KEY = np.ones(2, np.uint32)
+
+
+def standard(size):
+    return jx.Normal(np.zeros(size), 1.0)
+
+
+def test_a_run_is_unbiased():
+    result = jx.estimate(standard(3), jx.LimitState(lambda x: 5 - x.sum()), 0, method="splitting", rel_error=0.006)
+    assert_close(result, stats.norm.sf(5 / 3**0.5))
+    assert result.method == "splitting"
+
+
+@pytest.mark.slow
+def test_a_boolean_event_is_reached_by_narrowing_a_wide_law():
+    event = jx.Passage(lambda x, n: x.sum() > 8, n1=1)
+    result = jx.estimate(standard(3), event, 0, method="splitting", rel_error=0.02)
+    assert_close(result, stats.norm.sf(8 / 3**0.5), rel_error=0.02)
+    assert result.proposal.widens
+
+
+def test_a_path_that_must_not_give_up_has_a_slope_back_into_the_band():
+    event = jx.Passage(lambda s, n: n - 3.0, lambda s, n: jnp.abs(s) - 1, n1=3)
+    points = (
+        Problem(jx.Normal(0.0, 1.0), event)
+        .score_walker(None)
+        .walk(np.array([[0.5, 0, 9], [0.5, 0.75, 0], [0.5, 1, 0]]))
+    )
+    assert points.heights.tolist() == [0, -0.25, -0.5] and points.walked.position.time.tolist() == [3, 2, 2]
+
+
+def test_wide_laws_are_unbiased_and_thinning_keeps_them_so():
+    problem = Problem(standard(3), jx.LimitState(lambda x: 5 - x.sum()))
+    totals = [math.exp(Noise(problem, KEY + k, None).wide.log_total) / stats.norm.sf(5 / 3**0.5) for k in range(12)]
+    error = np.std(totals, ddof=1) / len(totals) ** 0.5
+    assert error < 0.01 and abs(np.mean(totals) - 1) < SIGMAS * error
+
+
+def test_hits_of_one_clan_count_as_one():
+    assert (
+        effective_size(np.zeros(6), np.array([7, 7, 7, 9, 9, 9])) == 2 and effective_size(np.zeros(0), np.zeros(0)) == 0
+    )

@@ -1,0 +1,103 @@
+"""Splitting in time: the ensemble that explores, and the families that estimate."""
+
+import math
+
+import exact
+import jax
+import numpy as np
+import pytest
+import random_processes
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import SIGMAS, assert_close, score
+
+import jaxis as jx
+from jaxis._simulation import family_runner
+from jaxis._simulation.families import offspring
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._splitting.allocation import allocate
+from jaxis._splitting.in_time import first_guess, plain_ensemble
+
+MODEL, EVENT = jx.examples.cusum(7, horizon=16)
+TRUTH = exact.first_passage(*exact.cusum(7), 16)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return jx.estimate(MODEL, EVENT, 0, method="splitting", rel_error=0.006)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.floats(0.01, 30))
+def test_copies_keep_the_mean_weight(wanted):
+    copies, log_factors = offspring(np.full(10_000, wanted), (np.arange(10_000) + 0.5) / 10_000)
+    assert np.mean(copies * np.exp(log_factors)) == pytest.approx(1, rel=0.01)
+    assert 0.5 < copies.mean() / wanted < 2
+
+
+def test_a_rare_state_gets_its_share_of_particles_with_no_slope_towards_it():
+    states = np.append(np.zeros(999), 1)
+    shares = allocate(np.append(np.full(999, 1e-3), 1e-9), np.array([0 * states - 1, 0 * states, states]), 0.0)
+    assert shares[-1] == pytest.approx(0.5)
+
+
+@pytest.mark.slow
+def test_an_ensemble_is_unbiased_and_credits_each_generation_with_all_that_follows():
+    problem, ratios = Problem(MODEL, EVENT), []
+    for key in range(40):
+        ensemble = plain_ensemble(problem, None, np.array([0, key], np.uint32), first_guess(problem, None))
+        ratios.append(math.exp(ensemble.hits.log_total) / TRUTH)
+    error = np.std(ratios) / len(ratios) ** 0.5
+    assert error < 0.01 and abs(np.mean(ratios) - 1) < SIGMAS * error
+    masses = np.exp(ensemble.hits.log_masses)
+    assert ensemble.credits(masses)[: len(ensemble.generations[0].status)].sum() == pytest.approx(masses.sum())
+
+
+@pytest.mark.slow
+def test_families_give_the_exact_value(result):
+    assert_close(result, TRUTH)
+    assert result.method == "splitting" and "splitting in time" in str(result.proposal)
+
+
+@pytest.mark.slow
+def test_negative_control_copies_that_keep_too_much_weight(result, monkeypatch):
+    def careless(wanted, uniforms):
+        copies, log_factors = offspring(wanted, uniforms)
+        return copies, 0.98 * log_factors
+
+    monkeypatch.setattr(family_runner, "offspring", careless)
+    assert score(jx.estimate(MODEL, EVENT, 1, proposal=result.proposal, rel_error=0.01), TRUTH) > SIGMAS
+
+
+@pytest.mark.slow
+def test_a_family_does_not_depend_on_the_others_in_its_batch(result):
+    runner, key = Problem(MODEL, EVENT).runner(Plan(result.proposal, None)), np.ones(2, np.uint32)
+    whole, part = runner.batch(key, 0, 3000), runner.batch(key, 1000, 500)
+    hit = part.position.status == 1
+    assert hit.sum() > 10
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a[1000:1500][hit], b[hit]),
+        (whole.position, whole.log_weight),
+        (part.position, part.log_weight),
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", "splitting"])
+def test_a_flat_margin_with_rare_outcomes(method):
+    _, model, event, truth = random_processes.generate(530801909)
+    for key in range(2):
+        assert_close(jx.estimate(model, event, key, method=method, rel_error=0.015), truth, rel_error=0.015)
+
+
+def test_a_method_is_honoured_or_refused():
+    with pytest.raises(jx.JaxisError, match="'auto', 'tilts' or 'splitting'"):
+        jx.estimate(MODEL, EVENT, 0, method="subset")
+    with pytest.raises(jx.JaxisError, match="A proposal fixes the method"):
+        jx.estimate(MODEL, EVENT, 0, method="splitting", proposal=jx.proposals.direct(MODEL))
+
+
+@pytest.mark.slow
+def test_splitting_is_refused_under_jit(result):
+    with pytest.raises(jx.JaxisError, match="cannot run under jit"):
+        jax.jit(lambda key: jx.simulate(MODEL, EVENT, result.proposal, key, 10))(0)
