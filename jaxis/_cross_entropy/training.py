@@ -49,7 +49,6 @@ _ROUNDS = (4, 24)  # the fewest and the most that learn from hits
 _MOST_CLIMBS = 60  # rounds that learn from a level short of the event
 _PATIENCE = 3  # rounds without progress
 _PROGRESS = 0.9  # the factor on the variance that counts as progress
-_SOUND = 100  # effective paths behind a pilot's variance
 _WORSE, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the probability
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
 _TEACHERS = (4, 40)  # clans of particles: the fewest that can teach, and enough
@@ -160,14 +159,12 @@ class _Trainer:
 
     def is_done(self, expected: Forecast, rounds: int, pilot_cost: float) -> bool:
         """Once a round would cost more than it saves, or rounds no longer help."""
-        if rounds < (_ROUNDS[0] if self.is_new else 1):
+        if rounds < (1 if not self.is_new else _ROUNDS[0] if self.taught is None else 2):
             return False
         recent, earlier = self.history[-_PATIENCE:], self.history[-rounds:-_PATIENCE]
         stalled = rounds > 2 * _PATIENCE and min(recent) > _PROGRESS * min(earlier) and recent[-1] < 2 * min(recent)
         cheap = self.budget.nanoseconds(expected) < 2 * (pilot_cost + _FIT_COST)
-        # A variance that rests on few paths has a long tail, which would keep the run going far longer.
-        sound = expected.support >= _SOUND or (expected.reliable and rounds >= _ROUNDS[1] // 2)
-        return rounds >= _ROUNDS[1] or (sound and cheap) or (expected.reliable and stalled)
+        return rounds >= _ROUNDS[1] or (expected.reliable and (cheap or stalled))
 
     def learn(self, pilot: Recording, target: Target, weights: np.ndarray, power: float, updates: int | None) -> None:
         sample, settled = sample_of(pilot, target, weights), target.level == 0 and power > 0.5
