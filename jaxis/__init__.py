@@ -34,6 +34,7 @@ from jaxis._tasks.estimate import estimate
 from jaxis._tasks.expectation import Expectation, expectation
 from jaxis._tasks.run_length import RunLength, run_length
 from jaxis._tasks.sensitivity import Sensitivity, sensitivity
+from jaxis._tasks.steady_state import SteadyState, steady_state
 from jaxis._tasks.tune import tune
 from jaxis._tracing.external import external
 from jaxis._version import __version__
@@ -77,6 +78,7 @@ __all__ = [
     "Ruin",
     "RunLength",
     "Sensitivity",
+    "SteadyState",
     "StudentT",
     "Tail",
     "Uniform",
@@ -101,6 +103,7 @@ __all__ = [
     "run_length",
     "sensitivity",
     "simulate",
+    "steady_state",
     "tilt_for",
     "tune",
 ]

@@ -118,6 +118,8 @@ def lower_diffusion(model: Diffusion, watch: Watch, step: float | None, *, stops
     if bridged:
         start["margins"] = np.nan_to_num(jax.jit(watch.margins)(model.initial, np.float64(0)), nan=-1.0)
     usual = 0 if is_regular or not ends else math.ceil(counts[-1] + 2 * rate * ends[-1])
-    timing = Timing(usual, bool(usual) and bool(watch.looks or watch.moves), None if exact else longest)
+    has_set_times = bool(usual) and bool(watch.looks or watch.moves)
+    is_homogeneous = not (ends or watch.moves or depends(drift, first)[1] or depends(volatility, first)[1])
+    timing = Timing(usual, has_set_times, None if exact else longest, watch.until, is_homogeneous)
     event = Watched(watch, _explain, counts.astype(int).tolist() if is_regular else None)
     return Lowered(Clocked(start, noise, update, watch.until, on_lattice=False), event, timing)

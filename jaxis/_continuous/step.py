@@ -88,6 +88,7 @@ def first_step(
         rates = np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))).max(1)
         # The median passes over a coefficient that is singular at one point, as √x is at 0.
         fastest = rates.max() + np.median(np.nan_to_num(bends, posinf=0))
+        span = watch.until or (max(span, 1 / fastest) if fastest else span)  # the start may be beside the boundary
         in_time = depends(drift, x)[1] or depends(volatility, x)[1]
         between = float(np.median(np.diff(watch.looks, prepend=0))) if watch.looks else math.inf
         longest = [_SHARE / fastest, between / COARSER, 1 / np.float64(COARSER * rate)]  # else the check would be blind

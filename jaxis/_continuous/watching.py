@@ -25,6 +25,8 @@ class Timing(NamedTuple):
     usual_steps: int = 0  # within which ordinary paths have reached the horizon, with room to spare; 0 if unknown
     has_set_times: bool = False  # whether the event can be reached only at some real times
     step: float | None = None  # of a diffusion whose scheme is not exact
+    until: float | None = None
+    is_homogeneous: bool = True  # whether neither the model nor the event reads the time or has a horizon
 
 
 class Lowered(NamedTuple):

@@ -181,6 +181,10 @@ class Problem:
             neighbour._recipes = self._recipes
         return neighbour
 
+    def with_step(self, step: float, clock: Clock) -> "Problem":
+        """The same diffusion, at another step."""
+        return Problem(*self.given, dtype=self.dtype, max_steps=self.max_steps, clock=clock, step=step)
+
     def _rule(self, dtype: np.dtype) -> Rule:
         if dtype not in self._rules:
             with using(dtype), self.ledger.open():

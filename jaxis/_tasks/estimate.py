@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 from numpy.typing import DTypeLike
 
@@ -19,18 +20,20 @@ from jaxis._sampling.candidates import trial
 from jaxis._sampling.choice import choose, read_method
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally, sample
-from jaxis._sampling.result import Estimate
+from jaxis._sampling.result import Estimate, evidence_of
 from jaxis._simulation.budget import FIRST_ROUND, SHORT_ROUND, Budget
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.paths import draw_paths
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.summary import Summary
 from jaxis._simulation.width import choose_width
+from jaxis._tasks.step_check import Reading, with_step_checked
 from jaxis._tracing.external import Ledger
 
 _PATIENCE = 4e9  # nanoseconds without a hit, after which a run gives up
 _MOST_PATIENCE = 2**21  # paths
 _FEWEST_CALLS = 100
+_LARGEST_LOG = 300.0
 _DESIGN_TIME = 0.3  # the share of a time limit after which fixed tilts are refined no further
 
 
@@ -85,7 +88,7 @@ def _within_calls(witnesses: Witnesses, plan: Plan, limits: Limits, done: int) -
     return limits._replace(paths=min(affordable, limits.paths or affordable))
 
 
-def complete(
+def finish(
     witnesses: Witnesses, plan: Plan, sampler: Sampler, limits: Limits, tally: Tally, progress: bool | None = False
 ) -> Estimate:
     """Samples on from `tally` until a limit is met, and examines the result."""
@@ -100,6 +103,57 @@ def complete(
     stop = "max_calls" if stop == "paths" and allowed != limits else stop
     findings = examine(witnesses, plan, tally.summary, stop)
     return Estimate(tally, findings, plan.proposal, stop, plan.dtype.name, problem.clock.elapsed)
+
+
+def _reading(result: Estimate, log_unit: float) -> Reading:
+    value = math.exp(min(result.log_probability - log_unit, _LARGEST_LOG))
+    return Reading(value, value * result.rel_error, value, not result.warnings, result.stop_reason == "interrupted")
+
+
+def _with_step_checked(
+    witnesses: Witnesses, limits: Limits, first: Callable[[], Estimate], solve: Callable[[Witnesses, Limits], Estimate],
+    *, refines: bool,
+) -> Estimate:  # fmt: skip
+    """The `first` result; for a diffusion, with what is known of its bias, and at a finer step if that `refines`."""
+    problem, units = witnesses.problem, []
+
+    def read(result: Estimate) -> Reading:
+        units.append(result.log_probability if result.hits else 0.0)
+        return _reading(result, units[0])
+
+    def at_step(step: float, limits: Limits, clock: Clock) -> Estimate:
+        return solve(Witnesses(problem.with_step(step, clock), derive(witnesses.key, step)), limits)
+
+    result, check = with_step_checked(at_step, read, problem.timing.step, limits, problem.clock, first, refines=refines)
+    if problem.timing.step is None:
+        return result
+    tally, found = evidence_of(result)
+    found = found._replace(sentences=found.sentences + check.warnings, checks=found.checks + check.checks)
+    return Estimate(
+        tally, found, result.proposal, result.stop_reason, result.dtype, problem.clock.elapsed, result.sample
+    )
+
+
+def _solve(
+    witnesses: Witnesses, limits: Limits, proposal: Proposal | None = None, method: str = "auto",
+    progress: bool | None = False, keep_paths: int = 0,
+) -> Estimate:  # fmt: skip
+    problem, plan = witnesses.problem, make_plan(witnesses, proposal, limits, progress, method)
+    sampler = Sampler(problem.runner(plan), derive(witnesses.key, "paths"))
+    result = finish(witnesses, plan, sampler, limits, Tally(), progress)
+    if keep_paths:
+        clock, problem.clock = problem.clock, Clock()
+        result.sample = draw_paths(problem, plan, sampler.key, min(keep_paths, result.paths))
+        problem.clock = clock
+    return result
+
+
+def complete(
+    witnesses: Witnesses, plan: Plan, sampler: Sampler, limits: Limits, tally: Tally, progress: bool | None = False
+) -> Estimate:
+    """`finish`, and then for a diffusion the check of its step."""
+    first = functools.partial(finish, witnesses, plan, sampler, limits, tally, progress)
+    return _with_step_checked(witnesses, limits, first, _solve, refines=False)
 
 
 def estimate(
@@ -135,11 +189,9 @@ def estimate(
         model, event, dtype=dtype, max_steps=max_steps, clock=Clock(limits.max_seconds), ledger=read_ledger(max_calls)
     )
     witnesses = Witnesses(problem, key_words(key))
-    plan = make_plan(witnesses, proposal, limits, progress, read_method(method, proposal))
-    sampler = Sampler(problem.runner(plan), derive(witnesses.key, "paths"))
-    result = complete(witnesses, plan, sampler, limits, Tally(), progress)
-    if keep_paths:
-        problem.clock = Clock()
-        result.sample = draw_paths(problem, plan, sampler.key, min(keep_paths, result.paths))
+    options = {"method": read_method(method, proposal), "progress": progress, "keep_paths": keep_paths}
+    solve = functools.partial(_solve, **options)  # type: ignore[arg-type]
+    first = functools.partial(solve, witnesses, limits, proposal)
+    result = _with_step_checked(witnesses, limits, first, solve, refines=proposal is None)
     warn(result.warnings)
     return result

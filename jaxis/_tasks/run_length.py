@@ -1,4 +1,4 @@
-"""`run_length`: the mean of the step T at which an event is decided.
+"""`run_length`: the mean of the step T at which an event is decided. Real times are in `lifetime`.
 
 Paths are run for 3m steps. If some are still undecided, the rest of the mean comes from the hazard: a process that
 forgets its start is decided, from then on, with the same chance λ at each step. So
@@ -13,23 +13,26 @@ m/2 to m agrees with λ and the process has passed the checks in `settling`; unt
 import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxis._checks.witnesses import Witnesses
 from jaxis._cross_entropy.exploring import Explorer
 from jaxis._cross_entropy.training import train
-from jaxis._errors import warn
+from jaxis._errors import JaxisError, warn
 from jaxis._events import Decided as Decided
 from jaxis._events import Passage
+from jaxis._io.progress import progress_bar, read_progress
 from jaxis._io.text import Tabular, digits_for
 from jaxis._laws.base import Model
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Key, derive, key_words
+from jaxis._processes.interface import is_continuous
 from jaxis._proposals.interface import policy_of
 from jaxis._sampling.limits import Limits
+from jaxis._sampling.loop import stop_reason_of
 from jaxis._sampling.moments import Moments
 from jaxis._simulation.budget import ExpectedRun
 from jaxis._simulation.clock import Clock, Overdue
@@ -38,7 +41,9 @@ from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.rule import EXPIRED, HIT
 from jaxis._simulation.summary import Summary
 from jaxis._tasks.estimate import budget_of
+from jaxis._tasks.lifetime import lifetime
 from jaxis._tasks.settling import unsettled
+from jaxis._tasks.step_check import Reading, with_step_checked
 
 ROUND = 4064  # paths
 _FIRST_WINDOW = 128  # m
@@ -53,11 +58,13 @@ _LARGEST_SLICE = 16 * ROUND
 
 @dataclass(frozen=True, repr=False)
 class RunLength(Tabular):
-    """The `mean` of the step at which an event is decided, with its `std_error`.
+    """The `mean` of the step or the real time at which an event is decided, with its `std_error`.
 
     Attributes:
         bias_bound: an estimate, on the high side, of the error from carrying the hazard beyond the simulated steps.
         steps, paths: the length of the simulated paths, and how many there were.
+        stop_reason: "rel_error", "max_seconds", "interrupted", "no_hits", or "unsettled". A run that is stopped before
+            it has found the mean gives a provisional one, with a `std_error` of `inf` and a warning.
         warnings: if the mean is infinite or cannot be found, `mean` is `inf` and a sentence says what is known.
     """
 
@@ -67,15 +74,19 @@ class RunLength(Tabular):
     steps: int
     paths: int
     warnings: tuple[str, ...]
+    stop_reason: str = "rel_error"
 
     def _headline(self) -> str:
         if self.mean == math.inf:
             return "not known to be finite"
+        if not 0 < self.std_error < math.inf:
+            return f"{self.mean:.3g}{', provisionally' * (self.std_error > 0)}"
         return f"{self.mean:.{digits_for(self.std_error / self.mean)}g} ± {self.std_error:.2g}"
 
     def _rows(self) -> dict[str, str]:
         bias = {"bias": f"estimated at most {self.bias_bound:.2g}"} if 0 < self.bias_bound < math.inf else {}
-        return {"run length": self._headline(), **bias, "paths": f"{self.paths:,}, of up to {self.steps:,} steps"}
+        paths = f"{self.paths:,}, of up to {self.steps:,} steps"
+        return {"run length": self._headline(), **bias, "paths": paths, "stopped on": self.stop_reason}
 
 
 class _Means(NamedTuple):
@@ -100,6 +111,24 @@ class Design(NamedTuple):
     doubt: str | None = None  # why the mean is not known to be finite
 
 
+class _Progress:
+    """How far `find_design` has come, so that a search that is cut short can return what it has."""
+
+    def __init__(self, bar: Any = None) -> None:
+        self.bar = bar
+        self.run: Run | None = None
+        self.is_sound = False  # whether that run has passed the checks that come before its refinement
+
+    def follow(self, run: "Run") -> "Run":
+        run.bar = self.bar
+        self.run, self.is_sound = run.fill(ROUND), False
+        return run
+
+    def refine(self, run: "Run", rel_error: float | None, clock: Clock) -> None:
+        self.is_sound = True
+        run.refine(rel_error, clock)
+
+
 class Run:
     """The two samples of a design, which grow on demand."""
 
@@ -109,6 +138,7 @@ class Run:
         self.runners = [problem.stride_runner(plan, guide) for plan in plans]
         self.samples = [Moments(len(_Means._fields)) for _ in plans]
         self.log_scale, self.alarm_powers = math.nan, np.zeros(3)
+        self.bar: Any = None
 
     def _columns(self, ends: Batch, log_scale: float) -> np.ndarray:
         (half, start, _), time, hit = self.design.times, ends.position.time, ends.position.status == HIT
@@ -129,6 +159,8 @@ class Run:
             moments.add(columns := self._columns(ends, self.log_scale if which else 0.0))
             if which == len(self.samples) - 1:
                 self.alarm_powers += [np.sum(columns[-1] ** power) for power in (1, 2, 4)]
+            if self.bar is not None:
+                self.bar.update(count)
 
     def fill(self, paths: int) -> "Run":
         for which in range(len(self.samples)):
@@ -206,11 +238,19 @@ def _window(problem: Problem, size: int) -> tuple[int, int, int]:
     return half, start, event.n1 if event.n1 is not None and (event.looks or event.n1 <= 2 * last) else last
 
 
-def find_design(problem: Problem, key: Array, limits: Limits, known: Design | None = None) -> tuple[Design, Run]:
+def find_design(
+    problem: Problem, key: Array, limits: Limits, known: Design | None = None, progress: _Progress | None = None
+) -> tuple[Design, Run]:
     """The first window at which the mean is found, with a run of it to the wanted precision.
 
     It starts from the window and the tilts of a `known` design for a similar problem.
     """
+    if is_continuous(problem.given[0]):
+        raise JaxisError(
+            "A threshold cannot be calibrated to a mean time for a model in continuous time; call run_length at a few "
+            "thresholds, or calibrate the probability within a horizon."
+        )
+    progress = progress or _Progress()
     event, clock, precision = problem.event, problem.clock, limits.rel_error or 0.003
     size = _FIRST_WINDOW if known is None else known.times[1] - event.n0 + 1
     tilts = None if known is None or known.rare is None else known.rare.proposal
@@ -220,13 +260,14 @@ def find_design(problem: Problem, key: Array, limits: Limits, known: Design | No
         bounded = Problem(problem.model, event, max_steps=times[2], clock=clock)
         explorer, last = Explorer(bounded, key), bounded.asked_last
         design = Design(times, Plan(explorer.untrained(last, derive(key, "ladder")).exploring(_EXPLORING), last))
-        run = Run(problem, design, key).fill(ROUND)
+        run = progress.follow(Run(problem, design, key))
         seen = run.plain
         if last is None or seen.undecided * _LONGEST_STAY * last < 0.1 * precision * seen.length:
-            run.refine(limits.rel_error, clock)
+            progress.refine(run, limits.rel_error, clock)
             if last is None or run.plain.undecided * _LONGEST_STAY * last < precision * seen.length:
                 return design, run
 
+        progress.is_sound = False
         doubt: str | None = "its hazard is still changing"
         lasts = seen.undecided > 0.02 or seen.undecided > 0.5 * undecided_before  # else a longer run is the easier way
         if lasts:
@@ -235,9 +276,10 @@ def find_design(problem: Problem, key: Array, limits: Limits, known: Design | No
                 start = None if tilts is None else policy_of(tilts)
                 trained = train(explorer, derive(key, size), budget_of(limits, clock), start=start, after=times[0])
                 design, tilts = design._replace(rare=trained.plan), trained.tilts
-            run = Run(problem, design, key).fill(ROUND)
-            if (doubt := _doubt(bounded, run, limits)) is None:
+            run = progress.follow(Run(problem, design, key))
+            if (doubt := _doubt(bounded, run, limits, progress)) is None:
                 return design, run
+            progress.is_sound = False
             # A longer window can help only if the paths are ending, or their hazard is still rising.
             stalled = seen.undecided > 0.9 * undecided_before and not run.hazard_gap()[0] > 0.2
             stalls = stalls + 1 if stalled else 0
@@ -247,7 +289,7 @@ def find_design(problem: Problem, key: Array, limits: Limits, known: Design | No
         size *= 4
 
 
-def _doubt(problem: Problem, run: Run, limits: Limits) -> str | None:
+def _doubt(problem: Problem, run: Run, limits: Limits, progress: _Progress) -> str | None:
     """Why the hazard cannot be carried forward, if it cannot. The cheap tests come first."""
 
     def has_settled() -> bool:
@@ -262,7 +304,7 @@ def _doubt(problem: Problem, run: Run, limits: Limits) -> str | None:
     reach = int(min(10 * run.mean()[0], run.horizon))
     if reason := unsettled(problem, run.design.plain, run.design.times[1], reach, run.key):
         return reason
-    run.refine(limits.rel_error, problem.clock)
+    progress.refine(run, limits.rel_error, problem.clock)
     return None if has_settled() else "its hazard is still changing"
 
 
@@ -291,9 +333,9 @@ def conclude(problem: Problem, run: Run, design: Design, limits: Limits) -> RunL
         sentence = (
             f"The mean run length may be infinite: after {steps:,} steps a share of {run.plain.undecided:.2g} of the "
             f"paths is undecided, and {design.doubt or 'its hazard is too small for a float'}. The mean is at least "
-            f"{run.plain.length:.3g}.{guess} Give the event a horizon or a second boundary, or allow more time."
+            f"{run.plain.length:.3g}.{guess} Give the event a horizon or a second boundary."
         )
-        return RunLength(math.inf, math.inf, math.inf, steps, paths, (sentence,))
+        return RunLength(math.inf, math.inf, math.inf, steps, paths, (sentence,), "unsettled")
     bias = run.plain.undecided * _LONGEST_STAY * steps if design.plain.last else 0.0
     if design.extrapolates:
         gap, error = run.hazard_gap()
@@ -308,21 +350,73 @@ def conclude(problem: Problem, run: Run, design: Design, limits: Limits) -> RunL
     return RunLength(float(mean), error, float(bias), steps, paths, tuple(filter(None, sentences)))
 
 
-def run_length(
-    model: Model, event: Passage, key: Key, *, rel_error: float | None = None, max_seconds: float | None = None
-) -> RunLength:
-    """The mean of the step at which `event` is decided: reached, given up, or at its horizon.
+def _provisional(mean: float, least: float, steps: int, paths: int, stop: str) -> RunLength:
+    sentence = (
+        f"The run was stopped after {steps:,} steps, before it could tell how long the undecided paths last, so the "
+        f"mean is only known to be at least {least:.3g}; allow more time."
+    )
+    return RunLength(float(mean if mean < math.inf else least), math.inf, math.inf, steps, paths, (sentence,), stop)
 
-    That is a chart's average run length, or a sequential test's expected sample size. A mean of 1e9 costs about what
-    a probability of 1e-9 does. The run stops at `rel_error` or after `max_seconds`; with neither, at 1%.
+
+def _in_steps(problem: Problem, key: Array, limits: Limits, shown: bool | None) -> RunLength:
+    stop = None
+    with progress_bar(shown, unit=" paths", unit_scale=True) as bar:
+        progress = _Progress(bar)
+        try:
+            design, run = find_design(problem, key, limits, progress=progress)
+        except (KeyboardInterrupt, Overdue) as error:
+            if progress.run is None:
+                raise
+            problem.clock.run_out()
+            stop, run, design = stop_reason_of(error), progress.run, progress.run.design
+        result = None
+        if progress.is_sound or not problem.clock.spent():
+            try:
+                result = conclude(problem, run, design, limits)
+            except (KeyboardInterrupt, Overdue) as error:
+                stop = stop or stop_reason_of(error)
+    if result is None:
+        paths = sum(moments.count for moments in run.samples)
+        return _provisional(run.mean()[0], run.plain.length, design.times[2], paths, stop or "max_seconds")
+    is_short = problem.clock.spent() and result.std_error > (limits.rel_error or 0) * result.mean
+    return replace(result, stop_reason=stop or ("max_seconds" if is_short else result.stop_reason))
+
+
+def _in_real_time(problem: Problem, key: Array, limits: Limits, progress: bool | None) -> RunLength:
+    found = lifetime(problem, key, limits, progress)
+    if found.doubt is None:
+        return RunLength(*map(float, found[:3]), found.steps, found.paths, found.warnings, found.stop_reason)
+    if found.stop_reason in ("max_seconds", "interrupted"):
+        return _provisional(found.mean, found.mean, found.steps, found.paths, found.stop_reason)
+    sentence = (
+        f"The mean time may be infinite: some paths are undecided, and {found.doubt}. The mean is at least "
+        f"{found.mean:.3g}. Give the event a horizon or a second boundary."
+    )
+    return RunLength(math.inf, math.inf, math.inf, found.steps, found.paths, (sentence,), found.stop_reason)
+
+
+def run_length(
+    model: Model, event: Passage, key: Key,
+    *, rel_error: float | None = None, max_seconds: float | None = None, progress: bool | None = None,
+) -> RunLength:  # fmt: skip
+    """The mean of the step, or of the real time, at which `event` is decided: reached, given up, or at its horizon.
+
+    That is a chart's average run length, a sequential test's expected sample size, or a mean time to failure. A mean of
+    1e9 costs about what a probability of 1e-9 does. The run stops at `rel_error` or after `max_seconds`; with neither,
+    at 1%. An interrupt returns what is known so far.
 
     >>> cusum = jx.Process(0.0, jx.Normal(-0.5, 1.0), lambda x, e, n: jnp.maximum(x + e, 0))
     >>> print(f"{jx.run_length(cusum, jx.Ruin(20), key=0).mean:.0e}")
     3e+09
     """
-    limits = Limits.read(None, rel_error, max_seconds)
+    limits, progress, words = Limits.read(None, rel_error, max_seconds), read_progress(progress), key_words(key)
     problem = Problem(model, Decided(event), clock=Clock(limits.max_seconds))
-    design, run = find_design(problem, key_words(key), limits)
-    result = conclude(problem, run, design, limits)
+    route = _in_real_time if is_continuous(problem.given[0]) else _in_steps
+    solve = lambda step, limits, clock: route(problem.with_step(step, clock), derive(words, step), limits, progress)
+    read = lambda r: Reading(r.mean, r.std_error, r.mean or 1.0, not r.warnings, r.stop_reason == "interrupted")
+    first = lambda: route(problem, words, limits, progress)
+    result, check = with_step_checked(solve, read, problem.timing.step, limits, problem.clock, first)
+    bias = result.bias_bound + (check.bias * result.mean if check.bias else 0.0)
+    result = replace(result, bias_bound=bias, warnings=result.warnings + check.warnings)
     warn(result.warnings)
     return result
