@@ -188,7 +188,7 @@ def test_a_fault_gives_one_line_and_touches_nothing(run, tmp_path, line, message
         "problem = lambda: (jx.Normal(), jx.Tail(g, 2, 5))",
         "kept.csv": "old results",
         "damaged/checkpoint.json": saved[:-20],
-        "newer/checkpoint.json": saved.replace('"version": 1', '"version": 2'),
+        "newer/checkpoint.json": saved.replace('"version": 2', '"version": 3'),
     }
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)

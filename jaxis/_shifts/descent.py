@@ -2,9 +2,10 @@
 
 The iteration of `design_points.py` is quick and rough, and needs a smooth margin. Here a point is kept only if it fails
 and is nearer, so the result holds at a kink or a step, and its distance is never too small. Each round turns the point
-on its sphere, and draws those turns that still fail towards the origin, by bisection. The turns go towards:
+on its sphere for as long as it fails, so that it never crosses safe ground to another mode, and then draws it towards
+the origin by bisection. The turns go towards:
 
-- random directions, and the mean of those that failed, which needs no gradient;
+- random points that failed, and their mean, which needs no gradient;
 - the gradient, as in the iteration of Hasofer, Lind, Rackwitz and Fiessler;
 - the nearest point beyond the tangent planes of several neighbours, as in a bundle method, for a kink.
 """
@@ -12,13 +13,14 @@ on its sphere, and draws those turns that still fail towards the origin, by bise
 import numpy as np
 
 from jaxis._simulation.score_walker import ScoreWalker
+from jaxis._tracing.external import Ledger
 
-_ANGLES = np.geomspace(2e-3, 0.3, 96)[:, None]  # of the random turns: a wider one would reach another mode
+_ANGLES = np.geomspace(2e-3, 0.3, 96)[:, None]  # of the random turns
 _STRIDES = np.geomspace(2e-3, 1.0, 10)[:, None]  # shares of the way to a target
-_BEST_TURNS, _BISECTIONS, _FINEST = 4, 8, 1e-7  # the last is the least share of its distance that a point gives up
+_BEST_TURNS, _BISECTIONS, _FINEST = 3, 8, 1e-7  # the last is the least share of its distance that a point gives up
 _ROUNDS, _PATIENCE, _PROGRESS = 60, 4, 1e-5  # it ends after so many rounds that gain less than this share
 _PARALLEL, _DUAL_STEPS = 0.999, 300  # the cosine beyond which two tangent planes are one
-_CALLS_A_ROUND = len(_ANGLES) + (1 + _BEST_TURNS + len(_STRIDES)) * (1 + _BISECTIONS)  # at most, without a gradient
+_CALLS_A_ROUND = len(_ANGLES) + (2 + _BEST_TURNS) * len(_STRIDES) * (1 + _BISECTIONS)  # at most, with no gradient
 
 
 def fails(walker: ScoreWalker, z: np.ndarray) -> np.ndarray:
@@ -65,19 +67,22 @@ def _by_gradient(walker: ScoreWalker, z: np.ndarray) -> list[np.ndarray]:
 
 
 def descend(
-    walker: ScoreWalker, z: np.ndarray, rng: np.random.Generator, *, differentiable: bool, calls: float
+    walker: ScoreWalker, z: np.ndarray, rng: np.random.Generator, ledger: Ledger, share: float
 ) -> tuple[np.ndarray, bool]:
-    """From the failing point `z`, within so many `calls` of the margin; and whether it came to rest."""
-    idle = 0
-    for _ in range(int(min(_ROUNDS, calls / _CALLS_A_ROUND))):
+    """From the failing point `z`, within that share of the calls that are left; and whether it came to rest."""
+    idle, most = 0, ledger.count + share * ledger.left
+    for _ in range(_ROUNDS):
+        if ledger.count + _CALLS_A_ROUND > most:
+            break
         beta, unit = float(np.linalg.norm(z)), _unit(z)
         turns = rng.standard_normal((len(_ANGLES), len(z)))
         turns = _unit(turns - np.outer(turns @ unit, unit)) * (len(z) > 1)
         hit = fails(walker, tried := beta * _unit(unit + _ANGLES * turns))
-        targets = [unit + _ANGLES[-1] * _unit((hit - hit.mean()) @ turns)]
-        targets += _by_gradient(walker, np.vstack([z, tried])) if differentiable else []
+        targets = [unit + _ANGLES[-1] * _unit((hit - hit.mean()) @ turns), *_unit(tried[hit][-_BEST_TURNS:])]
+        targets += _by_gradient(walker, np.vstack([z, tried])) if not ledger.is_used else []
         lines = beta * _unit(np.vstack([unit + _STRIDES * (target - unit) for target in targets]))
-        z = _nearest(walker, np.vstack([z, tried[hit][-_BEST_TURNS:], lines[fails(walker, lines)]]))
+        joined = np.logical_and.accumulate(fails(walker, lines).reshape(len(targets), -1), axis=1)
+        z = _nearest(walker, np.vstack([z, lines[joined.ravel()]]))
         if (idle := idle + 1 if np.linalg.norm(z) > (1 - _PROGRESS) * beta else 0) == _PATIENCE:
             return z, True
     return z, False

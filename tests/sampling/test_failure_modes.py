@@ -59,6 +59,20 @@ def test_a_boundary_that_is_no_plane(g, point):
     np.testing.assert_allclose(mode.point, point, atol=0.15)
 
 
+def test_modes_that_share_their_load_are_told_apart():
+    """A bar in series with two bolts in parallel. The design points are only 29 degrees apart."""
+    bar, bolt = lambda x: 5.6 - x[0] - 0.4 * x[1], lambda x, k: 5.2 - x[0] - 0.45 * x[k]
+    found = modes_of(jx.Normal(np.zeros(4), 1.0), lambda x: jnp.minimum(bar(x), jnp.maximum(bolt(x, 2), bolt(x, 3))))
+    betas = [5.2 / np.sqrt(1 + 0.45**2 / 2), 5.6 / np.hypot(1, 0.4)]
+    assert [mode.reliability_index for mode in found.modes] == pytest.approx(betas, abs=0.01)
+    load = np.linspace(0, 10, 10_001)
+    by_bar, by_bolts = stats.norm.sf((5.6 - load) / 0.4), stats.norm.sf((5.2 - load) / 0.45) ** 2
+    alone, at_all, either = (
+        stats.norm.pdf(load) @ np.array([by_bar * (1 - by_bolts), by_bar, by_bar + by_bolts * (1 - by_bar)]).T
+    )
+    assert alone / either < found.modes[1].share < at_all / either
+
+
 def test_more_modes_than_are_listed():
     found = modes_of(jx.Normal(np.zeros(100), 1.0), lambda x: 5 - x[:20].max())
     assert [mode.reliability_index for mode in found.modes] == pytest.approx([5] * 8, abs=0.01)
