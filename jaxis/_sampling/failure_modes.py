@@ -36,7 +36,7 @@ _EXTERNAL_PATHS = 4064
 _NUDGES = (0.01, 37.0, -37.0)  # of a score: the first gives a slope, and the others move a discrete input
 _HELD = 512  # nudged points at a time
 _NOISE = 4.0  # standard errors, within which an input's mean square is taken to be that of the model
-_LISTED_INPUTS = 10
+_LISTED_INPUTS, _SHOWN_SHARE = 10, 5e-4  # a smaller share would print as 0
 
 
 class Mode(NamedTuple):
@@ -63,10 +63,9 @@ class FailureModes(Tabular):
     def _rows(self) -> dict[str, str]:
         overall, line = numbers_of(self.importance), lambda cells: "".join(f"{cell:<20}" for cell in cells).rstrip()
         columns = [(numbers_of(mode.point), numbers_of(mode.importance)) for mode in self.modes]
-        other = [f"{self.other_share:.1%} in others"] * (self.other_share >= 5e-4)
         rows = {
             "": line([*(f"mode {k + 1}" for k in range(len(self.modes))), "importance"]),
-            "share of p": line([*(f"{mode.share:.1%} ± {mode.share_error:.1%}" for mode in self.modes), *other]),
+            "share of p": line(f"{mode.share:.1%} ± {mode.share_error:.1%}" for mode in self.modes),
             "distance β": line(f"{mode.reliability_index:.3f}" for mode in self.modes),
         }
         for k in (listed := leading_inputs(self)):
@@ -75,6 +74,10 @@ class FailureModes(Tabular):
         if rest := len(overall) - len(listed):
             rows[f"{rest:,} more"] = line([*[""] * len(columns), f"{np.delete(overall, listed).sum():.1%}"])
         return rows
+
+    def _notes(self) -> list[tuple[str, str]]:
+        other = [("other modes", f"{self.other_share:.1%} of p")] if self.other_share >= _SHOWN_SHARE else []
+        return other + super()._notes()
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(str(self))}</pre>"
