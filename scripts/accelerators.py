@@ -159,6 +159,9 @@ CUSUM = jx.Process(0.0, jx.Normal(-0.5, 1.0), lambda x, e, n: jnp.maximum(x + e,
 TAIL = jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 1.0, 25)
 SPHERE = jx.Normal(np.zeros(200), 1.0), jx.Crossing(lambda mu: mu @ mu, 400, 1, 50)
 COUNTS = jx.Poisson(2.0) - jx.Gamma(3.0, 1.0), jx.Ruin(20.0, horizon=500)
+DRIVES = jx.JumpProcess(0, [1, -1], lambda x: [(20 - x) * 0.004, x * 56.0]), jx.Ruin(4, horizon=1.0)
+PRICE = jx.Diffusion(1.0, 0.0, lambda x, t: 0.2 * x, jumps=(1.0, jx.Normal(0.0, 0.01))), jx.Ruin(2, horizon=0.5)
+direct = lambda model, event: jx.proposals.direct(model)
 slope = jax.grad(jx.rate, argnums=1)
 KERNELS = {
     "Example 2, float32": fixed(EXAMPLE_2, "float32"),
@@ -174,6 +177,8 @@ KERNELS = {
     "dynamic, float32": stepwise(TAIL, "float32", jx.proposals.dynamic),
     "learned CUSUM, float32": stepwise(CUSUM, "float32", learned),
     "learned CUSUM, float64": stepwise(CUSUM, "float64", learned),
+    "a jump process, float64": stepwise(DRIVES, "float64", direct),
+    "a diffusion, float64": stepwise(PRICE, "float64", direct),
     "training": training,
     "duality, float32": traced(slope, "float32", EXAMPLE_2[0], np.ones(3, np.float32)),
     "duality, float64": traced(slope, "float64", EXAMPLE_2[0], np.ones(3)),

@@ -156,3 +156,42 @@ def discretise(law_from, start, low, high, *, reflects, nodes=300):
 
 def cusum(limit, drift=-0.5, start=0.0):
     return discretise(lambda x: stats.norm(x + drift), start, 0.0, limit, reflects=True)
+
+
+def within_time(rates, time):
+    """The transition matrix of a jump process with these off-diagonal `rates`. No term is negative, so none cancels."""
+    leaving = rates.sum(1)
+    squarings = max(int(np.ceil(np.log2(leaving.max() * time))), 0) + 1
+    step, jumps = time / 2**squarings, rates + np.diag(leaving.max() - leaving)
+    term = total = np.eye(len(rates))
+    for k in range(1, 40 + len(rates)):
+        term = term @ jumps * (step / k)
+        total = total + term
+    return np.linalg.matrix_power(total * np.exp(-leaving.max() * step), 2**squarings)
+
+
+def long_run_law(rates):
+    """The stationary law of an irreducible jump process, by the elimination of Grassmann, Taksar and Heyman."""
+    rates, law = np.array(rates, float), np.ones(len(rates))
+    for k in range(len(rates) - 1, 0, -1):
+        rates[:k, k] /= rates[k, :k].sum()
+        rates[:k, :k] += np.outer(rates[:k, k], rates[k, :k])
+    for k in range(1, len(rates)):
+        law[k] = law[:k] @ rates[:k, k]
+    return law / law.sum()
+
+
+def mean_time(rates, start):
+    """Until the last state: by renewal, from the long run of a process that restarts from there at the rate 1."""
+    law = long_run_law(np.vstack([rates[:-1], np.eye(len(rates))[start]]))
+    return law[:-1].sum() / law[-1]
+
+
+def birth_and_death(up, down, top):
+    """The rates on the states 0 to `top`."""
+    return np.diag([float(up(x)) for x in range(top)], 1) + np.diag([float(down(x)) for x in range(1, top + 1)], -1)
+
+
+def reached_by(rates, start, time):
+    """The chance of having been in the last state."""
+    return within_time(np.vstack([rates[:-1], 0 * rates[-1]]), time)[start, -1]
