@@ -16,6 +16,7 @@ from jaxis._continuous.step import depends, first_step, is_exact
 from jaxis._continuous.watching import Lowered, Timing, Watch, Watched, next_stop
 from jaxis._io.text import show
 from jaxis._numerics.arguments import LARGEST_TIME
+from jaxis._numerics.compiling import settled
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._processes.clocked import BrownianStep, Clocked, NextJump
 from jaxis._processes.diffusion import Diffusion, drift_at, flattened, jump_from, unflattened, volatility_at
@@ -88,15 +89,15 @@ def lower_diffusion(model: Diffusion, watch: Watch, step: float | None, *, stops
 
     def update(state: Tree, draw: Array, n: Array) -> Tree:
         at, later = Point(flattened(model, state["x"]), state["t"]), step_end(state["t"])
-        z, bridge, jump = draw[:normals], draw[normals : normals + uniforms], draw[normals + uniforms :]
+        z, bridge, jump = settled(jnp.split(draw, [normals, normals + uniforms]))
         if rate:
             later = jnp.where(jump[0] == 0, jnp.minimum(at.t + jump[1], later), later)
         h = jnp.maximum(later - at.t, jnp.finfo(later.dtype).tiny)
-        end = Point(advance(drift, volatility, at, h, z, additive=additive), later)
+        end = settled(Point(advance(drift, volatility, at, h, z, additive=additive), later))
         after = Point(end.x + jnp.where(jump[0] == 0, jump_from(model, jump[2:]), 0), later) if rate else end
         extra = {}
         if bridged:
-            found = [crossing(one, volatility, at, end, bridge[k * each :][:each]) for k, one in enumerate(bridged)]
+            found = settled([crossing(one, volatility, at, end, bridge[k * each :][:each]) for k, one in enumerate(bridged)])
             times = [jnp.where(peak >= 0, point.t, np.inf) for peak, point in found]
             soonest, read = functools.reduce(jnp.minimum, times), []
             for margin, (peak, _), time in zip(bridged, found, times, strict=True):
@@ -107,7 +108,7 @@ def lower_diffusion(model: Diffusion, watch: Watch, step: float | None, *, stops
                 after = Point(
                     *(jnp.where((peak >= 0) & (time == soonest), a, b) for a, b in zip(point, after, strict=True))
                 )
-            extra["margins"] = jnp.stack(read)
+            extra["margins"] = jnp.stack(settled(read))
         if "over" in state:
             extra["over"] = later >= ends[-1]
         return {"x": unflattened(model, finite_or(after.x, np.nan)), "t": after.t, **extra}

@@ -6,6 +6,7 @@ So a jump that is unlikely to come in time is a rare outcome of a choice, which 
 wait is tilting the rates, and the ratio of the two draws is that of the jump process.
 """
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -16,10 +17,20 @@ from jaxis._draws.lanes import flat
 from jaxis._draws.processes import ProcessRecipe
 from jaxis._draws.recipes import LawRecipe
 from jaxis._draws.source import Source
+from jaxis._numerics.compiling import settled
+from jaxis._numerics.elementary import polynomial
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 
 _LEAST_LEFT = 1e-4  # of the horizon, so that the pace needed at its very end is finite
+# Below this, series stand in for expm1 and log1p, which XLA does not vectorise on a CPU. They err by under 1e-13.
+_SMALL = 0.01
+_EXP_SERIES, _LOG_SERIES = [(-1) ** k / math.factorial(k + 1) for k in range(7)], [1 / (k + 1) for k in range(7)]
+
+
+def _chance_within(x: Array) -> Array:
+    """1 - exp(-x)."""
+    return jnp.where(x < _SMALL, x * polynomial(_EXP_SERIES, jnp.minimum(x, _SMALL)), 1 - jnp.exp(-x))
 
 
 class NextJumpRecipe(LawRecipe):
@@ -27,26 +38,28 @@ class NextJumpRecipe(LawRecipe):
 
     log_chances: Array
     rate: Array  # R, or NaN if one of the rates has no meaning
-    expected: Array  # RΔ
+    in_time: Array  # 1 - exp(-RΔ)
     size: LawRecipe | None
 
     @classmethod
     def of(cls, rates: Array, room: Array, size: LawRecipe | None) -> "NextJumpRecipe":
-        total = jnp.sum(rates)
+        rates = settled(rates)
+        total = settled(jnp.sum(rates))
         rate, expected = jnp.where(total > 0, total, 1), jnp.where(total > 0, total * room, 0)
-        logs = jnp.append(log_chance(rates * (-jnp.expm1(-expected) / rate)), jnp.maximum(-expected, NEVER))
+        in_time = settled(_chance_within(expected))
+        logs = jnp.append(log_chance(rates * (in_time / rate)), jnp.maximum(-expected, NEVER))
         sound = jnp.all(rates >= 0) & (total < np.inf)
-        return cls(logs, jnp.where(sound, rate, np.nan), jnp.minimum(expected, -NEVER), size)
+        return cls(logs, jnp.where(sound, rate, np.nan), in_time, size)
 
     def total(self, source: Source, count: Array) -> Array:
         kind = source.choice(self.log_chances, count)[0]
         jumps = count & (kind < len(self.log_chances) - 1)
         unit = source.gamma(None, jumps, self.rate)
-        # The quantile of the cut law at that of `unit`, in the form that keeps its digits on either side of the median.
-        below = jnp.expm1(-unit) * jnp.expm1(-self.expected)
-        above = jnp.maximum(jnp.exp(-unit) - jnp.exp(-self.expected) * jnp.expm1(-unit), jnp.finfo(unit.dtype).tiny)
-        wait = jnp.where(below < 0.5, -jnp.log1p(-jnp.minimum(below, 0.5)), -log(above)) / self.rate
-        drawn = jnp.stack([kind.astype(ambient()), wait])
+        # The quantile of the cut law at that of `unit`, in forms that keep their digits at both ends.
+        below = settled(_chance_within(unit) * self.in_time)
+        above = settled(jnp.maximum(1 - self.in_time + self.in_time * jnp.exp(-unit), jnp.finfo(unit.dtype).tiny))
+        wait = jnp.where(below < _SMALL, below * polynomial(_LOG_SERIES, below), -log(above)) / self.rate
+        drawn = jnp.stack(settled([kind.astype(ambient()), wait]))
         return drawn if self.size is None else jnp.concatenate([drawn, flat(self.size.total(source, jumps))])
 
 
@@ -66,7 +79,7 @@ class BrownianRecipe(LawRecipe):
     def total(self, source: Source, count: Array) -> Array:
         parts = [source.normal((self.normals,), count, self.basis)]
         parts += [source.stream.uniform((self.uniforms,))] if self.uniforms else []
-        return jnp.concatenate(parts if self.jump is None else [*parts, self.jump.total(source, count)])
+        return jnp.concatenate(settled(parts if self.jump is None else [*parts, self.jump.total(source, count)]))
 
 
 class ClockedRecipe(ProcessRecipe):
