@@ -97,7 +97,9 @@ def lower_diffusion(model: Diffusion, watch: Watch, step: float | None, *, stops
         after = Point(end.x + jnp.where(jump[0] == 0, jump_from(model, jump[2:]), 0), later) if rate else end
         extra = {}
         if bridged:
-            found = settled([crossing(one, volatility, at, end, bridge[k * each :][:each]) for k, one in enumerate(bridged)])
+            found = settled(
+                [crossing(one, volatility, at, end, bridge[k * each :][:each]) for k, one in enumerate(bridged)]
+            )
             times = [jnp.where(peak >= 0, point.t, np.inf) for peak, point in found]
             soonest, read = functools.reduce(jnp.minimum, times), []
             for margin, (peak, _), time in zip(bridged, found, times, strict=True):

@@ -26,11 +26,12 @@ from jaxis._processes.interface import observed_form
 from jaxis._proposals.learned import layout
 from jaxis._simulation.kernel import Position
 from jaxis._simulation.problem import WIDE, Problem
-from jaxis._simulation.rule import BROKEN, HIT, RUNNING, UNDEFINED, Rule
+from jaxis._simulation.rule import BROKEN, RUNNING, UNDEFINED, Rule
 from jaxis._simulation.running import join
 
 LANES = 1016
 HOME = BROKEN + 1  # the status of a chain that was stopped on coming home
+NEVER, OUTSIDE, ANYWHERE = range(3)  # where that happens, as regards the event
 _SHORTEST_STRIDE, _LONGEST_STRIDE = 8, 1024  # turns between two packings of the chains that still run
 _LOG_FLOOR = np.float32(-3.0)
 
@@ -43,6 +44,16 @@ class Account(NamedTuple):
     time: Array
     inside: Array  # the part of the time that was in the event
     longest: Array  # the time of the longest step outside it
+    longest_inside: Array
+
+    @classmethod
+    def empty(cls, count: int) -> "Account":
+        return cls(*np.zeros((len(cls._fields), count)))
+
+    @property
+    def longest_steps(self) -> np.ndarray:
+        """Of any chain: outside the event, and inside."""
+        return np.array([self.longest.max(), self.longest_inside.max()])
 
 
 class Chains(NamedTuple):
@@ -51,7 +62,7 @@ class Chains(NamedTuple):
 
     @classmethod
     def starting(cls, at: Position) -> "Chains":
-        return cls(at._replace(status=np.zeros_like(at.status)), Account(*np.zeros((5, len(at.time)))))
+        return cls(at._replace(status=np.zeros_like(at.status)), Account.empty(len(at.time)))
 
     @property
     def running(self) -> np.ndarray:
@@ -85,17 +96,23 @@ def _stride(fixed: Flattened, key: Array, chains: Chains, turns: Array, tilt: Ar
         seen = seen | {"t": jnp.zeros(lanes)} if model.rewinds else seen
 
         is_look = model.rule.next_look(jnp.maximum(at.time, 0)) == at.time + 1
-        status = jnp.where(is_look, model.rule.judge(seen, look), RUNNING)
-        status = jnp.where(homing & (status == RUNNING) & model.home.holds(state, seen), HOME, status)
-        inside = np.False_
+        reach, *others = model.rule.evaluate(seen, look)
+        inside, may_stop = np.False_, homing > NEVER
         if not model.stops:
-            status, inside = jnp.where(status == HIT, RUNNING, status), model.rule.evaluate(at.sum, look)[0] >= 0
+            inside, may_stop = (
+                model.rule.evaluate(at.sum, look)[0] >= 0,
+                may_stop & ((homing == ANYWHERE) | (reach < 0)),
+            )
+            reach = jnp.minimum(reach, -1)
+        status = jnp.where(is_look, model.rule.decide([reach, *others], look), RUNNING)
+        status = jnp.where(may_stop & (status == RUNNING) & model.home.holds(state, seen), HOME, status)
         broken = has_nan((state, seen)) | source.spoilt
         status = jnp.where(broken, BROKEN, status).astype(np.int32)
 
         visit = model.home.holds(at.state, at.sum) & ~inside
         sums = account.steps + 1, account.visits + visit, account.time + taken, account.inside + inside * taken
-        longer = Account(*sums, jnp.maximum(account.longest, jnp.where(inside, 0, taken)))
+        longest = jnp.maximum(account.longest, ~inside * taken), jnp.maximum(account.longest_inside, inside * taken)
+        longer = Account(*sums, *longest)
         moved = choose(active & ~broken, (state, seen), (at.state, at.sum))
         position = Position(*moved, *choose(active, (at.time + 1, status), (at.time, at.status)))
         return Chains(position, choose(active & ~broken & (at.time >= 0), longer, account))
@@ -148,7 +165,7 @@ class Plain:
         """At their start."""
         return self.run(self._blank.take(np.zeros(count, int)), 1)
 
-    def _stride(self, chains: Chains, turns: np.ndarray, tilts: np.ndarray | None, homing: bool) -> Chains:
+    def _stride(self, chains: Chains, turns: np.ndarray, tilts: np.ndarray | None, homing: int) -> Chains:
         blocks, kernel = [], compiled(_stride, chosen_devices()[0].platform)
         for first in range(0, len(turns), LANES):
             own = jax.tree.map(lambda leaf, k=first: leaf[..., k : k + LANES], (chains, turns, tilts))
@@ -156,11 +173,13 @@ class Plain:
             tilt = np.zeros((len(self.kinds), LANES), np.float32) if tilt is None else tilt
             self._calls += 1
             with using(WIDE):
-                blocks.append(kernel(self._fixed, derive(self._key, self._calls), block, counts, tilt, homing))
+                blocks.append(
+                    kernel(self._fixed, derive(self._key, self._calls), block, counts, tilt, np.int32(homing))
+                )
         return jax.tree.map(lambda leaf: leaf[..., : len(turns)], join(blocks))
 
     def run(
-        self, chains: Chains, turns: int | np.ndarray, *, homing: bool = False, tilts: np.ndarray | None = None,
+        self, chains: Chains, turns: int | np.ndarray, *, homing: int = NEVER, tilts: np.ndarray | None = None,
         strict: bool = True,
     ) -> Chains:  # fmt: skip
         """Each for its `turns` or until it ends, which one that is `homing` does at home.

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxis._draws.draw import LIFT, PUSHES
 from jaxis._long_run.home import Home
-from jaxis._long_run.plain import LANES, Account, Chains, Plain
+from jaxis._long_run.plain import ANYWHERE, LANES, Account, Chains, Plain
 from jaxis._simulation.rule import GAVE_UP
 from jaxis._simulation.running import join
 
@@ -29,6 +29,7 @@ _RULE_OF_THREE = 3.0
 
 STUCK = "it can come to a state in which all rates are 0, and stays there for ever"
 SLOW = "it has rare states that it is slow to leave"
+UNSTIRRED = "The run was stopped before it could look for rare states that last long; allow more time."
 DRIFTS = "it keeps drifting, or does not forget its start"
 
 
@@ -44,18 +45,21 @@ def _memory(snapshots: np.ndarray, alive: np.ndarray) -> float:
 
 
 class Survey:
-    """Attributes:
-    has_settled: else `doubt` says why not, or it is None because the event has ended every chain.
-    is_hurried: whether the time limit cut the search short.
-    burn_in: the steps before the chains had settled or ended.
-    account: of each chain, over the measured windows.
+    """Plain chains, and what they have shown.
+
+    Attributes:
+        has_settled: else `doubt` says why not, or it is None because the event has ended every chain.
+        is_hurried: whether the time limit cut the search short.
+        burn_in: the steps before the chains had settled or ended.
+        account: of each chain, over the measured windows.
+        longest: the longest steps that any plain path has taken, outside the event and inside.
     """
 
     def __init__(self, plain: Plain, bar: Any) -> None:
         self.plain, self.bar, self.window, self.burn_in = plain, bar, _FIRST_WINDOW, 0
         self.has_settled = self.is_hurried = False
         self.doubt: str | None = None
-        self.account, self.longest = Account(*np.zeros((5, LANES))), 0.0
+        self.account, self.longest = Account.empty(LANES), np.zeros(2)
         self.chains = plain.fresh(LANES)
 
     @property
@@ -67,12 +71,12 @@ class Survey:
         chains, rng, seen = self.chains, self.plain.rng, []
         if 0 < len(alive := np.flatnonzero(chains.running)) < (1 - _MOST_LOST) * LANES:
             chains = chains.take(np.where(chains.running, np.arange(LANES), rng.choice(alive, LANES)))
-        chains, gap = chains._replace(account=Account(*np.zeros((5, LANES)))), max(self.window // snapshots, 2)
+        chains, gap = chains._replace(account=Account.empty(LANES)), max(self.window // snapshots, 2)
         for _ in range(snapshots):
             chains = self.plain.run(chains, rng.integers(gap - gap // 4, gap + gap // 4 + 1 + (gap < 4), LANES))
             seen.append(chains)
             self.bar.update(gap * LANES)
-        self.chains, self.longest = chains, max(self.longest, chains.account.longest.max())
+        self.chains, self.longest = chains, np.maximum(self.longest, chains.account.longest_steps)
         return seen
 
     def settle(self) -> None:
@@ -107,22 +111,24 @@ class Survey:
         rows = [np.flatnonzero(one.running & self.plain.home.holds(one.at.state, one.at.sum)) for one in seen]
         return join([one.take(at_home) for one, at_home in zip(seen, rows, strict=True)]), np.concatenate(rows)
 
-    def stir(self, time: float, rel_error: float) -> None:
+    def stir(self, times: tuple[float, float], rel_error: float, origin: Chains | None = None) -> None:
         """Sets `doubt` unless chains that are driven astray by random tilts come home or end.
 
-        Nor may they find a state whose wait would matter, were it met three times in the `time` that was measured.
+        Nor may they find a state whose wait would matter, were it met three times in the `times` that were measured
+        outside the event and inside it. They start from the `origin`, by default from where the plain chains are.
         """
         plain, rng = self.plain, self.plain.rng
-        alive = np.flatnonzero(self.chains.running)
-        chains = Chains.starting(self.chains.take(rng.choice(alive, LANES)).at) if len(alive) else plain.fresh(LANES)
+        alive = np.flatnonzero((origin := origin or self.chains).running)
+        chains = Chains.starting(origin.take(rng.choice(alive, LANES)).at) if len(alive) else plain.fresh(LANES)
         tilts = np.isin(plain.kinds, PUSHES)[:, None] * rng.normal(size=(len(plain.kinds), LANES)) * rng.random(LANES)
         tilts += (plain.kinds == LIFT)[:, None] * 2.0 * (rng.random(LANES) < 0.5)
         turns = np.ceil(_STIRRING ** rng.random(LANES)).astype(int)
         chains = plain.run(chains, turns, tilts=tilts.astype(np.float32), strict=False)
-        chains = chains._replace(account=Account(*np.zeros((5, LANES))))
-        chains = plain.run(chains, self.patience, homing=True, strict=False)
-        wait = chains.account.longest.max()
+        chains = chains._replace(account=Account.empty(LANES))
+        chains = plain.run(chains, self.patience, homing=ANYWHERE, strict=False)
+        waits = chains.account.longest_steps
+        matters = (waits > _SLOWER * self.longest) & (_RULE_OF_THREE * waits > rel_error * np.array(times))
         if np.any(chains.at.status == GAVE_UP) and plain.problem.timing.until is None:
             self.doubt = STUCK
-        elif chains.running.any() or (wait > _SLOWER * self.longest and _RULE_OF_THREE * wait > rel_error * time):
+        elif chains.running.any() or matters.any():
             self.doubt = self.doubt or SLOW

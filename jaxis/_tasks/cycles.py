@@ -14,11 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis._checks.witnesses import Witnesses
-from jaxis._long_run.plain import HOME, LANES, Chains
+from jaxis._long_run.plain import HOME, LANES, OUTSIDE, Chains
 from jaxis._long_run.restarts import STARTS, cycle_problem, own_position, start_rows
-from jaxis._long_run.survey import SLOW, Survey
+from jaxis._long_run.survey import SLOW, UNSTIRRED, Survey
 from jaxis._numerics.pytree import Array
 from jaxis._sampling.limits import Limits
+from jaxis._simulation.clock import Overdue
 from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.problem import Problem
 from jaxis._simulation.rule import HIT
@@ -44,7 +45,8 @@ class Rate(NamedTuple):
 
 class _Cycles(Averager):
     def __init__(self, survey: Survey, key: Array, limits: Limits, progress: bool | None) -> None:
-        self.survey, self.windows = survey, 0
+        self.survey, self.windows, self.stayed = survey, 0, 0.0
+        self.entered: Chains | None = None  # the latest cycles, where they reached the event
         self.sums, self.counts, self.steps = np.zeros(LANES), np.zeros(LANES), 0.0
         witnesses = Witnesses(self._restart(), key)
         super().__init__(witnesses, make_plan(witnesses, None, limits, progress), self._stay, 1, limits)
@@ -61,9 +63,12 @@ class _Cycles(Averager):
         survey = self.survey
         if survey.plain.stops or survey.doubt:
             return np.ones((1, len(at.time)))
-        ends = survey.plain.run(Chains.starting(own_position(at)), survey.patience, homing=True)
+        self.entered = Chains.starting(own_position(at))
+        ends = survey.plain.run(self.entered, survey.patience, homing=OUTSIDE)
         if np.any(ends.at.status != HOME):
             survey.doubt = SLOW
+        survey.longest = np.maximum(survey.longest, ends.account.longest_steps)
+        self.stayed += ends.account.inside.sum()
         return ends.account.inside[None]
 
     def note(self, batch: Batch, weights: np.ndarray, values: np.ndarray) -> None:
@@ -98,6 +103,11 @@ class _Cycles(Averager):
         if not found.hits:
             return Rate(-math.inf, math.inf, 0.0, found.paths, found.stop_reason, found.warnings, found.checks)
         (variance, own), (means, objections) = self._variances(), self.conclude("the times spent in the event")
+        if self.entered is not None and not self.survey.doubt:
+            try:
+                self.survey.stir((math.inf, self.stayed), self.precision, self.entered)
+            except Overdue:
+                objections += (UNSTIRRED,)
         error = math.sqrt(variance - own + float(means.total_error[0] / means.value[0]) ** 2)
         visits = self.survey.account.visits.sum() / np.sum(account.time - account.inside)
         steps = self.steps / self.moments.count / self.moments.mean[0]

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxis._io.progress import progress_bar
 from jaxis._long_run.plain import LANES, Plain
-from jaxis._long_run.survey import SLOW, STUCK, Survey
+from jaxis._long_run.survey import SLOW, STUCK, UNSTIRRED, Survey
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
@@ -63,7 +63,7 @@ class _Early:
         self.moments.add(np.array([ends.account.time, ends.running]))
         gaps = (ends.account.time - self.moments.mean[0]) / (self.moments.mean[0] or 1)
         self.powers += [np.sum(gaps**2), np.sum(gaps**4)]
-        survey.longest = max(survey.longest, ends.account.longest.max())
+        survey.longest = np.maximum(survey.longest, ends.account.longest_steps)
         self.most = max(self.most, int(ends.account.steps.max()))
         survey.bar.update(int(ends.account.steps.sum()))
 
@@ -116,9 +116,9 @@ def _to_the_end(survey: Survey, limits: Limits) -> Lifetime:
         survey.doubt = survey.doubt or SLOW
     if not has_horizon and not survey.doubt:
         try:
-            survey.stir(mean * early.moments.count, limits.rel_error or USUAL_ERROR)
+            survey.stir((mean * early.moments.count, math.inf), limits.rel_error or USUAL_ERROR)
         except Overdue:
-            warnings.append("The run was stopped before it could look for rare states that last long; allow more time.")
+            warnings.append(UNSTIRRED)
     if early.is_heavy(_HEAVY_TAILED):
         warnings.append("A few long paths make up the variance, so the error bar is unreliable; allow more time.")
     return _not_found(survey) if survey.doubt else early.result(mean, error, stop, tuple(warnings))
@@ -131,7 +131,7 @@ def lifetime(problem: Problem, key: Array, limits: Limits, progress: bool | None
             survey.settle()
         if survey.has_settled:
             survey.measure()
-            survey.stir(survey.account.time.sum(), limits.rel_error or USUAL_ERROR)
+            survey.stir((survey.account.time.sum(), math.inf), limits.rel_error or USUAL_ERROR)
         if survey.doubt:
             return _not_found(survey)
         if not survey.has_settled:

@@ -105,13 +105,16 @@ def _solve(problem: Problem, key: Array, limits: Limits, progress: bool | None) 
     with progress_bar(progress, unit=" steps", unit_scale=True) as bar:
         survey = Survey(Plain(problem, derive(key, "plain"), stops=False), bar)
         survey.settle()
-        if survey.has_settled:
-            survey.measure()
-            survey.stir(survey.account.time.sum(), limits.rel_error or USUAL_ERROR)
         if survey.doubt:
             return _unsettled(survey)
+        survey.measure()
         account = survey.account
-        if np.count_nonzero(account.inside) > _COMMON * LANES or not account.visits.any():
+        is_common = np.count_nonzero(account.inside) > _COMMON * LANES or not account.visits.any()
+        times = account.time.sum(), account.inside.sum() if is_common else math.inf
+        survey.stir(times, limits.rel_error or USUAL_ERROR)
+        if survey.doubt:
+            return _unsettled(survey)
+        if is_common:
             result = _by_plain_chains(survey, limits)
             return _unsettled(survey) if survey.doubt else result
     rate = rate_by_cycles(survey, derive(key, "cycles"), limits, progress)

@@ -38,11 +38,21 @@ def test_an_overloaded_queue_has_no_steady_state(monkeypatch):
     assert math.isnan(found.probability) and found.stop_reason == "unsettled"
 
 
-@pytest.mark.parametrize(("leaving", "reason"), [(0.0, "all rates are 0"), (1e-15, "slow to leave")])
-def test_a_trap_that_plain_chains_never_meet_is_found(leaving, reason):
+def trap(leaving, sign):
     table = np.array([[1, 0], [1e-12, 1], [0, leaving]])
+    return jx.steady_state(jx.JumpProcess(0, [1, -1], lambda x: table[x]), lambda x: sign * (x - 0.5), 0)
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["inside", "outside"])
+@pytest.mark.parametrize(("leaving", "reason"), [(0.0, "all rates are 0"), (1e-15, "slow to leave")])
+def test_a_trap_that_plain_chains_never_meet_is_found(leaving, reason, sign):
     with pytest.warns(jx.JaxisWarning, match=reason):
-        jx.steady_state(jx.JumpProcess(0, [1, -1], lambda x: table[x]), lambda x: -x, 0)
+        trap(leaving, sign)
+
+
+def test_a_rare_state_that_is_soon_left_is_no_trap():
+    found = trap(1.0, -1)
+    assert_near(found.probability, found, 0.5, 0.01)
 
 
 @pytest.mark.parametrize(("start", "level"), [(0, 3), (10, 12)], ids=["soon", "from a head start"])
