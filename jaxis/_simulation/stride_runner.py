@@ -30,8 +30,8 @@ TAPE = 16  # turns in a watched stride: enough to hide the host's part, and few 
 _LONGEST_STRIDE = 256  # turns, by which the host's part has vanished; more would only delay an interrupt
 _HOST_NANOSECONDS = 7e5  # the cost of a stride besides its turns
 _CPU_LANES = 1016  # the network's layers then fit a core's cache; not a power of two, which would share cache lines
-_FEW_LANES = 504  # for paths so long or turns so dear that a first batch of more would keep the user waiting
-_LONG_PATH = 1e6  # nanoseconds
+_FEW_LANES = 504  # for turns so dear that a first batch of more would keep the user waiting
+_DEAR_TURN = 4e3  # nanoseconds
 _ACCELERATOR_LANES = 2**15
 _WALKERS_PER_TURN = 4  # the size of a turn on the tape: the position, the policy's inputs and the draws
 _BYTES_PER_NANOSECOND = 64  # a turn's temporaries grow as its work does, with the rungs and the slots
@@ -48,10 +48,11 @@ class Watcher(Protocol):
         """
 
 
-def _most_lanes(accelerator: bool, path_nanoseconds: float) -> int:
+def _most_lanes(accelerator: bool, work: float) -> int:
+    """It does not depend on the horizon, so that putting that back compiles nothing."""
     if accelerator:
         return _ACCELERATOR_LANES
-    return _CPU_LANES if path_nanoseconds < _LONG_PATH else _FEW_LANES
+    return _CPU_LANES if work < _DEAR_TURN else _FEW_LANES
 
 
 def stride_kernel(platform: str) -> Any:
@@ -108,7 +109,7 @@ class StrideRunner(HostRunner):
         self._turns = length if accelerator else int(np.clip(turns, 1, TAPE))
         self.settings = {"accelerator": accelerator}
         self.driver = driver
-        most = _most_lanes(accelerator, max(turns, TAPE * TAPE) * work)
+        most = _most_lanes(accelerator, work)
         most = most if accelerator or lanes is None else lanes
         with using(self.dtype):
             idle = _idle(driver, observed, most)
