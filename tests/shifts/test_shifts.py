@@ -58,7 +58,7 @@ def test_a_mixture_for_other_scores_is_refused(product):
 
 def test_the_ratio_is_that_of_the_draws():
     mixture = ScoreMixture((2,), 2, 0, [[3, 0], [0, 0]], [[0.0, 2.0]], [[0.5, 2.0]], np.log([5, 2, 3]))
-    paths = jx.simulate(standard(2), jx.LimitState(lambda x: 3 - x.max()), mixture, 0, 400_000)
+    paths = jx.simulate(standard(2), jx.LimitState(lambda x: 3 - x.max()), mixture, 0, 1_000_000)
     terms = paths.hit * np.exp(paths.log_weight) / (1 - stats.norm.cdf(3) ** 2)
     error = terms.std() / len(terms) ** 0.5
     assert error < 0.007 and abs(terms.mean() - 1) < SIGMAS * error
