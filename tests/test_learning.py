@@ -199,3 +199,16 @@ def test_a_long_horizon_is_taught_and_run_to_its_end():
     result = jx.estimate(*jx.examples.cusum(18, horizon=1500), 0)
     assert_close(result, exact.first_passage(*exact.cusum(18), 1500), rel_error=0.01)
     assert result.relative_variance < 5 and result.truncated == 0
+
+
+@pytest.mark.slow
+def test_a_step_with_no_meaning_is_never_the_nearest_that_a_path_came():
+    """Exploring paths make the outcome of chance 1e-300 happen, after which the chances are no chances."""
+
+    def noise(x, n):
+        chance = 0.1 * (2 - x) + 1e-300
+        return jx.Discrete([0, 1], jnp.stack([1 - chance, chance]))
+
+    problem = Problem(jx.Process(0.0, noise), jx.Passage(lambda x, n: n / 100 - 1, n1=12))
+    pilot = recording.record(problem.stride_runner(Plan(Explorer(problem, KEY).untrained(None, KEY), None)), KEY, 2032)
+    assert np.any(pilot.ends.position.sum == 3) and np.isfinite(pilot.peak_log_ratios).all()

@@ -53,7 +53,8 @@ def test_a_run_does_not_stop_while_its_variance_is_unknown():
     logs, limits = np.zeros(50_000), Limits(rel_error=0.01)
     summary = lambda logs: summarise(logs, np.full(len(logs), HIT), np.ones(len(logs)))
     lopsided = summary(np.append(logs, math.log(400)))
-    assert lopsided.rel_error < 0.01 and limits.met(lopsided, 0, 0) is None
+    assert lopsided.relative_variance / lopsided.paths < 0.01**2 < lopsided.rel_error**2 / 4
+    assert limits.met(lopsided, 0, 0) is None
     assert limits.met(summary(logs), 0, 0) == "rel_error" and limits.met(summary(logs), 0, 0, least=1e5) is None
 
 

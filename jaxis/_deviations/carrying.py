@@ -4,7 +4,7 @@ An boundary is a few hundred points on the boundary of a searched event, from al
 slid along its own ray of tilts to the boundary of the new event. If the costs there are the old costs times one
 factor, then the event has the same shape, and its cheap ways in are where they were. If not, it is searched anew.
 
-A part that the old event lacked altogether cannot show here. Finding that is left to the second opinion.
+A part that the old event lacked altogether cannot show here. Finding that is left to the checks.
 """
 
 from typing import NamedTuple

@@ -6,6 +6,8 @@ conditioning on all terms but the largest. With t(z) = 2 Φ(-|z|), which is unif
 
     the most extreme score has t = t_min = 1 - (1 - t(z_0))^(1/N), and the sign of z_0;
     each other has t = t_min + (1 - t_min) t(z_i), and the sign of z_i.
+
+The same step singles out the runners-up among the rest, for a tail that is so mild that a second large term counts.
 """
 
 import math
@@ -23,6 +25,7 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.scores import smaller_tail
 
 _FEW = 3  # coordinates, any of which the components of a policy can single out by themselves
+_RUNNERS_UP = 2  # terms after the most extreme that have a score of their own, where a path is a function of scores
 
 
 def _score(t: Array, like: Array) -> Array:
@@ -67,9 +70,13 @@ class QuantileRecipe(LawRecipe):
             basis = self.basis if size > MOST_FREE else None
             holds_it = source.choice(jnp.full((size, 1), -math.log(size)), count > 0, basis)[1]
         top, least = _most_extreme(source.normal((), count > 0), jnp.maximum(count * size, 1))
+        total, left = jnp.where(holds_it, self._at(jnp.broadcast_to(top, holds_it.shape)), 0), count - holds_it
+        for _ in range(_RUNNERS_UP if size == 1 and source.stream.by_inversion else 0):
+            z = source.normal((), left[0] > 0)
+            least += (1 - least) * _most_extreme(z, jnp.maximum(left[0], 1))[1]
+            total, left = total + jnp.where(left > 0, self._at(_score(least, z)[None]), 0), jnp.maximum(left - 1, 0)
         other = lambda z: self._at(_score(least + (1 - least) * 2 * smaller_tail(z), z))
-        rest = source.normal_sum(count - holds_it.astype(count.dtype), other, self.basis)
-        return rest + jnp.where(holds_it, self._at(jnp.broadcast_to(top, holds_it.shape)), 0)
+        return total + source.normal_sum(left, other, self.basis)
 
     def longest_leap(self) -> int:
         return LONGEST_LOOP

@@ -30,12 +30,12 @@ from jaxis._splitting.in_time import step_cost
 METHODS = ("auto", "tilts", "splitting")
 _COMPILING = 3e9  # nanoseconds, for the kernels of a method that walks a path turn by turn
 _FEW_COORDINATES = 12  # up to which the search of straight paths is quicker than one in normal scores
-_PILOTS = 10  # that training and its checks come to
+_PILOTS = 10  # that training and its checks come to, and one more for every four slots to fit
 # The usual relative variance of a path under a policy and under shifts, and of splitting for a path's worth of work.
 _LEARNED_VARIANCE, _SHIFTED_VARIANCE, _SPLITTING_VARIANCE, _SUBSET_VARIANCE = 2.0, 30.0, 300.0, 3000.0
 _UNSUITED = 10.0  # the factor on those of splitting in time with one look at the end, or in the noise on a long path
 _SCORE_COST, _SCORE_DESIGN = 20.0, 1e6  # nanoseconds of a score: in a path, and in a whole design
-_TIME_SHARE = 0.7  # of a time limit, after which no other method is begun
+_TIME_SHARES = (0.7, 0.3)  # of a time limit, after which no other method is begun: with no sound plan yet, and with one
 
 
 class Method(NamedTuple):
@@ -81,7 +81,11 @@ def _methods(witnesses: Witnesses, budget: Budget, progress: bool | None) -> Ite
     blank, last = witnesses.explorer.blank, witnesses.explorer.first_last()
     turns, steps = problem.turns(blank.leap, last), problem.turns(1, last)
     path = turns * turn_cost(blank)
-    training = _COMPILING + _PILOTS * path * batch_size(problem, blank, last) + run(_LEARNED_VARIANCE, path)
+    training = (
+        _COMPILING
+        + (_PILOTS + len(blank.kinds) / 4) * path * batch_size(problem, blank, last)
+        + run(_LEARNED_VARIANCE, path)
+    )
     yield Method(training, functools.partial(candidates.learned_tilts, progress=progress))
     if steps > FEW_TURNS:
         guess = _COMPILING * (1 + (turns <= FEW_TURNS)) + run(_SPLITTING_VARIANCE, steps * step_cost(problem)) * (
@@ -121,7 +125,8 @@ def choose(witnesses: Witnesses, budget: Budget, method: str = "auto", progress:
 
     def is_done(guess: float) -> bool:
         is_sooner = best is not None and best.is_sound and budget.nanoseconds(best.expected) <= guess
-        return is_sooner or (best is not None and (guess == math.inf or problem.clock.spent(_TIME_SHARE)))
+        is_late = best is not None and problem.clock.spent(_TIME_SHARES[best.is_sound])
+        return is_sooner or is_late or (best is not None and guess == math.inf)
 
     for one in _methods(witnesses, budget, progress):
         if method not in ("auto", "splitting" if one.splits else "tilts"):

@@ -8,10 +8,8 @@ from jaxis._simulation.budget import FIRST_ROUND
 from jaxis._simulation.summary import Summary
 
 _FEWEST_HITS = 200
-_KNOWN_VARIANCE = 20  # effective paths behind the variance, which is then known to about a fifth
-_UNKNOWN_VARIANCE = 3  # until then the error must be this many times smaller than was asked
-_HEAVY_TAILED = 6  # and this many while the run would end with a warning
-_LONGEST_DETOUR = (2**19, 16)  # what a run adds for the second opinion: up to these paths, or this factor
+_HEAVY_TAILED = 2  # times smaller than was asked, that the error must be while the run would end with a warning
+_LONGEST_DETOUR = (2**19, 16)  # what a run adds for its checks: up to these paths, or this factor
 
 
 class Limits(NamedTuple):
@@ -34,7 +32,7 @@ class Limits(NamedTuple):
     def met(self, summary: Summary, target: int, patience: int, least: float = 0.0) -> str | None:
         """The limit that `summary` meets, other than time. After `patience` paths with no hit it gives up.
 
-        `least` is the count of paths that the second opinion asks for.
+        `least` is the count of paths that the evidence asks for.
         """
         if self.rel_error is not None and summary.paths >= max(target, 1):
             precise = summary.rel_error <= self._aim(summary) and summary.hits >= _FEWEST_HITS
@@ -46,9 +44,7 @@ class Limits(NamedTuple):
 
     def _aim(self, summary: Summary) -> float:
         """The error at which to stop."""
-        if summary.variance_ess >= _KNOWN_VARIANCE:
-            return self.rel_error or 0.0
-        return (self.rel_error or 0.0) / (_HEAVY_TAILED if summary.is_heavy_tailed else _UNKNOWN_VARIANCE)
+        return (self.rel_error or 0.0) / (_HEAVY_TAILED if summary.is_heavy_tailed else 1)
 
     def _within_reach(self, summary: Summary, least: float) -> float:
         """`least`, or 0 if it is so large that the run had better end with a warning."""
@@ -60,7 +56,9 @@ class Limits(NamedTuple):
         needed = math.inf
         if self.rel_error is not None and summary.hits:
             for_error = lambda error: 1.04 * summary.relative_variance / error**2 + 1.1 / error
-            for_variance = min(for_error(self._aim(summary)), 2 * summary.paths)  # by then it may be known
+            for_variance = summary.paths * min(
+                1.04 * (summary.rel_error / self._aim(summary)) ** 2, 2
+            )  # if it is unknown
             for_hits = 1.2 * summary.paths * _FEWEST_HITS / summary.hits
             needed = max(for_error(self.rel_error), for_variance, for_hits, self._within_reach(summary, least))
         return min(needed, self.paths or math.inf)

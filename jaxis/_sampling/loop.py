@@ -80,14 +80,14 @@ def sample(
 ) -> tuple[Tally, str]:  # fmt: skip
     """The tally when the run stops, and the reason. How the clock cuts rounds into slices never changes a path.
 
-    `least` gives the paths that the second opinion asks for before the run may stop on its precision.
+    `least` gives the paths that the evidence asks for before the run may stop on its precision.
     """
     clock, size, fewest, announced = sampler.runner.clock, max(sampler.grain, FIRST_ROUND), 0.0, False
     with progress_bar(progress, initial=tally.summary.paths, unit=" paths", unit_scale=True) as bar:
         try:
             for slices in itertools.count():
                 done = tally.summary.paths
-                if done and (slices <= 1 or done >= tally.target):  # early, so that the opinion shares the time limit
+                if done and (slices <= 1 or done >= tally.target):  # early, so that the checks share the time limit
                     fewest = sampler.share(functools.partial(least, tally.summary))
                 if slices == 1:
                     clock.leave_time_for_paths()

@@ -40,7 +40,7 @@ class Turn(NamedTuple):
     time: Array  # before the turn
     record: Tree
     position: Position  # after it
-    margin: Array  # by which the event is reached; -inf between looks
+    margin: Array  # by which the event is reached; -inf between looks, and after a step with no meaning
     log_ratios: Array
 
 
@@ -64,10 +64,10 @@ def _turn(driver: StepDriver, rule: Rule, key: Array, numbers: Tree, walkers: Wa
     time, log_ratios = at.time + steps, driver.log_ratios(moved.memory)
     looked = time == look
     status = jnp.where(looked, rule.judge(moved.observed, look), jnp.where(time >= rule.last, EXPIRED, RUNNING))
-    margin = jnp.where(looked, rule.evaluate(moved.observed, look)[0], -np.inf)
     # A step that has no meaning is reported with the state that it left, and the last weight that had one.
     unweighed = has_nan(log_ratios)
     broken = unweighed | has_nan((moved.state, moved.observed)) | moved.spoilt
+    margin = jnp.where(looked & ~broken, rule.evaluate(moved.observed, look)[0], -np.inf)
     state, seen = choose(running & ~broken, (moved.state, moved.observed), (at.state, at.sum))
     status = jnp.where(broken, BROKEN, status).astype(np.int32)
     position = Position(state, seen, *choose(running, (time, status), (at.time, at.status)))

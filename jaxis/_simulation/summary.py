@@ -12,6 +12,7 @@ from jaxis._simulation.rule import EXPIRED, HIT, RUNNING, UNDEFINED
 
 # Effective paths behind a relative variance, and that variance. A large one has more of its tail still unseen.
 _HEAVY_TAILS = ((5, 1.0), (20, 100.0))
+KNOWN_VARIANCE = 20  # effective paths behind the variance, which is then known to about a fifth
 
 
 def _log_add(a: float, b: float) -> float:
@@ -72,8 +73,13 @@ class Summary(NamedTuple):
 
     @property
     def rel_error(self) -> float:
-        """Never below 1 / paths: a sample cannot rule out an outcome that is rarer than that."""
-        return math.sqrt(self.relative_variance / self.paths + self.paths**-2) if self.hits else math.inf
+        """No more than the weights support. A variance that rests on s < 20 paths has most of its tail unseen, and is
+        taken to be 20 / s times larger. Nor can a sample rule out an outcome that is rarer than one in its paths."""
+        if not self.hits:
+            return math.inf
+        return math.sqrt(
+            self.relative_variance / self.paths * max(KNOWN_VARIANCE / self.variance_ess, 1) + self.paths**-2
+        )
 
     @property
     def ess(self) -> float:
