@@ -14,7 +14,7 @@ from scipy import integrate, stats
 from support import Careless, assert_close
 
 import jaxis as jx
-from jaxis._checks.evidence import HEAVY, Evidence
+from jaxis._checks.evidence import HEAVY, Evidence, Verdict
 from jaxis._checks.fan import fan
 from jaxis._deviations.geometry import Geometry
 from jaxis._mixtures.ruins import log_ruin_bound
@@ -40,7 +40,7 @@ OLD_TILTS = {
 
 def evidence_of(log_masses, log_weights):
     hits = Hits(Batch((), (), (), (), np.asarray(log_masses)), np.arange(len(log_masses)))
-    return Evidence("paths", hits, np.asarray(log_weights), str)
+    return Evidence("paths", hits, np.asarray(log_weights), lambda *_: "")
 
 
 @pytest.mark.parametrize(("log_weight", "needed"), [(math.log(1e6), 5e6 / 0.1), (math.log(10), 0)])
@@ -255,7 +255,8 @@ def test_an_opinion_is_blind_if_few_paths_or_little_probability_stand_behind_it(
     even, lopsided = np.log(np.full(100, 0.01)), np.log([0.9, *[0.001] * 100])
     resolution = lambda log_masses, log_mean: evidence_of(log_masses, 0 * log_masses).resolution(log_mean)
     assert resolution(even, 0.0) == pytest.approx(0.03, abs=0.001)
-    assert resolution(even, 1.2) == resolution(np.zeros(0), 0.0) == 1 and resolution(lopsided, 0.0) > 0.9
+    assert resolution(even, 1.0) == pytest.approx(1 - 1.3 / math.e)
+    assert resolution(np.zeros(0), 0.0) == 1 and resolution(lopsided, 0.0) > 0.9
 
 
 @pytest.mark.slow
@@ -266,3 +267,9 @@ def test_a_regime_that_is_left_in_the_last_steps():
         assert_close(jx.estimate(model, event, key, rel_error=0.006), truth)
         with pytest.warns(jx.JaxisWarning, match="exploring paths found"):
             jx.estimate(model, event, key, proposal=jx.proposals.FiniteMixture([0.2147], [0.0]), rel_error=0.02)
+
+
+def test_a_small_unmeasured_part_widens_the_error_if_that_was_allowed():
+    verdict = Verdict((evidence_of(np.log(np.full(1000, 1e-3)), np.append(np.full(4, 20.0), np.zeros(996))),))
+    run = ExpectedRun(1e5, 0.0, 0.002, 0.0)
+    assert 0.006 < verdict.supported_error(run, 0.01) < 0.008 and verdict.supported_error(run, 0.004) == 0.002

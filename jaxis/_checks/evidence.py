@@ -8,7 +8,7 @@ Take the hits in order of falling w, until their probability is half of the run'
 the event only if it can expect a few paths in that set, which takes about 5 / Q(H) paths.
 
 That M independent hits show no such set says, by the rule of three, that it holds less than about 3 / M of the
-probability. A source that found far less probability than the proposal did, or few hits, could not have seen a fault.
+probability. Nor does a source resolve less than the share by which its own total falls short of the proposal's.
 """
 
 import math
@@ -29,14 +29,19 @@ _FEW_PATHS = 5  # that a run must expect in a set to have measured it
 _LEFT_OUT = 0.5  # standard errors, below which a part of the event may go unmeasured
 _FLUKE = 1.5  # standard errors more, if that much rests on one clan, which a negligible part may have by luck
 _OVERLOOKED = 0.05  # the chance with which a share of the stated size would still have had no hit
-_SHORTFALL = 1.0  # nats below the proposal's estimate, and as many for each standard error, that noise does not explain
-_BLIND = 0.75  # the resolution beyond which a source has not looked at all
+_NOISE = 3.0  # standard errors of a source's own total
+_ERRORS_TRIED = 8
+BLIND = 0.75  # the resolution beyond which a source has not looked at all
 _UNCHECKED = (
     "Nothing but the run's own paths reached the event, so no check could have seen a way in that they miss, and the "
     "estimate may be far too small. Give the event a margin that grows towards it, or compare several keys."
 )
 
 Run = Summary | ExpectedRun
+
+
+def with_error(run: Run, rel_error: float) -> ExpectedRun:
+    return ExpectedRun(run.paths, run.log_mean, rel_error, run.typical)
 
 
 class Evidence(NamedTuple):
@@ -60,11 +65,12 @@ class Evidence(NamedTuple):
 
     def resolution(self, log_mean: float) -> float:
         """The share of a probability of that size that a missed way in could hold, and still not have shown."""
-        if not len(self.hits.clans) or self.hits.log_total < log_mean - _SHORTFALL * (1 + self.hits.effective**-0.5):
+        if not (clans := self.hits.effective):
             return 1.0
+        shortfall = -math.expm1(min(self.hits.log_total - log_mean + math.log1p(_NOISE / math.sqrt(clans)), 0))
         if self.log_weights is None:
-            return -math.expm1(self.log_least - self.hits.log_total)
-        return 1 - _OVERLOOKED ** (1 / self.hits.effective)
+            return max(-math.expm1(self.log_least - self.hits.log_total), shortfall)
+        return max(1 - _OVERLOOKED ** (1 / clans), shortfall)
 
     def _unmeasured(self, run: Run, strictness: float) -> np.ndarray:
         """The heaviest hits, that make up the probability that `run` may leave out; none if they all do not."""
@@ -136,7 +142,14 @@ class Verdict(NamedTuple):
         if not math.isfinite(run.log_mean):
             return None
         sentences = [self.objection(run), *(one.contradiction(run) for one in self.evidence)]
-        return next(filter(None, sentences), _UNCHECKED if self.resolution(run.log_mean) > _BLIND else None)
+        return next(filter(None, sentences), _UNCHECKED if self.resolution(run.log_mean) > BLIND else None)
+
+    def supported_error(self, run: Run, most: float) -> float:
+        """The least relative error that `run` can claim with no objection; its own, if that is above `most`."""
+        if not (run.rel_error < most and self.objection(run)):
+            return run.rel_error
+        errors = np.geomspace(run.rel_error, most, _ERRORS_TRIED)
+        return next((float(error) for error in errors if not self.objection(with_error(run, error))), run.rel_error)
 
     def resolution(self, log_mean: float) -> float:
         return 0.0 if self.proof else min((one.resolution(log_mean) for one in self.evidence), default=1.0)
@@ -154,7 +167,7 @@ class Verdict(NamedTuple):
 
         def sentence(one: Evidence) -> str:
             share, looked = one.resolution(log_mean), one.source[0].upper() + one.source[1:]
-            if share >= 1:
+            if share > BLIND:
                 return f"{looked} hardly reached the event, and could not have seen a missed way in."
             how = "compared an estimate of their own" if one.log_weights is None else "were weighed under the proposal"
             return f"{looked} {how}, and could have seen a missed way in with {100 * share:.2g}% of the probability."

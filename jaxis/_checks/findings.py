@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._checks.audit import caveat, log_weight_bound, place, sampler_mismatch, uncovered
-from jaxis._checks.evidence import Verdict
+from jaxis._checks.evidence import Verdict, with_error
 from jaxis._checks.witnesses import Witnesses
 from jaxis._deviations.geometry import Geometry
 from jaxis._deviations.rate_function import RateFunction
@@ -43,6 +43,7 @@ class Findings(NamedTuple):
     ratio_error: float = 0.0
     checks: tuple[str, ...] = ()  # what looked for a missed way in
     calls: int = 0  # of external functions
+    least_error: float = 0.0  # relative, that the evidence lets the run claim; 0 if its own will do
 
 
 def _from_geometry(witnesses: Witnesses, plan: Plan, summary: Summary) -> tuple[list[str | None], str, float]:
@@ -104,20 +105,29 @@ def _rounding(witnesses: Witnesses, plan: Plan, summary: Summary) -> str | None:
     )
 
 
-def examine(witnesses: Witnesses, plan: Plan, summary: Summary, stop: str = "") -> Findings:
-    """After an interrupt, or once the time is up, a check that takes long is given up, and a sentence says so."""
+def examine(witnesses: Witnesses, plan: Plan, summary: Summary, stop: str = "", asked: float | None = None) -> Findings:
+    """A part of the event that the run has not measured widens its error, if that stays within the one `asked` for.
+
+    After an interrupt, or once the time is up, a check that takes long is given up, and a sentence says so.
+    """
     problem, proposal, last = witnesses.problem, plan.proposal, plan.last
     if stop == "interrupted":
         problem.clock.run_out()
     sentences: list[str | None] = []
     checks: tuple[str, ...] = ()
+    error = summary.rel_error
     hint, bound, log_late, by_sample = _NOT_REACHED, 0.0 if weighs_ends(proposal) else math.inf, 0.0, True
     try:
         if witnesses.has_geometry(proposal):
             sentences, hint, bound = _from_geometry(witnesses, plan, summary)
         verdict = witnesses.verdict(plan, summary)
+        error = verdict.supported_error(summary, asked or 0.0)
         checks = verdict.sentences(summary.log_mean) if summary.hits else ()
-        sentences += [verdict.doubt(summary), _beyond_the_law(problem, summary), _rounding(witnesses, plan, summary)]
+        sentences += [
+            verdict.doubt(with_error(summary, error)),
+            _beyond_the_law(problem, summary),
+            _rounding(witnesses, plan, summary),
+        ]
         sentences += _from_samplers(witnesses)
         log_late, by_sample = _log_late(witnesses, plan, summary, verdict)
     except Overdue:
@@ -135,6 +145,7 @@ def examine(witnesses: Witnesses, plan: Plan, summary: Summary, stop: str = "") 
         ratio_error(proposal),
         checks,
         problem.ledger.count,
+        error if error > summary.rel_error else 0.0,
     )
 
 

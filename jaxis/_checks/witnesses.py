@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxis._checks.audit import is_bounded
-from jaxis._checks.evidence import HEAVY, Evidence, Verdict
+from jaxis._checks.evidence import BLIND, HEAVY, Evidence, Verdict
 from jaxis._checks.exploring import from_exploring
 from jaxis._checks.fan import FanPaths
 from jaxis._checks.neighbours import Neighbour
@@ -95,10 +95,12 @@ class Witnesses:
         return self.has_geometry(plan.proposal) and weighs_ends(plan.proposal)
 
     def _ask(self, plan: Plan, log_mean: float, typical: float) -> Verdict:
-        verdict = Verdict()
+        # In normal scores the first witnesses are by far the best, so others are worth their cost only as a last hope.
+        verdict, enough = Verdict(), BLIND if isinstance(plan.proposal, InScores) else _SHARP
         for source in self._sources(plan, log_mean):
             verdict = Verdict((*verdict.evidence, *source()))
-            enough = _SHARP if log_mean > -math.inf and not self.problem.clock.spent(_TIME_SHARE) else 1.0
+            if log_mean == -math.inf or self.problem.clock.spent(_TIME_SHARE):
+                enough = 1.0
             if verdict.evidence and verdict.resolution(log_mean) <= enough:
                 break
             if verdict.evidence and self._is_fixed(plan) and is_bounded(self.geometry, plan.proposal, typical):

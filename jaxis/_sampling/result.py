@@ -52,7 +52,7 @@ class Estimate(Tabular):
         self._tally, self._findings, summary = tally, findings, tally.summary
         self.log_probability: float = min(summary.log_mean, 0.0)
         self.probability: float = math.exp(self.log_probability)
-        self.rel_error: float = summary.rel_error
+        self.rel_error: float = max(summary.rel_error, findings.least_error)
         self.std_error: float = self.probability * self.rel_error if summary.hits else self.interval()[1] / 2
         self.relative_variance: float = summary.relative_variance
         self.paths, self.hits, self.ess = summary.paths, summary.hits, summary.ess

@@ -5,6 +5,7 @@ from the event is the second moment over p, so any candidate is judged without b
 of a pilot of the best, for as long as the run repays it.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._proposals.scores import ScoreMixture
-from jaxis._shifts.design_points import design_points
+from jaxis._shifts.design_points import active_subspace, design_points
 from jaxis._shifts.normal_laws import Laws, fit_laws
 from jaxis._simulation.budget import Budget, Forecast
 from jaxis._simulation.rule import HIT
@@ -25,6 +26,7 @@ _ROUNDS = 5
 _SAMPLE = 4096  # hits of each source
 _STARTS = 256  # hits from which design points are sought
 _UNTILTED = 0.01  # of the paths, which show a function that is undefined among usual inputs
+_MOST_EXCESS = 5.0  # nats of weight that count, so that one hit does not take a fit over
 _GAIN = 0.8  # the factor on the second moment that counts as progress
 _ROUND_COST = 10  # of fitting and judging, in pilots
 
@@ -53,6 +55,7 @@ class _Designer:
             self.add(hits)
         starts = np.vstack([_scores(hits.thinned(_STARTS, self.rng)) for hits in self.teaching])
         self._shifts, self._log_shift_weights = design_points(self.walker, starts, self.rng)
+        self._subspace = functools.cache(functools.partial(active_subspace, self.walker, starts))
 
     def add(self, hits: Hits) -> None:
         hits = hits.thinned(_SAMPLE, self.rng)
@@ -79,17 +82,34 @@ class _Designer:
     def work(self, mixture: ScoreMixture) -> float:
         return _log_second_moment(mixture, self.judging) + math.log(mixture.path_cost())
 
-    def fitted(self) -> ScoreMixture:
-        """The best of those with fitted laws. Each source counts by the root of its effective size."""
+    def _laws(self, z: np.ndarray, masses: np.ndarray, independence: float, count: int) -> list[Laws]:
+        """Fitted in all the scores; and as plain shifts within the active subspace, where there is far less noise."""
+        laws = [fit_laws(z, masses, independence, count, self.rng)]
+        if (rows := self._subspace()) is not None:
+            means, _, log_weights = fit_laws(z @ rows.T, masses, independence, count, self.rng)
+            laws.append(Laws(means @ rows, np.ones((len(means), z.shape[1])), log_weights))
+        return laws
+
+    def fitted(self, former: ScoreMixture | None) -> ScoreMixture:
+        """The best of those with fitted laws. Each source counts by the root of its effective size.
+
+        The second moment wants more than their share for the hits to which the `former` mixture gives large weights.
+        """
         log_shares = [math.log(hits.effective) / 2 for hits in self.teaching]
         logs = np.concatenate([hits.log_masses + share for hits, share in zip(self.teaching, log_shares, strict=True)])
-        z, masses = np.vstack([_scores(hits) for hits in self.teaching]), np.exp(logs - log_sum_exp(logs))
+        z = np.vstack([_scores(hits) for hits in self.teaching])
+        if former is not None:
+            excess = -former.log_ratio(z.T)
+            logs += np.clip(excess - np.median(excess), 0, _MOST_EXCESS) / 2
+        masses = np.exp(logs - log_sum_exp(logs))
         apart = sum(1 / np.sum(np.exp(2 * (hits.log_masses - hits.log_total))) for hits in self.teaching)
         independence = math.sqrt(sum(hits.effective for hits in self.teaching) / apart)  # a clan is partly mixed
         tried: list[tuple[float, ScoreMixture]] = []
         for count in _LAW_COUNTS:
-            laws = fit_laws(z, masses, independence, count, self.rng)
-            mixtures = [self.mixture(laws, shifted) for shifted in (0.0, 0.5)[: 1 + bool(len(self._shifts))]]
+            shares = (0.0, 0.5)[: 1 + bool(len(self._shifts))]
+            mixtures = [
+                self.mixture(laws, share) for laws in self._laws(z, masses, independence, count) for share in shares
+            ]
             tried.append(min(((self.work(mixture), mixture) for mixture in mixtures), key=lambda pair: pair[0]))
             if len(tried) > 2 and tried[-1][0] > min(work for work, _ in tried[:-1]) + math.log(_GAIN):
                 break
@@ -128,7 +148,7 @@ def design_mixture(
     best_total = max(sources, key=lambda hits: hits.effective).log_total
     designer = _Designer(noise, shape, key, [hits for hits in sources if hits.log_total > best_total - math.log(1e4)])
     count = noise.effort.pilot
-    mixture, found = designer.shifts_alone() or designer.fitted(), None
+    mixture, found = designer.shifts_alone() or designer.fitted(None), None
     for turn in range(_ROUNDS):
         if len((pilot := draw_hits(noise.walker, mixture, count, designer.rng)).clans):
             found = mixture, _forecast(mixture, pilot, count)
@@ -138,7 +158,9 @@ def design_mixture(
             is_cheap = run < _ROUND_COST * count * found[1].cost and judged < 4 * (found[1].relative_variance + 1)
             if (found[1].reliable and is_cheap) or noise.walker.clock.spent(0.5):
                 break
-        if turn + 1 < _ROUNDS and designer.work(rival := designer.fitted()) < designer.work(mixture) + math.log(_GAIN):
+        if turn + 1 < _ROUNDS and designer.work(rival := designer.fitted(mixture)) < designer.work(mixture) + math.log(
+            _GAIN
+        ):
             mixture = rival
         elif found is not None and (found[1].reliable or turn):
             break

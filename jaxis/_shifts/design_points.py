@@ -10,7 +10,7 @@ Good and Turing's estimate is the share that is still unfound.
 
 import numpy as np
 
-from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.blocks import log_sum_exp, normalised
 from jaxis._numerics.scores import log_normal_tail
 from jaxis._simulation.score_walker import ScoreWalker
 
@@ -19,29 +19,51 @@ _FIRST_STARTS, _MOST_STARTS, _MOST_SCORES = 512, 2**14, 2**24  # the last bounds
 _DAMPING = (1.0, 1.0, 0.7, 0.7, 0.5, 0.5, 0.5, 0.5, 0.3, 0.3, 0.3, 0.3)  # full steps would swing on a curved boundary
 _TRUST = 4.0  # the longest move along the gradient, at first, since an exponential makes the tangent overshoot by far
 _ARRIVED, _NEAR = 0.02, 0.5  # distances from the boundary: at which a start stops, and within which it counts
+_TURNED = 0.5  # the cosine below which two gradients are those of different ways in
 _SAME, _CROWD = 0.3, 1.0  # distances within which two points are one, and over which they share their weight
 _NEGLIGIBLE = np.log(1e-6)  # of the weight
+_WIDE = 3.0  # the scale of every fourth start, which may then lie in a way in that no slope leads to
 _UNFOUND = 1e-3
 
 
+def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", a, b)
+
+
 def _slide(walker: ScoreWalker, z: np.ndarray) -> np.ndarray | None:
-    """The points at which the starts `z` arrive; None if the margin has no gradient."""
+    """The points at which the starts `z` arrive; None if the margin has no gradient.
+
+    Just outside one way in, the margin may be that of another, in smaller units. A point that leaves the event and
+    finds the gradient turned goes half of the way back, and ends where it last was inside.
+    """
     z, gaps, moving = z.astype(float), np.full(len(z), np.inf), np.arange(len(z))
+    inside, inside_unit, turned = z.copy(), np.zeros_like(z), np.zeros(len(z), bool)
     for turn, damping in enumerate(_DAMPING):
         if (found := walker.slopes(z[moving])) is None:
             return None
         with np.errstate(all="ignore"):
-            length = np.sqrt(np.einsum("ij,ij->i", found[1], found[1]))
-            gaps[moving], unit = np.abs(gap := found[0] / length), found[1] / length[:, None]
-        along = np.einsum("ij,ij->i", unit, z[moving])
-        goes_on = np.isfinite(gap + along)
-        goes_on &= (gaps[moving] > _ARRIVED) | (np.einsum("ij,ij->i", z[moving], z[moving]) - along**2 > _SAME**2 / 4)
-        if not len(moving := moving[goes_on]):
+            length = np.sqrt(_dots(found[1], found[1]))
+            gap, unit = found[0] / length, found[1] / length[:, None]
+        turned[moving] = back = (gap < 0) & (_dots(unit, inside_unit[moving]) < _TURNED) & inside_unit[moving].any(1)
+        gaps[moving[~back]], along = np.abs(gap[~back]), _dots(unit, z[moving])
+        inside[moving[gap >= 0]], inside_unit[moving[gap >= 0]] = z[moving[gap >= 0]], unit[gap >= 0]
+        is_off = (np.abs(gap) > _ARRIVED) | (_dots(z[moving], z[moving]) - along**2 > _SAME**2 / 4)
+        goes_on, reach = np.isfinite(gap + along) & is_off & ~back, _TRUST * (1 + turn / 2)
+        target = np.maximum(along - np.clip(gap - _ARRIVED / 2, -reach, reach), 0)[goes_on, None] * unit[goes_on]
+        z[moving[goes_on]] += damping * (target - z[moving[goes_on]])
+        z[moving[back]] = (z[moving[back]] + inside[moving[back]]) / 2
+        if not len(moving := moving[goes_on | back]):
             break
-        reach = _TRUST * (1 + turn / 2)
-        target = np.maximum(along - np.clip(gap, -reach, reach), 0)[goes_on, None] * unit[goes_on]
-        z[moving] += damping * (target - z[moving])
-    return z[gaps < _NEAR].astype(np.float32)
+    return np.where(turned[:, None], inside, z)[gaps < _NEAR].astype(np.float32)
+
+
+def active_subspace(walker: ScoreWalker, hits: np.ndarray) -> np.ndarray | None:
+    """Rows that span the gradients at the `hits`, if few do: the event then hardly depends on any other direction."""
+    if (found := walker.slopes(hits)) is None or not len(units := found[1][np.isfinite(found[1]).all(1)]):
+        return None
+    _, sizes, rows = np.linalg.svd(normalised(units), full_matrices=False)
+    rank = int(np.sum(np.cumsum(sizes**2) < (1 - _UNFOUND) * np.sum(sizes**2))) + 1
+    return rows[:rank] if sizes[0] > 0 and 2 * rank < min(units.shape) else None
 
 
 def _squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -73,6 +95,7 @@ def design_points(walker: ScoreWalker, hits: np.ndarray, rng: np.random.Generato
     while tried < most and len(points) < MOST_POINTS:
         count = min(max(3 * tried, _FIRST_STARTS), most - tried)
         starts = rng.standard_normal((count, walker.size), np.float32)
+        starts[::4] *= _WIDE
         arrived = _slide(walker, starts if tried else np.vstack([hits, starts]))
         if arrived is None or not len(arrived):
             break

@@ -1,12 +1,11 @@
 """Points in normal scores: their paths, their heights, and the move that keeps them above a level.
 
 The height of a point is the margin of its path. A flat margin gives nothing to climb, so a point has one more score u
-and may be widened: its path then runs on the scores σz, with log σ = 0.9 max(u, 0). A wide law hits even a rare event.
-The height is then -log σ for a hit and -inf for a miss, so the points of height 0 are hits under the model's own law,
-and their probability is half that of the event.
+and may be widened: its path then runs on the scores σz, with log σ = a max(u + b, 0). A wide law hits even a rare
+event. The height is then -log σ for a hit and -inf for a miss, so the points of height 0 are hits under the model's own
+law, and their probability is that of the event times Φ(-b).
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from jaxis._numerics.blocks import pad
 from jaxis._numerics.compiling import compiled, settled
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.scores import log_normal_tail
 from jaxis._numerics.stream import Stream, as_words, uniform_of
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.host_runner import HostRunner
@@ -27,8 +27,10 @@ from jaxis._simulation.layout import fit_layout
 from jaxis._simulation.score_path import ScorePath, Walked
 from jaxis._tracing.external import Ledger
 
-_WIDENING = 0.9  # one point in sixteen is then widened four times, which brings a score of 12 within its reach
-LOG_UNWIDENED = math.log(0.5)
+# A usual point is widened twice, and one in forty four times. The points that are not widened lie in a tail of u that
+# is about as narrow as the band that a level leaves, so moves of one size pass between the two.
+_WIDENING, _UNWIDENED = 0.27, 2.8
+LOG_UNWIDENED = log_normal_tail(_UNWIDENED)
 _SPREAD_OF_STEPS = 3.0  # a move's size is within this factor of its level's, since no one size suits all points
 _CACHED_SCORES, _LANES = 2**16, (120, 4088)  # a block's scores fit a core's cache, in a number of lanes within these
 _BYTES_A_SCORE = 64  # with its copies and its share of a gradient
@@ -37,7 +39,7 @@ _BYTES_A_SCORE = 64  # with its copies and its share of a gradient
 def _try(path: ScorePath, key: Array, widening: Array, words: Array, rows: Array, steps: Array) -> tuple[Array, Walked]:
     """The preconditioned Crank-Nicolson move z ← √(1 - s²) z + s ε, which keeps the normal law."""
     z = settled(jnp.sqrt(1 - steps**2) * rows.T + steps * Stream(key, words.T, 0).normal(rows.shape[1:]))
-    log_scale = widening * jnp.maximum(z[-1], 0)
+    log_scale = widening * jnp.maximum(z[-1] + _UNWIDENED, 0)
     walked = path.walk(settled(z[:-1] * jnp.exp(log_scale)))
     heights = jnp.where(widening > 0, jnp.where(walked.margin >= 0, -log_scale, -np.inf), walked.margin)
     return z.T, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), walked._replace(margin=heights))

@@ -20,7 +20,8 @@ from jaxis._splitting.wide import explore
 MOST_SCORES = 8192  # of a path. The particles of one level then take about 100 MB.
 _MOST_CHOICES = 32  # turns of a path that has them
 # As many chains, wide points and pilot paths as hold the first number of scores, within the other two.
-_CHAINS, _WIDE, _PILOT = (2**19, 240, 4088), (2**20, 2**12, 2**17), (2**22, 2032, 16320)
+_CHAINS, _WIDE, _PILOT = (2**18, 320, 4088), (2**20, 2**12, 2**17), (2**22, 2032, 16320)
+_FEW_SCORES = 10
 _WITHOUT_A_SLOPE = 16  # times as many wide points
 _USUAL_CALLS = 50_000  # of an external function that has no budget: about what 2% takes
 _CALLS_A_CHAIN = 140  # of the budget. Over the eight levels to 1e-7, the chains then take two fifths of it.
@@ -51,7 +52,9 @@ class Effort(NamedTuple):
         """By the scores of a path; or, for an external function, as shares of its budget."""
         if problem.is_external:
             calls = min(problem.ledger.planned or _USUAL_CALLS, 4 * _USUAL_CALLS)
-            return cls(max(calls // _CALLS_A_CHAIN, 10), 1, calls // 12, calls // 5, calls // 16)
+            return cls(
+                max(calls // _CALLS_A_CHAIN // (1 + (size > _FEW_SCORES)), 10), 1, calls // 12, calls // 5, calls // 16
+            )
         fitting = lambda scores, least, most: int(np.clip(scores // size, least, most))
         wide = fitting(*_WIDE)
         return cls(fitting(*_CHAINS), MOVES_A_CHILD, wide, _WITHOUT_A_SLOPE * wide, fitting(*_PILOT))
@@ -73,11 +76,13 @@ class Noise:
         return bool(len(self.by_margin.hits.clans))
 
     @functools.cached_property
+    def by_width(self) -> Ascent:
+        return subset_simulation(self.walker, derive(self._key, "width"), *self.effort[:2], widens=True)
+
+    @property
     def ascent(self) -> Ascent:
         """By the margin if that leads to the event, and else by narrowing a wide law."""
-        if self.has_slope:
-            return self.by_margin
-        return subset_simulation(self.walker, derive(self._key, "width"), *self.effort[:2], widens=True)
+        return self.by_margin if self.has_slope else self.by_width
 
     @functools.cached_property
     def wide(self) -> Hits:
@@ -85,7 +90,14 @@ class Noise:
         return explore(self.walker, derive(self._key, "wide"), count, _KEPT)
 
     def sources(self) -> dict[str, Hits]:
-        return {"the particles of subset simulation": self.ascent.hits, "exploring paths of wide laws": self.wide}
+        """A margin leads only to the way in that looks nearest in its own units, so one source must not follow it.
+
+        Among few scores the wide laws are that. Among many their weights fail, and only narrowing them keeps it so.
+        """
+        sources = {"the particles of subset simulation": self.ascent.hits, "exploring paths of wide laws": self.wide}
+        if self.has_slope and self.walker.size > _FEW_SCORES:
+            sources["the particles of a narrowing law"] = self.by_width.hits
+        return sources
 
     def splitting(self) -> SplittingInScores:
         """The run that follows the levels of the ascent."""

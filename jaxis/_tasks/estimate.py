@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from numpy.typing import DTypeLike
 
+from jaxis._checks.evidence import with_error
 from jaxis._checks.findings import examine
 from jaxis._checks.witnesses import Witnesses
 from jaxis._errors import JaxisError, warn
@@ -70,9 +71,10 @@ def _first_round(witnesses: Witnesses, plan: Plan) -> int:
     return SHORT_ROUND if is_long else FIRST_ROUND
 
 
-def _paths_needed(witnesses: Witnesses, plan: Plan, seen: Summary) -> float:
+def _paths_needed(witnesses: Witnesses, plan: Plan, limits: Limits, seen: Summary) -> float:
     """Before a run that has given `seen` may stop on its precision."""
-    needed = witnesses.verdict(plan, seen).paths_needed(seen) if seen.hits else 0.0
+    run = with_error(seen, max(seen.rel_error, limits.rel_error or 0))
+    needed = witnesses.verdict(plan, seen).paths_needed(run) if seen.hits else 0.0
     if _first_round(witnesses, plan) < FIRST_ROUND and not has_light_weights(witnesses.geometry, plan, seen.log_mean):
         return max(needed, FIRST_ROUND)
     return needed
@@ -95,13 +97,13 @@ def finish(
     problem = witnesses.problem
     longest = problem.path_cost(plan.proposal, plan.last or problem.event.n1 or math.inf)
     patience = int(min(_MOST_PATIENCE, _PATIENCE / longest))
-    least = functools.partial(_paths_needed, witnesses, plan)
+    least = functools.partial(_paths_needed, witnesses, plan, limits)
     if not tally.summary.paths:
         tally = tally._replace(target=int(sampler.share(lambda: _first_round(witnesses, plan))))
     allowed = _within_calls(witnesses, plan, limits, tally.summary.paths)
     tally, stop = sample(sampler, allowed, tally, patience, least, progress)
     stop = "max_calls" if stop == "paths" and allowed != limits else stop
-    findings = examine(witnesses, plan, tally.summary, stop)
+    findings = examine(witnesses, plan, tally.summary, stop, limits.rel_error)
     return Estimate(tally, findings, plan.proposal, stop, plan.dtype.name, problem.clock.elapsed)
 
 
