@@ -36,13 +36,45 @@ def scratch(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def agrees(comment, output):
+    """A number in the comment must be the first one printed, to its digits or within the error of a quick run."""
+    number = r"(?<![\w.])\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
+    if not (said := re.findall(number, comment)):
+        return comment in output
+    expected = next((text for text in said if re.search("[.,e]", text)), said[0]).replace(",", "")
+    digits = len(expected.partition("e")[0].replace(".", ""))
+    found = float(re.search(number, output)[0].replace(",", ""))
+    error = re.search(r"± (\S+)", output)
+    rounded = float(f"{found:.{digits - 1}e}") == float(expected)
+    return (
+        rounded
+        or abs(found - float(expected)) < (4 * float(error[1]) if error else 0.1 * found) + found / 10**digits * 5
+    )
+
+
+def checking(namespace, code):
+    """Its `print` compares what it is given with the comment on the line that calls it."""
+
+    def compare(*values, **_):
+        comment = code.splitlines()[sys._getframe(1).f_lineno - 1].partition("  # ")[2]
+        assert not comment or agrees(comment, " ".join(map(str, values))), (comment, values)
+
+    namespace["print"] = compare
+    return namespace
+
+
+def test_a_comment_is_compared_with_the_output():
+    assert agrees("within 200 steps: 5.3e-8", "probability 5.26e-08 ± 4e-10") and agrees("()", "()")
+    assert not agrees("5.3e-8", "probability 5.96e-08 ± 4e-10") and not agrees("splitting", "learned tilts")
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.slow
 def test_page(page):
     text, namespace = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
+            exec(compile(code, page.name, "exec"), checking(namespace, code))
             if code.startswith("# job.py"):
                 Path("job.py").write_text(code)
         for line in re.findall(r"^(?:exec |srun )?jaxis (.*)", code, re.MULTILINE):

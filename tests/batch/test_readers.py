@@ -15,7 +15,7 @@ from jaxis._batch.checkpoint import read_state
 from jaxis._io.files import _checksum
 from jaxis._numerics.arguments import real, whole
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 seeded = settings(derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck))
 refusing = contextlib.suppress(jx.JaxisError)
 ATOMS = st.none() | st.booleans() | st.integers() | st.floats() | st.sampled_from(["", "inf", "finite", "x"])
