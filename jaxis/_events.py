@@ -1,7 +1,7 @@
 """Events: first passages, and short ways to write the common ones."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +72,7 @@ class Passage(Pytree):
     >>> event = jx.Passage(lambda s, n: s / jnp.sqrt(n) - bounds[n], looks=[20, 40, 60])
     """
 
-    static_fields = ("n0", "n1", "looks", "_times", "_not_in_steps")
+    static_fields: ClassVar[tuple[str, ...]] = ("n0", "n1", "looks", "_times", "_not_in_steps")
     _times: Times | None = None  # None if it was given in steps
     _not_in_steps: str | None = None  # why its times cannot be read as steps
 
@@ -96,7 +96,7 @@ class Passage(Pytree):
         try:
             self._set_times(1, until, looks, name)
         except JaxisError as error:
-            self.n0, self.n1, self.looks = 1, None, None
+            self._set_times(1, None, None)
             self._not_in_steps = f"{error} Only a JumpProcess or a Diffusion has real times."
 
     def _set_times(self, n0: Any, n1: Any, looks: Any, last_name: str = "n1") -> None:

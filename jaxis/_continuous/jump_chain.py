@@ -14,6 +14,7 @@ from jax import lax
 
 from jaxis._continuous.pilot import usual_steps
 from jaxis._continuous.watching import Lowered, Timing, Watch, Watched, next_stop
+from jaxis._draws.clocks import LEAVES, LOWERS, RAISES
 from jaxis._errors import JaxisError
 from jaxis._io.text import show
 from jaxis._numerics.precision import on_host
@@ -22,6 +23,7 @@ from jaxis._processes.clocked import Clocked, NextJump
 from jaxis._processes.jumps import JumpProcess, rates_at
 
 _ROUNDING = 1e-12  # of the total rate: a rate that is negative by less, as 0.3 - 0.1 * 3 is, was meant to be 0
+_FEW_JUMPS = 12  # up to which a policy soon learns for itself which of them raise the margin
 _BISECTIONS = 30
 _GRID = 8192  # times at which a margin is read for its turns
 _MOST_TURNS = 512
@@ -32,6 +34,16 @@ _DOUBLINGS = 2.0 ** np.arange(101)  # stops without a horizon: a boundary may ye
 def _rates(model: JumpProcess, x: Tree) -> Array:
     rates = rates_at(model, x)
     return jnp.where((rates < 0) & (rates > -_ROUNDING * jnp.sum(rates)), 0, rates)
+
+
+def _sides(model: JumpProcess, watch: Watch, x: Tree, t: Array, rates: Array) -> Array:
+    """What each jump does to the margin. One that cannot happen is not tried, since the margin may have no meaning."""
+
+    def after(change: Tree, rate: Array) -> Array:
+        return watch.margin(0, jax.tree.map(lambda part, step: part + (rate > 0) * step, x, change), t)
+
+    rises = jax.vmap(after)(model.changes, rates) - watch.margin(0, x, t)
+    return jnp.where(rises > 0, RAISES, jnp.where(rises < 0, LOWERS, LEAVES)).astype(np.int32)
 
 
 def _explain(model: JumpProcess, x: Tree, t: float) -> str:
@@ -87,7 +99,10 @@ def lower_jumps(model: JumpProcess, watch: Watch, *, stops: bool) -> Lowered:
     kinds, explain = len(jax.tree.leaves(model.changes)[0]), functools.partial(_explain, model)
 
     def noise(state: Tree, n: Array) -> NextJump:
-        return NextJump(_rates(model, state["x"]), jnp.maximum(next_stop(ends, state["t"]) - state["t"], 0))
+        x, t = state["x"], state["t"]
+        rates, stop = _rates(model, x), next_stop(ends, t)
+        sides = _sides(model, watch, x, stop if watch.looks else t, rates) if kinds > _FEW_JUMPS else None
+        return NextJump(rates, jnp.maximum(stop - t, 0), None, sides)
 
     def update(state: Tree, draw: Array, n: Array) -> Tree:
         x, t, kind, stop = state["x"], state["t"], draw[0].astype(np.int32), next_stop(ends, state["t"])

@@ -38,7 +38,8 @@ def usual_steps(model: JumpProcess, watch: Watch, rates_at: Callable[[Tree], Arr
 
     first = model.initial, np.float64(0), np.int64(0), np.True_
     traced, rng = Traced(jump, first, np.zeros(2)), np.random.default_rng(0)
-    carry, clocks = jax.tree.map(lambda leaf: np.stack([leaf] * _PATHS), first), []
+    carry = jax.tree.map(lambda leaf: np.stack([leaf] * _PATHS), first)
+    clocks: list[np.ndarray] = []
     while len(clocks) < _STRIDES and np.any(carry[3]):
         carry = jax.tree.map(np.asarray, _stride(traced, carry, 1 - rng.random((_STRIDE, _PATHS, 2))))
         clocks.append(carry[1])

@@ -33,9 +33,10 @@ def depends(field: Field, x: np.ndarray) -> tuple[bool, bool]:
 
 
 def is_exact(drift: Field, volatility: Field, margins: list[Field], x: np.ndarray) -> bool:
-    """Whether the coefficients are constant, and at most one flat boundary is watched between steps."""
-    fields = [drift, volatility, *(jax.grad(margin, (0, 1)) for margin in margins)]
-    return len(margins) < 2 and not any(any(depends(field, x)) for field in fields)
+    """Whether the coefficients are constant, and at most one fixed level of a scalar is watched between steps."""
+    if len(margins) > (len(x) == 1) or any(depends(margin, x)[1] for margin in margins):
+        return False
+    return not any(any(depends(field, x)) for field in [drift, volatility, *map(jax.grad, margins)])
 
 
 def _nearest(margin: Field, x: np.ndarray, t: float) -> np.ndarray | None:

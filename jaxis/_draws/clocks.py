@@ -4,6 +4,9 @@ Jumps come at the rates r_k, with the sum R, and the step must end within the ti
 (r_k / R)(1 - exp(-RΔ)), and with no jump otherwise. Given a jump, the wait is exponential of rate R, cut off at Δ.
 So a jump that is unlikely to come in time is a rare outcome of a choice, which a lift finds. Tilting the choice and the
 wait is tilting the rates, and the ratio of the two draws is that of the jump process.
+
+Many jumps are first sorted by their side: whether they lower the margin, leave it, or raise it. The side is chosen, and
+then a jump within it. One tilt then raises the margin from any state, whichever jumps do so there.
 """
 
 import math
@@ -22,6 +25,7 @@ from jaxis._numerics.elementary import polynomial
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 
+SIDES = LOWERS, LEAVES, RAISES = range(3)
 _LEAST_LEFT = 1e-4  # of the horizon, so that the pace needed at its very end is finite
 # Below this, series stand in for expm1 and log1p, which XLA does not vectorise on a CPU. They err by under 1e-13.
 _SMALL = 0.01
@@ -36,24 +40,33 @@ def _chance_within(x: Array) -> Array:
 class NextJumpRecipe(LawRecipe):
     """Draws the kind of jump, which is their count if none comes, then the wait, then any size."""
 
-    log_chances: Array
+    log_chances: Array  # of each jump or each side, and of no jump
     rate: Array  # R, or NaN if one of the rates has no meaning
     in_time: Array  # 1 - exp(-RΔ)
     size: LawRecipe | None
+    sides: Array | None
+    log_within: Array | None  # the chance of each jump, given its side
 
     @classmethod
-    def of(cls, rates: Array, room: Array, size: LawRecipe | None) -> "NextJumpRecipe":
-        rates = settled(rates)
+    def of(cls, rates: Array, room: Array, size: LawRecipe | None, sides: Array | None) -> "NextJumpRecipe":
+        rates, log_within = settled(rates), None
         total = settled(jnp.sum(rates))
+        sound = jnp.all(rates >= 0) & (total < np.inf)
+        if sides is not None:
+            sums = settled([jnp.sum(jnp.where(sides == side, rates, 0)) for side in SIDES])
+            own = settled(sum(jnp.where(sides == side, part, 0) for side, part in zip(SIDES, sums, strict=True)))
+            rates, log_within = jnp.stack(sums), log_chance(rates / jnp.where(own > 0, own, 1))
         rate, expected = jnp.where(total > 0, total, 1), jnp.where(total > 0, total * room, 0)
         in_time = settled(_chance_within(expected))
         logs = jnp.append(log_chance(rates * (in_time / rate)), jnp.maximum(-expected, NEVER))
-        sound = jnp.all(rates >= 0) & (total < np.inf)
-        return cls(logs, jnp.where(sound, rate, np.nan), in_time, size)
+        return cls(logs, jnp.where(sound, rate, np.nan), in_time, size, sides, log_within)
 
     def total(self, source: Source, count: Array) -> Array:
         kind = source.choice(self.log_chances, count)[0]
         jumps = count & (kind < len(self.log_chances) - 1)
+        if self.sides is not None and self.log_within is not None:
+            within = source.choice(settled(jnp.where(self.sides == kind, self.log_within, NEVER)), jumps)[0]
+            kind = jnp.where(jumps, within, len(self.sides))
         unit = source.gamma(None, jumps, self.rate)
         # The quantile of the cut law at that of `unit`, in forms that keep their digits at both ends.
         below = settled(_chance_within(unit) * self.in_time)

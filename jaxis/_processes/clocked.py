@@ -23,13 +23,15 @@ class NextJump(Law):
     rates: Array
     room: Array
     size: Law | None = None
+    sides: Array | None = None  # of each jump, as regards the margin
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (2 + (0 if self.size is None else math.prod(self.size.shape)),)
 
     def _recipe(self, loadings: Array | None) -> NextJumpRecipe:
-        return NextJumpRecipe.of(self.rates, self.room, None if self.size is None else cast(self.size)._recipe(None))
+        size = None if self.size is None else cast(self.size)._recipe(None)
+        return NextJumpRecipe.of(self.rates, self.room, size, self.sides)
 
 
 class BrownianStep(Law):

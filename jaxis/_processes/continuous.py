@@ -36,11 +36,6 @@ class InContinuousTime(Model):
         else:
             raise JaxisError("start must hold at least one number; got an empty dictionary.")
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """That of the state, if it is a number or a vector; else `()`."""
-        return self.initial.shape if self.names is None and self.initial.ndim < 2 else ()
-
     def _observed(self) -> Tree:
         form = lambda leaf: jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
         return jax.tree.map(form, self.initial)

@@ -385,7 +385,8 @@ def _in_steps(problem: Problem, key: Array, limits: Limits, shown: bool | None) 
 def _in_real_time(problem: Problem, key: Array, limits: Limits, progress: bool | None) -> RunLength:
     found = lifetime(problem, key, limits, progress)
     if found.doubt is None:
-        return RunLength(*map(float, found[:3]), found.steps, found.paths, found.warnings, found.stop_reason)
+        mean, error, bias = map(float, found[:3])
+        return RunLength(mean, error, bias, found.steps, found.paths, found.warnings, found.stop_reason)
     if found.stop_reason in ("max_seconds", "interrupted"):
         return _provisional(found.mean, found.mean, found.steps, found.paths, found.stop_reason)
     sentence = (

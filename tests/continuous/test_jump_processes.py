@@ -81,3 +81,10 @@ def test_typical_paths_are_drawn_by_name_against_real_time():
 
 def test_a_slice_of_the_random_processes():
     assert [random_jumps.verdict(seed, seed, 0.05, None)[0] for seed in range(3, 7)] == ["right"] * 4
+
+
+def test_many_jumps_keep_their_rates():
+    rates = np.linspace(0.1, 1, 15)
+    model = jx.JumpProcess([0] * 15, np.eye(15, dtype=int), lambda x: rates)
+    paths = plain(model, jx.Passage(lambda x, t: x[:4].sum() - x[4:9].sum() - 100, until=0.7))
+    assert np.all(np.abs(paths.sum.mean(0) - 0.7 * rates) < SIGMAS * np.sqrt(0.7 * rates / len(paths.hit)))
