@@ -219,7 +219,8 @@ class Process(Model):
         logs = [super()._log_untrusted()]
         if not isinstance(self.noise, Model):
             note = lambda x, n: logs.append(self._law_of_noise(x, n)._log_untrusted())
-            jax.eval_shape(note, self._observed(), _form((), 1))
+            with using(np.float64):  # as it was run
+                jax.eval_shape(note, self._observed(), _form((), 1))
         return float(np.logaddexp.reduce(logs))
 
     def cgf(self, theta: Array) -> Array:
