@@ -61,7 +61,7 @@ class _Cycles(Averager):
     def _stay(self, at: Position) -> np.ndarray:
         """The time in the event from each of its states until home; 1 where the event ends the process."""
         survey = self.survey
-        if survey.plain.stops or survey.doubt:
+        if survey.plain.stops or survey.doubt or not len(at.time):
             return np.ones((1, len(at.time)))
         self.entered = Chains.starting(own_position(at))
         ends = survey.plain.run(self.entered, survey.patience, homing=OUTSIDE)
