@@ -95,8 +95,8 @@ class Witnesses:
         return self.has_geometry(plan.proposal) and weighs_ends(plan.proposal)
 
     def _ask(self, plan: Plan, log_mean: float, typical: float) -> Verdict:
-        # In normal scores the first witnesses are by far the best, so others are worth their cost only as a last hope.
-        verdict, enough = Verdict(), BLIND if isinstance(plan.proposal, InScores) else _SHARP
+        # Where the first sources are by far the best, the others are worth their cost only as a last hope.
+        verdict, enough = Verdict(), BLIND if isinstance(plan.proposal, InScores | SplittingInTime) else _SHARP
         for source in self._sources(plan, log_mean):
             verdict = Verdict((*verdict.evidence, *source()))
             if log_mean == -math.inf or self.problem.clock.spent(_TIME_SHARE):
@@ -127,9 +127,10 @@ class Witnesses:
         if isinstance(proposal, InScores) or is_one_normal_step:
             yield from (in_noise,) if problem.is_external else (in_noise, exploring, in_time)
             return
-        if isinstance(proposal, SplittingInTime):
-            yield from (in_time, exploring)
-        elif policy_of(proposal) is not None:
+        if isinstance(proposal, SplittingInTime):  # another ensemble would share its blind spots, such as one big step
+            yield lambda: in_time() + (in_noise if fits_in_scores(problem, plan.last) else exploring)()
+            return
+        if policy_of(proposal) is not None:
             yield lambda: exploring() + in_time()
         else:
             yield from (exploring, in_time)
