@@ -68,7 +68,7 @@ def _methods(witnesses: Witnesses, budget: Budget, progress: bool | None) -> Ite
     is_one_draw = is_one_step(problem)
     run = lambda variance, cost: budget._replace(seconds=None).nanoseconds(Forecast(variance, cost, 0, 0, 0))
     if is_one_draw or problem.has_tilts:
-        (INPUTS if is_one_draw else DIMENSIONS).check("The model", size)
+        (INPUTS if problem.event.n1 == 1 else DIMENSIONS).check("The model", size)
     if problem.has_tilts and size <= DIMENSIONS.most:
         is_wide = not starts_with_straight_paths(problem)
         yield Method(is_wide * _COMPILING * (1 + size / _FEW_COORDINATES), candidates.fixed_tilts)

@@ -106,7 +106,8 @@ class Mover:
             for k in part:
                 lanes, rows = self._lanes[k], slice(k * width, (k + 1) * width)
                 own = jax.tree.map(lambda leaf, rows=rows: leaf[..., rows], (particles.walkers, particles.numbers))
-                lanes.walkers, numbers = pad(own, width, -1)
+                walkers, numbers = pad(own, width, -1)
+                lanes.walkers = lanes.place(walkers)  # as in a run, or the kernel would be compiled again
                 ends = lanes.stride(numbers, np.full(width, fresh), turns)
                 with using(runner.dtype):
                     reading = self._read(lanes.fixed, ends.position, *self._plan)

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 from scipy import stats
-from support import SIGMAS, assert_close
+from support import SIGMAS, assert_close, compilations
 
 import jaxis as jx
 from jaxis._cross_entropy import recording
@@ -212,3 +212,11 @@ def test_a_step_with_no_meaning_is_never_the_nearest_that_a_path_came():
     problem = Problem(jx.Process(0.0, noise), jx.Passage(lambda x, n: n / 100 - 1, n1=12))
     pilot = recording.record(problem.stride_runner(Plan(Explorer(problem, KEY).untrained(None, KEY), None)), KEY, 2032)
     assert np.any(pilot.ends.position.sum == 3) and np.isfinite(pilot.peak_log_ratios).all()
+
+
+@pytest.mark.slow
+def test_one_kernel_serves_exploring_teaching_training_and_the_run():
+    model = jx.Process(0.0, jx.Normal(-0.5, 1.0), lambda x, e, n: jnp.abs(x + e))
+    with compilations() as seen:
+        jx.estimate(model, jx.Ruin(12, horizon=30), 0, method="tilts", rel_error=0.05)
+    assert seen.count("jit(stride)") == 1
