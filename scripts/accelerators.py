@@ -28,7 +28,9 @@ from jax.experimental import topologies
 import jaxis as jx
 from jaxis._cross_entropy import fitting
 from jaxis._numerics.compiling import Flattened
-from jaxis._simulation import kernel, layout, runner, stride_runner
+from jaxis._proposals.in_time import SplittingInTime
+from jaxis._proposals.scores import ScoreMixture
+from jaxis._simulation import kernel, layout, runner, score_runners, score_walker, stride_runner
 from jaxis._simulation.problem import Plan, Problem
 
 A100 = """
@@ -128,6 +130,33 @@ def stepwise(problem, dtype, proposal):
     return build
 
 
+def in_scores(function, arguments):
+    """`arguments(lanes, size)` are those after the path."""
+
+    def build(devices, memory):
+        path, lanes = Problem(*LIMIT_STATE).score_path(None), 4096
+        return Program(jax.jit(function), (path, *arguments(lanes, path.size)), "float64")
+
+    return build
+
+
+def moves(lanes, size):
+    return KEY, np.float64(0), np.zeros((lanes, 2), np.uint32), np.zeros((lanes, size + 1)), np.zeros(lanes)
+
+
+def mixed(lanes, size):
+    mixture = ScoreMixture((size,), size, 0, np.ones(size), np.ones(size), np.ones(size), [0.0, 0.0])
+    return mixture.padded(), KEY, np.zeros((2, lanes), np.uint32)
+
+
+def particles(devices, memory):
+    plan = SplittingInTime((), 0, [[0, 0], [0, 1]], [0.9, 0.1])
+    own = runner_for(CUSUM, plan, "float64", memory)._strides
+    lanes = np.zeros((2, own.lanes), np.uint32), np.zeros(own.lanes, bool)
+    arguments = Flattened.of((own.driver, own.rule)), KEY, own.idle, own.tape_form, *lanes, np.int32(0), np.False_
+    return Program(stride_runner.stride_kernel(devices[0].platform), arguments, "float64", {"accelerator": False})
+
+
 class _Seen(Exception):
     pass
 
@@ -161,6 +190,8 @@ SPHERE = jx.Normal(np.zeros(200), 1.0), jx.Crossing(lambda mu: mu @ mu, 400, 1, 
 COUNTS = jx.Poisson(2.0) - jx.Gamma(3.0, 1.0), jx.Ruin(20.0, horizon=500)
 DRIVES = jx.JumpProcess(0, [1, -1], lambda x: [(20 - x) * 0.004, x * 56.0]), jx.Ruin(4, horizon=1.0)
 PRICE = jx.Diffusion(1.0, 0.0, lambda x, t: 0.2 * x, jumps=(1.0, jx.Normal(0.0, 0.01))), jx.Ruin(2, horizon=0.5)
+INPUTS = jx.Independent({"parts": jx.LogNormal(np.zeros(50), 0.2), "load": jx.Gamma(3.0, 1.0), "hits": jx.Poisson(2.0)})
+LIMIT_STATE = INPUTS, jx.LimitState(lambda x: x["parts"].sum() - x["load"] * x["hits"])
 direct = lambda model, event: jx.proposals.direct(model)
 slope = jax.grad(jx.rate, argnums=1)
 KERNELS = {
@@ -179,6 +210,10 @@ KERNELS = {
     "learned CUSUM, float64": stepwise(CUSUM, "float64", learned),
     "a jump process, float64": stepwise(DRIVES, "float64", direct),
     "a diffusion, float64": stepwise(PRICE, "float64", direct),
+    "splitting in time": particles,
+    "scores, a move": in_scores(score_walker._try, moves),
+    "scores, a gradient": in_scores(score_walker._slope, lambda lanes, size: [np.zeros((lanes, size))]),
+    "scores, a mixture": in_scores(score_runners.mixed_paths, mixed),
     "training": training,
     "duality, float32": traced(slope, "float32", EXAMPLE_2[0], np.ones(3, np.float32)),
     "duality, float64": traced(slope, "float64", EXAMPLE_2[0], np.ones(3)),

@@ -1,6 +1,7 @@
 """jaxis against its rivals, side by side on all cores. Needs the extra `benchmark`, and takes a quarter of an hour.
 
 Run: python scripts/benchmark.py [throughput] [efficiency] [sweep] [own_law] [splitting] [subset] [cold] [memory]
+[inputs]
 """
 
 import functools
@@ -235,9 +236,23 @@ def memory():
         print(f"  {paths:.0e} paths, horizon {horizon:<5} {peak:.0f} MiB  {seconds:.1f} s")
 
 
+def inputs():
+    print("A product of lognormals to 2%, in a new process")
+    for size in (200, 2000):
+        code = (
+            f"import sys; sys.path.append({os.path.dirname(__file__)!r}); from long_run import peak_mib\n"
+            f"import jax.numpy as jnp; model = jx.LogNormal([0.0] * {size}, 1.0)\n"
+            f"event = jx.LimitState(lambda x: 5 - jnp.log(x).sum() / {size} ** 0.5)\n"
+            "print([jx.estimate(model, event, key, rel_error=0.02).seconds for key in (0, 1)][1], peak_mib())"
+        )
+        seconds, peak = fresh_process(code)[1]
+        print(f"  {size:>5} inputs  {peak:.0f} MiB  {seconds:.1f} s once compiled")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jx.JaxisWarning)  # direct Monte Carlo has no hits
     print(f"{jax.local_device_count()} x {jax.devices()[0].device_kind}, {rivals.CORES} cores, JAX {jax.__version__}")
-    parts = {part.__name__: part for part in (throughput, efficiency, sweep, own_law, splitting, subset, cold, memory)}
+    every = throughput, efficiency, sweep, own_law, splitting, subset, cold, memory, inputs
+    parts = {part.__name__: part for part in every}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()
