@@ -16,10 +16,10 @@ from jaxis._mixtures.mixtures import flat
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.precision import using
 from jaxis._numerics.stream import Key, key_words
-from jaxis._plot import policies, scores
+from jaxis._plot import policies, real_time, scores
 from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new, literal, pyplot
 from jaxis._plot.results import check_estimate, convergence, weights
-from jaxis._processes.interface import coordinate_names
+from jaxis._processes.interface import coordinate_names, is_continuous
 from jaxis._proposals.base import Proposal, check_proposal
 from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.gaussian import GaussianMixture
@@ -157,10 +157,15 @@ def _shade_boundaries(geometry: Geometry, ax: Any, last: int) -> None:
 def paths(
     model: Model, event: Passage, proposal: Proposal, key: Key, ax: "Axes | None" = None, *, count: int = 30
 ) -> "Axes":
-    """`count` tilted paths against the boundary: S_n for a scalar walk, else the margin by which it is short."""
+    """`count` tilted paths against the boundary: S_n for a scalar walk, else the margin by which it is short.
+
+    In continuous time they are typical paths to the event, with each coordinate by name against the real time.
+    """
     count, key, ax = whole("count", count, 1, 2000), key_words(key), axes_or_new(ax)
     witnesses = Witnesses(Problem(model, event), key)
     plan = Plan(witnesses.problem.check(proposal), witnesses.last_for(proposal))
+    if is_continuous(witnesses.problem.given[0]):
+        return real_time.draw_paths(witnesses.problem, plan, key, count, ax)
     if isinstance(proposal, InScores):
         return scores.draw_paths(witnesses.problem, plan, key, count, ax)
     if not isinstance(runner := witnesses.problem.runner(plan), QueueRunner):

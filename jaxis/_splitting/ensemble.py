@@ -27,12 +27,15 @@ from jaxis._splitting.hits import Hits
 
 FEW_TURNS = 3  # of a path, within which there is nothing to copy between
 HOST_COST = 250.0  # nanoseconds to read, share out and copy a particle after a stride
-_BUDGET = 3e8  # nanoseconds of an ensemble of the least effort
+_CALL_COST = 8e5  # and those of a call of the kernel, whatever its lanes
+_BUDGET = 4e8  # nanoseconds of an ensemble of the least effort
 _EFFORTS = (3, 8)  # of the ensembles that follow one with too few clans
 _HARDLY_ANY = 12  # clans, below which the last of those is run however dear it is
 _DEAR = 1e6  # turns of the one before
 _TIME_SHARE = 0.7  # of a time limit, after which no larger one is begun
 _LEAST_PARTICLES, _MOST_PARTICLES = 2000, 8200  # at the least effort
+_FILLED = 0.85  # of the lanes, since the count of particles wanders, and one too many costs a whole call
+_FADED = math.log(0.98)  # of the hits that came in the first half of the time, for arrivals to be over
 _CHURN = 0.5  # the share of the particles that a stride should leave to be copied or dropped
 _FEWEST_STRIDES = 24  # in a path that hits, so that a rare state is seen before it is left again
 _MOST_STRIDES = 2048  # in a path, so that the record of ancestors stays small
@@ -54,8 +57,10 @@ class Guess(NamedTuple):
         return min(self.turns**-0.5, 0.75)
 
     def population(self, lanes: int, turn_cost: float) -> int:
-        affordable = self.effort * min(_BUDGET / (self.duration * (turn_cost + HOST_COST / 2)), _MOST_PARTICLES)
-        return lanes * max(round(affordable / lanes), math.ceil(_LEAST_PARTICLES * self.effort**0.6 / lanes))
+        host = HOST_COST + _CALL_COST / lanes
+        affordable = self.effort * min(_BUDGET / (self.duration * (turn_cost + host / 2)), _MOST_PARTICLES)
+        blocks = max(round(affordable / lanes), math.ceil(_LEAST_PARTICLES * self.effort**0.6 / lanes))
+        return int(_FILLED * lanes * blocks)
 
 
 class Generation(NamedTuple):
@@ -95,7 +100,8 @@ class Ensemble(NamedTuple):
 
     def credits(self, of_hits: np.ndarray) -> np.ndarray:
         """For the particles of all generations in turn, the sum of `of_hits` over the hits that descend from each."""
-        credits, inherited, end = [], np.zeros(1), len(of_hits)
+        inherited: np.ndarray = np.zeros(1)
+        credits, end = [], len(of_hits)
         for generation, older in zip(self.generations[::-1], [*self.generations[-2::-1], None], strict=True):
             own, hit = np.zeros(len(generation.status)), generation.status == HIT
             own[hit], end = of_hits[end - hit.sum() : end], end - hit.sum()
@@ -120,7 +126,7 @@ def run_ensemble(
     mover, parents = Mover(runner, key, watched=watcher is not None), np.arange(size)
     particles = mover.roots(parents.astype(np.uint64), parents)._replace(log_share=np.full(size, -math.log(size)))
     shortest = min(math.ceil(runner.longest / _MOST_STRIDES), TAPE)
-    generations, ended, counted, stride, log_found = [], [], 0, float(shortest), -math.inf
+    generations, ended, counted, stride, log_found, found = [], [], 0, float(shortest), -math.inf, []
     while True:
         turns = round(stride)
         particles, ends, features = mover.move(particles, turns)
@@ -136,8 +142,11 @@ def run_ensemble(
             break
         weights = np.exp(np.maximum(logs[running] - log_alive, _LEAST_WEIGHT))
         log_floor = max(guess.log_probability, log_found) + _NEGLIGIBLE - math.log(len(generations)) - log_alive
-        wanted = np.zeros(particles.size)
-        wanted[running] = size * allocate(weights, features[:, running], math.exp(min(log_floor, 0)))
+        found.append(log_found)
+        # Without a horizon, a few particles in long strides are enough to see whether arrivals begin again.
+        has_faded = runner.event.n1 is None and found[len(found) // 2] > log_found + _FADED and taken > _FEWEST_STRIDES
+        wanted, count = np.zeros(particles.size), min(size, _FILLED * runner.lanes) if has_faded else size
+        wanted[running] = count * allocate(weights, features[:, running], math.exp(min(log_floor, 0)))
         clans = np.where(logs - log_alive > -math.log(size), size + counted + np.arange(len(logs)), particles.family)
         copies, log_factors = offspring(wanted, rng.random(particles.size))
         counted += particles.size
@@ -146,7 +155,7 @@ def run_ensemble(
             break
         churn = np.mean(log_factors[running] != 0)
         longest = min(1 + min(taken := taken + turns, guess.turns) / _FEWEST_STRIDES, TAPE)
-        stride = max(min(stride * math.exp(2 * (_CHURN - churn)), longest), shortest)
+        stride = TAPE if has_faded else max(min(stride * math.exp(2 * (_CHURN - churn)), longest), shortest)
         check()
     ends, clans = join(ended)
     return Ensemble(ends, clans, generations)

@@ -26,6 +26,7 @@ from jaxis._numerics.arguments import real, require
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Key, derive, key_words
+from jaxis._processes.interface import is_continuous
 from jaxis._proposals.interface import method_of, weighs_ends
 from jaxis._sampling.choice import choose
 from jaxis._sampling.limits import Limits
@@ -332,6 +333,11 @@ def calibrate(
     clock, progress = Clock(limits.max_seconds), read_progress(progress)
     check_family(event_at)
     (kind, target), precision = _read_target(probability, run_length), limits.rel_error or 0.01
+    if run_length is not None and is_continuous(model):
+        raise JaxisError(
+            "A threshold cannot be calibrated to a mean time for a model in continuous time; call run_length at a few "
+            "thresholds, or calibrate the probability within a horizon."
+        )
     problems: list[Problem] = []
 
     @functools.lru_cache(8)

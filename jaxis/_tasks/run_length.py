@@ -21,7 +21,7 @@ import numpy as np
 from jaxis._checks.witnesses import Witnesses
 from jaxis._cross_entropy.exploring import Explorer
 from jaxis._cross_entropy.training import train
-from jaxis._errors import JaxisError, warn
+from jaxis._errors import warn
 from jaxis._events import Decided as Decided
 from jaxis._events import Passage
 from jaxis._io.progress import progress_bar, read_progress
@@ -245,11 +245,6 @@ def find_design(
 
     It starts from the window and the tilts of a `known` design for a similar problem.
     """
-    if is_continuous(problem.given[0]):
-        raise JaxisError(
-            "A threshold cannot be calibrated to a mean time for a model in continuous time; call run_length at a few "
-            "thresholds, or calibrate the probability within a horizon."
-        )
     progress = progress or _Progress()
     event, clock, precision = problem.event, problem.clock, limits.rel_error or 0.003
     size = _FIRST_WINDOW if known is None else known.times[1] - event.n0 + 1

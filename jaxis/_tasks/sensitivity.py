@@ -81,7 +81,7 @@ def _refuse_moving_atoms(base: Batch, nudged: Batch) -> None:
     seen = lambda batch: np.vstack([flat(leaf)[:, hit] for leaf in jax.tree.leaves(batch.position.sum)])
     for before, after in zip(seen(base), seen(nudged), strict=True):
         _, index, counts = np.unique(before, return_inverse=True, return_counts=True)
-        if np.sum((counts[index] > 2) & (before != after)) > 0.2 * len(before):
+        if np.sum((counts[index] > 2) & ~np.isclose(before, after, rtol=_NUDGE / 1e3, atol=0)) > 0.2 * len(before):
             raise JaxisError(
                 "A parameter moves the values of a discrete law, so the probability is a step function of it and has "
                 "no gradient; compare two estimates instead."

@@ -11,9 +11,6 @@ from scipy import stats
 from support import SIGMAS, assert_close
 
 import jaxis as jx
-from jaxis._numerics.stream import key_words
-from jaxis._plot import real_time
-from jaxis._simulation.problem import Plan, Problem
 
 pytestmark = pytest.mark.slow
 
@@ -72,8 +69,7 @@ def test_memory_does_not_grow_with_the_jumps():
 
 def test_typical_paths_are_drawn_by_name_against_real_time():
     model = jx.JumpProcess({"down": 0}, [{"down": 1}, {"down": -1}], lambda x: [1.0, 5.0 * x["down"]])
-    problem, ax = Problem(model, jx.Passage(lambda x, t: x["down"] - 5, until=2.5)), plt.subplots()[1]
-    real_time.draw_paths(problem, Plan(jx.proposals.direct(model), 256), key_words(0), 5, ax)
+    ax = jx.plot.paths(model, jx.Passage(lambda x, t: x["down"] - 5, until=2.5), jx.proposals.direct(model), 0, count=5)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["down"]
     assert all(line.get_ydata()[-1] == 5 and 0 < line.get_xdata()[-1] <= 2.5 for line in ax.lines)
     plt.close("all")
