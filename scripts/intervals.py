@@ -56,7 +56,7 @@ KEYS_FOR_A_DESIGN = 40
 
 
 def run_hard(model, event, keys):
-    """Training takes seconds, so several keys share each proposal. Each has its own run and second opinion."""
+    """Training takes seconds, so several keys share each proposal. Each has its own run and checks."""
     for first in range(0, keys, KEYS_FOR_A_DESIGN):
         proposal = jx.proposals.auto(model, event, first, rel_error=0.01)
         for key in range(first, min(first + KEYS_FOR_A_DESIGN, keys)):

@@ -146,10 +146,12 @@ def shifts(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate:
     return Candidate(plan) if expected is None else _tried(witnesses, budget, key, plan, expected)
 
 
-def learned_tilts(witnesses: Witnesses, budget: Budget, key: Array, progress: bool | None = False) -> Candidate:
-    """From the neighbour's if they can drive this problem."""
+def learned_tilts(
+    witnesses: Witnesses, budget: Budget, key: Array, *, progress: bool | None = False, follows: bool = False
+) -> Candidate:
+    """From the neighbour's if they can drive this problem. If it `follows`, the ladder follows straight paths."""
     explorer, tilts, found = witnesses.explorer, witnesses.neighbour.tilts, []
-    if "geometry" in vars(witnesses):
+    if follows:
         explorer = explorer.following(witnesses.geometry.hints(None))
     tilts = tilts if tilts is not None and tilts.is_shaped_like(explorer.blank) else None
     for lesson in range(1 + _LESSONS):

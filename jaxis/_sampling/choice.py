@@ -86,7 +86,10 @@ def _methods(witnesses: Witnesses, budget: Budget, progress: bool | None) -> Ite
         + (_PILOTS + len(blank.kinds) / 4) * path * batch_size(problem, blank, last)
         + run(_LEARNED_VARIANCE, path)
     )
-    yield Method(training, functools.partial(candidates.learned_tilts, progress=progress))
+    yield Method(
+        training,
+        functools.partial(candidates.learned_tilts, progress=progress, follows=starts_with_straight_paths(problem)),
+    )
     if steps > FEW_TURNS:
         guess = _COMPILING * (1 + (turns <= FEW_TURNS)) + run(_SPLITTING_VARIANCE, steps * step_cost(problem)) * (
             _UNSUITED if problem.rule.once else 1

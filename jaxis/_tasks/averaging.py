@@ -31,7 +31,7 @@ _FEWEST_HITS = 200
 _KNOWN_VARIANCE = 20  # effective paths behind the variance
 _HEAVY_TAILED = 5
 _UNLUCKY = 8.0  # a count of k may well have a mean of k + 8, so a variance from k paths is raised in that ratio
-_LONGEST = 16  # times the paths for the wanted precision, that are spent on an unknown variance or a second opinion
+_LONGEST = 16  # times the paths for the wanted precision, that are spent on an unknown variance or on the checks
 _PATIENCE = 2**18  # paths without a hit
 _SLICE = 2**18  # paths whose ends are held at a time
 

@@ -304,7 +304,7 @@ def _doubt(problem: Problem, run: Run, limits: Limits, progress: _Progress) -> s
 
 
 def conclude(problem: Problem, run: Run, design: Design, limits: Limits) -> RunLength:
-    """The result of a run, after the second opinion on its rare part."""
+    """The result of a run, after the checks of its rare part."""
     sentences, steps = [], design.times[2]
     if design.rare is not None and design.doubt is None:
         opinion = Witnesses(problem, run.key).verdict(design.rare, Summary())

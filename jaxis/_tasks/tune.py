@@ -109,7 +109,7 @@ def tune(
     A mixture of over 256 atoms is compressed first. Every starting atom keeps a hundredth of its weight,
     and with `locations` small atoms are added for any region that was left uncovered. The result is
     judged on fresh paths, and the starting proposal is returned if it is better. Tuning draws paths of its own,
-    so `estimate` never reuses them, even with the same key. Exploring paths then give a second opinion on the result.
+    so `estimate` never reuses them, even with the same key. The result is then checked as a run would be.
 
     Learned tilts are trained further instead, by maximum likelihood on a fresh pilot every 128 steps. A mixture in
     normal scores, or splitting, is designed again for a long run, and the better of the two is returned with their
