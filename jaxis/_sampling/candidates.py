@@ -58,7 +58,7 @@ def judged(witnesses: Witnesses, budget: Budget, plan: Plan, expected: Forecast 
     is_disputed = is_late or verdict.paths_needed(run, _STRICTNESS) > run.paths
     variance = expected.relative_variance * (1 if expected.reliable else _UNPROVEN)
     honest = expected._replace(relative_variance=max(variance, verdict.paths_needed(run) * run.rel_error**2))
-    is_sound = expected.reliable and not is_late and verdict.doubt(budget.expected_run(honest)) is None
+    is_sound = bool(expected.reliable) and not is_late and verdict.doubt(budget.expected_run(honest)) is None
     return Candidate(plan, honest, is_sound, is_disputed)
 
 
