@@ -265,7 +265,7 @@ def test_a_regime_that_is_left_in_the_last_steps():
     _, model, event, truth = random_walks.generate(282)
     for key in range(3):
         assert_close(jx.estimate(model, event, key, rel_error=0.006), truth)
-        with pytest.warns(jx.JaxisWarning, match="exploring paths found"):
+        with pytest.warns(jx.JaxisWarning, match="splitting in time found"):
             jx.estimate(model, event, key, proposal=jx.proposals.FiniteMixture([0.2147], [0.0]), rel_error=0.02)
 
 

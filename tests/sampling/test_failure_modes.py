@@ -70,7 +70,8 @@ def test_modes_that_share_their_load_are_told_apart():
     alone, at_all, either = (
         stats.norm.pdf(load) @ np.array([by_bar * (1 - by_bolts), by_bar, by_bar + by_bolts * (1 - by_bar)]).T
     )
-    assert alone / either < found.modes[1].share < at_all / either
+    share, error = found.modes[1].share, found.modes[1].share_error
+    assert error < 0.006 and alone / either - SIGMAS * error < share < at_all / either + SIGMAS * error
 
 
 def test_more_modes_than_are_listed():

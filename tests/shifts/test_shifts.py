@@ -68,7 +68,7 @@ def test_every_one_of_many_design_points_is_found_with_its_weight():
     levels = np.linspace(5, 5.5, 200)
     walker = Problem(standard(200), jx.LimitState(lambda x: (levels - x).min())).score_walker(None)
     points, log_weights = design_points(walker, np.zeros((0, 200)), np.random.default_rng(0))
-    order = np.argsort(points.argmax(1))
+    order, levels = np.argsort(points.argmax(1)), levels + 0.01  # each is aimed that far inside the event
     np.testing.assert_allclose(points[order], np.diag(levels), atol=1e-4)
     np.testing.assert_allclose(
         np.exp(log_weights[order]), stats.norm.sf(levels) / stats.norm.sf(levels).sum(), rtol=1e-3

@@ -44,7 +44,7 @@ def test_a_rare_state_gets_its_share_of_particles_with_no_slope_towards_it():
 @pytest.mark.slow
 def test_an_ensemble_is_unbiased_and_credits_each_generation_with_all_that_follows():
     problem, ratios = Problem(MODEL, EVENT), []
-    for key in range(40):
+    for key in range(150):
         ensemble = plain_ensemble(problem, None, np.array([0, key], np.uint32), first_guess(problem, None))
         ratios.append(math.exp(ensemble.hits.log_total) / TRUTH)
     error = np.std(ratios) / len(ratios) ** 0.5
