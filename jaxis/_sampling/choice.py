@@ -20,7 +20,7 @@ from jaxis._processes.interface import is_gaussian
 from jaxis._proposals.interface import turn_cost
 from jaxis._sampling import candidates
 from jaxis._sampling.candidates import Candidate
-from jaxis._simulation.budget import Budget, Forecast
+from jaxis._simulation.budget import USUAL_ERROR, Budget
 from jaxis._simulation.clock import Overdue
 from jaxis._simulation.problem import Problem
 from jaxis._splitting.ensemble import FEW_TURNS
@@ -66,7 +66,8 @@ def _methods(witnesses: Witnesses, budget: Budget, progress: bool | None) -> Ite
     """Those that suit the problem, in about the order of their cost. Working out a later guess traces the model."""
     problem, size = witnesses.problem, math.prod(witnesses.problem.model.shape)
     is_one_draw = is_one_step(problem)
-    run = lambda variance, cost: budget._replace(seconds=None).nanoseconds(Forecast(variance, cost, 0, 0, 0))
+    error = budget.rel_error or USUAL_ERROR  # by a count of paths alone, the cheapest path would win however poor it is
+    run = lambda variance, cost: variance * cost / error**2
     if is_one_draw or problem.has_tilts:
         (INPUTS if problem.event.n1 == 1 else DIMENSIONS).check("The model", size)
     if problem.has_tilts and size <= DIMENSIONS.most:

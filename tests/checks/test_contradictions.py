@@ -10,7 +10,7 @@ from support import assert_close
 import jaxis as jx
 from jaxis._checks.witnesses import Witnesses
 from jaxis._sampling import candidates, choice
-from jaxis._simulation.budget import ExpectedRun, Forecast, log_lower_bound
+from jaxis._simulation.budget import Budget, ExpectedRun, Forecast, log_lower_bound
 from jaxis._simulation.problem import Plan, Problem
 
 TRANSITION = np.array(
@@ -89,3 +89,9 @@ def test_a_run_that_finds_less_than_a_witness_is_contradicted():
     )
     assert "has missed a way into the event" in verdict.doubt(ExpectedRun(1e4, math.log(3.2e-5), 0.02, 0.0))
     assert verdict.doubt(ExpectedRun(1e4, math.log(3.2e-5 + 3.5e-4), 0.02, 0.0)) is None
+
+
+def test_a_count_of_paths_does_not_favour_the_method_with_the_cheapest_path():
+    witnesses = Witnesses(Problem(*jx.examples.cusum()), np.zeros(2, np.uint32))
+    first = lambda budget: min(choice._methods(witnesses, budget, False), key=lambda method: method.guess)
+    assert not first(Budget(None, paths=1000)).splits and first(Budget(0.2)).splits
