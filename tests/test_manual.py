@@ -56,7 +56,9 @@ def checking(namespace, code):
     """Its `print` compares what it is given with the comment on the line that calls it."""
 
     def compare(*values, **_):
-        comment = code.splitlines()[sys._getframe(1).f_lineno - 1].partition("  # ")[2]
+        caller = sys._getframe(1)
+        line = code.splitlines()[caller.f_lineno - 1] if caller.f_code.co_name == "<module>" else ""
+        comment = line.partition("  # ")[2]
         assert not comment or agrees(comment, " ".join(map(str, values))), (comment, values)
 
     namespace["print"] = compare

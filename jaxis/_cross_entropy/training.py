@@ -4,6 +4,9 @@ The first fit is to the particles of splitting. Each round then runs a pilot of 
 the pilot's hits together with those of the particles, so that no way in is forgotten. The rounds end once another would
 cost more than it saves the run.
 
+On a horizon of thousands of steps the climb to the event is too small a part of a path for a fit to find it. So where
+the event can arrive at any time, the policy is first rehearsed on shorter ones, which ask for nearly the same.
+
 No clock is read unless the call has a time limit, so a key fixes the result.
 """
 
@@ -37,7 +40,7 @@ from jaxis._simulation.budget import USUAL_ERROR, Budget, Forecast
 from jaxis._simulation.problem import Plan
 from jaxis._simulation.rule import EXPIRED, HIT
 from jaxis._splitting.ensemble import FEW_TURNS, Ensemble, Guess, with_enough_clans
-from jaxis._splitting.horizon import is_too_early, may_put_back, put_back
+from jaxis._splitting.horizon import is_too_early, may_put_back, put_back, rehearsal_last
 from jaxis._splitting.in_time import first_guess
 
 _PILOT_SHARE = 0.3
@@ -53,6 +56,8 @@ _WORSE, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the pro
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
 _TEACHERS = (4, 40)  # clans of particles: the fewest that can teach, and enough
 _TAUGHT_SHARE = 0.15  # the least that the particles have in a fit
+_REHEARSALS = 3  # rounds on each shorter horizon
+_LATE = 0.75  # of a horizon: a mean time of arrival that shows the event to need all the time there is
 _STILL_NEARING = 0.6  # of the last step: the mean time at which the nearest paths peak, if more time would help them
 _RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
 _TIMED_ERROR = 0.003  # assumed of a run that is limited only by paths or by time
@@ -82,6 +87,7 @@ class _Trainer:
             self.last = max(int(start.last), self.last or 0)
         self.error = min(budget.rel_error or _TIMED_ERROR, USUAL_ERROR)
         self.taught: Sample | None = None
+        self.rehearses, self.rehearsals = False, 0
         blank = explorer.blank
         self.tilts = start or blank._replace(network=fresh_network(blank.network, blank.components, self.rng))
         self.steps: float | None = None  # of a path in the last pilot
@@ -95,6 +101,8 @@ class _Trainer:
         """A fresh ladder, for paths that stop at the last step."""
         self.tilts = self.explorer.refitted(self.tilts, self.last, derive(self.key, "ladder", number))
         self.tilts = self.tilts._replace(slip=np.float64(_SLIPS / self.problem.turns(self.tilts.leap, self.last)))
+        if self.rehearses:  # one clock throughout, so that the policy carries over
+            self.tilts = self.tilts._replace(horizon=np.int32(self.problem.event.n1 or 0))
 
     def teach(self) -> None:
         """Fits the policy to the particles of splitting, if they reach the event."""
@@ -107,20 +115,38 @@ class _Trainer:
                 stores[0] = store
             return ensemble
 
+        if self.is_new and (short := rehearsal_last(self.problem, self.tilts.leap)) is not None:
+            self.last, self.rehearses = short, True
         while self.problem.turns(self.tilts.leap, self.last) > FEW_TURNS:
+            stores.clear()
             self._ready("teach")
             ensemble = run(first_guess(self.problem, self.last, self.tilts.leap))
-            if not stores:
+            if self.rehearses and not (stores and ensemble.guess(1).turns < _LATE * (self.last or 0)):
+                self.last, self.rehearses = self.explorer.first_last(), False
+            elif not stores:
                 return
-            if not is_too_early(self.problem, self.last, ensemble.paths, self.error) or self.is_out_of_time(0):
-                lesson = lesson_of(
-                    with_enough_clans(ensemble, run, _TEACHERS[1], self.problem.clock), stores[0], self.after
-                )
-                if lesson is not None and lesson.paths >= _TEACHERS[0]:
+            elif (
+                self.rehearses
+                or self.is_out_of_time(0)
+                or not is_too_early(self.problem, self.last, ensemble.paths, self.error)
+            ):
+                ensemble = with_enough_clans(ensemble, run, _TEACHERS[1], self.problem.clock)
+                if (lesson := lesson_of(ensemble, stores[0], self.after)) is not None and lesson.paths >= _TEACHERS[0]:
                     self.taught = lesson
                     self._fit(lesson, at_event=True, power=1.0, updates=None)
                 return
-            self.last, stores = put_back(self.problem.event, self.last), {}
+            else:
+                self.last = put_back(self.problem.event, self.last)
+
+    def rehearsal_goes_on(self) -> bool:
+        """Counts a round on a short horizon, and lengthens it after a few."""
+        if not self.rehearses or self.last is None:
+            return False
+        self.rehearsals += 1
+        if self.rehearsals % _REHEARSALS == 0:
+            self.last, self.steps = put_back(self.problem.event, self.last), 2 * (self.steps or 0)
+            self.samples, self.taught = [], None
+        return True
 
     def pilot(self, number: int) -> tuple[Recording, np.ndarray]:
         last = self.last
@@ -241,7 +267,7 @@ def train(
             bar.update()
             if trainer.is_out_of_time(learned):
                 break
-            if trainer.needs_longer_paths(pilot, target, weights):
+            if trainer.rehearsal_goes_on() or trainer.needs_longer_paths(pilot, target, weights):
                 learned, trainer.levels = min(learned, _ROUNDS[0] - 2), []
             elif target.level < 0 or expected is None:
                 if trainer.is_stuck() and not hit.any() or len(trainer.levels) >= _MOST_CLIMBS:
@@ -251,6 +277,8 @@ def train(
             trainer.learn(pilot, target, weights, power, schedule[max(learned, 1) - 1] if schedule else None)
     if best is not None and expected is not None and _has_worsened(best, (judged, expected)):
         judged, expected = best
+    if trainer.rehearses and judged.last:  # the time ran out
+        judged, expected = explorer.refitted(judged, None, key), None
     return Trained(
         judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, trainer.history
     )

@@ -26,6 +26,13 @@ def first_last(problem: Problem, leap: int) -> int | None:
     return last if event.n1 is None or event.n1 > _FAR * last else None
 
 
+def rehearsal_last(problem: Problem, leap: int) -> int | None:
+    """A far shorter horizon than the event's own, if paths are to run to that and it is long."""
+    event, short = problem.event, problem.event.n0 - 1 + FIRST_HORIZON
+    is_plain = event.looks is None and problem.max_steps is None and leap == 1 and first_last(problem, leap) is None
+    return short if is_plain and (event.n1 or 0) > _LONGER * short else None
+
+
 def may_put_back(problem: Problem, last: int | None) -> bool:
     return last is not None and problem.max_steps is None and last < problem.event.n0 - 1 + _LATEST
 

@@ -195,7 +195,7 @@ def test_a_wide_policy_frees_its_weights_as_paths_allow():
 
 
 @pytest.mark.slow
-def test_a_long_horizon_is_taught_and_run_to_its_end():
+def test_a_long_horizon_is_rehearsed_and_then_run_to_its_end():
     result = jx.estimate(*jx.examples.cusum(18, horizon=1500), 0)
     assert_close(result, exact.first_passage(*exact.cusum(18), 1500), rel_error=0.01)
     assert result.relative_variance < 5 and result.truncated == 0
