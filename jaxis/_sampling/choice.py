@@ -34,6 +34,10 @@ _PILOTS = 10  # that training and its checks come to, and one more for every fou
 # The usual relative variance of a path under a policy and under shifts, and of splitting for a path's worth of work.
 _LEARNED_VARIANCE, _SHIFTED_VARIANCE, _SPLITTING_VARIANCE, _SUBSET_VARIANCE = 2.0, 30.0, 300.0, 3000.0
 _UNSUITED = 10.0  # the factor on those of splitting in time with one look at the end, or in the noise on a long path
+_DRAW_COST = 150.0  # nanoseconds of a path in normal scores, beside its scores
+_WORTH_LEAVING = (
+    2.5  # times sooner that a method must promise to be than sound fixed tilts, which can be tuned and read
+)
 _SCORE_COST, _SCORE_DESIGN = 20.0, 1e6  # nanoseconds of a score: in a path, and in a whole design
 _TIME_SHARES = (0.7, 0.3)  # of a time limit, after which no other method is begun: with no sound plan yet, and with one
 
@@ -42,6 +46,7 @@ class Method(NamedTuple):
     guess: float  # nanoseconds
     design: Callable[[Witnesses, Budget, Array], Candidate]
     splits: bool = False
+    run: float = 0.0  # nanoseconds more, for one whose design is so quick that it is tried ahead of the others
 
 
 def read_method(method: Any, proposal: Any) -> str:
@@ -74,7 +79,7 @@ def _methods(witnesses: Witnesses, budget: Budget, progress: bool | None) -> Ite
         is_wide = not starts_with_straight_paths(problem)
         yield Method(is_wide * _COMPILING * (1 + size / _FEW_COORDINATES), candidates.fixed_tilts)
     if is_one_draw or problem.is_external:
-        yield Method(_COMPILING / 3, candidates.shifts)
+        yield Method(_COMPILING / 3, candidates.shifts, run=run(_SHIFTED_VARIANCE, _DRAW_COST + _SCORE_COST * size))
     if problem.is_external:  # only a mixture makes one call a path, and splitting is for those who ask
         yield Method(math.inf, candidates.splitting_in_the_noise, splits=True)
         return
@@ -128,7 +133,12 @@ def choose(witnesses: Witnesses, budget: Budget, method: str = "auto", progress:
         )
 
     def is_done(guess: float) -> bool:
-        is_sooner = best is not None and best.is_sound and budget.nanoseconds(best.expected) <= guess
+        lead = (
+            _WORTH_LEAVING
+            if best is not None and witnesses.has_geometry(best.plan.proposal) and guess > _COMPILING
+            else 1
+        )
+        is_sooner = best is not None and best.is_sound and budget.nanoseconds(best.expected) <= lead * guess
         is_late = best is not None and problem.clock.spent(_TIME_SHARES[best.is_sound])
         return is_sooner or is_late or (best is not None and guess == math.inf)
 
@@ -138,7 +148,8 @@ def choose(witnesses: Witnesses, budget: Budget, method: str = "auto", progress:
         if one.guess >= _COMPILING:
             later.append(one)
             continue
-        best = _better(best, one.design(witnesses, budget, key))
+        if best is None or not is_done(_COMPILING + one.run):
+            best = _better(best, one.design(witnesses, budget, key))
         if is_done(_COMPILING):
             return best
     for one in sorted(later, key=lambda one: one.guess):
