@@ -35,9 +35,7 @@ _PILOTS = 10  # that training and its checks come to, and one more for every fou
 _LEARNED_VARIANCE, _SHIFTED_VARIANCE, _SPLITTING_VARIANCE, _SUBSET_VARIANCE = 2.0, 30.0, 300.0, 3000.0
 _UNSUITED = 10.0  # the factor on those of splitting in time with one look at the end, or in the noise on a long path
 _DRAW_COST = 150.0  # nanoseconds of a path in normal scores, beside its scores
-_WORTH_LEAVING = (
-    2.5  # times sooner that a method must promise to be than sound fixed tilts, which can be tuned and read
-)
+_WORTH_LEAVING = 2.5  # times sooner that a method must promise to be than good fixed tilts, which can be tuned and read
 _SCORE_COST, _SCORE_DESIGN = 20.0, 1e6  # nanoseconds of a score: in a path, and in a whole design
 _TIME_SHARES = (0.7, 0.3)  # of a time limit, after which no other method is begun: with no sound plan yet, and with one
 
@@ -133,12 +131,10 @@ def choose(witnesses: Witnesses, budget: Budget, method: str = "auto", progress:
         )
 
     def is_done(guess: float) -> bool:
-        lead = (
-            _WORTH_LEAVING
-            if best is not None and witnesses.has_geometry(best.plan.proposal) and guess > _COMPILING
-            else 1
-        )
-        is_sooner = best is not None and best.is_sound and budget.nanoseconds(best.expected) <= lead * guess
+        expected = best.expected if best is not None and best.is_sound else None
+        is_good = best and expected and expected.relative_variance < _SHIFTED_VARIANCE and guess > _COMPILING
+        lead = _WORTH_LEAVING if best and is_good and witnesses.has_geometry(best.plan.proposal) else 1
+        is_sooner = expected is not None and budget.nanoseconds(expected) <= lead * guess
         is_late = best is not None and problem.clock.spent(_TIME_SHARES[best.is_sound])
         return is_sooner or is_late or (best is not None and guess == math.inf)
 
