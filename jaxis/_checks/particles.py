@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxis._checks.evidence import Evidence
 from jaxis._checks.weighing import log_weights
-from jaxis._cross_entropy.teaching import shadowed_ensemble
+from jaxis._cross_entropy.teaching import ensemble_for, policy_log_ratios
 from jaxis._deviations.geometry import Geometry
 from jaxis._laws.base import Model
 from jaxis._numerics.pytree import Array
@@ -16,9 +16,8 @@ from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.kernel import Position
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.running import show
-from jaxis._splitting.ensemble import Ensemble, Guess, with_enough_clans
 from jaxis._splitting.in_noise import Noise
-from jaxis._splitting.in_time import first_guess, plain_ensemble
+from jaxis._splitting.in_time import plain_ensemble
 from jaxis._splitting.lateness import log_late_in, log_stopped
 
 _ENOUGH_CLANS = 100  # a missed way in with 3% of the probability then shows
@@ -33,18 +32,15 @@ def _ending(model: Model | None, at: Position, _: int) -> str:
 def from_ensemble(
     problem: Problem, geometry: Geometry | None, plan: Plan, ladder: LearnedTilts | None, key: Array, log_mean: float
 ) -> Evidence:
-    """On the kernel of the `ladder`, whose policy rides along; without one, on that of a run of splitting."""
-
-    def run(guess: Guess) -> Ensemble:
-        if ladder is None:
-            return plain_ensemble(problem, plan.last, key, guess)
-        return shadowed_ensemble(problem, ladder, plan.last, key, guess)
-
-    guess = first_guess(problem, plan.last, 1 if ladder is None else ladder.leap)._replace(log_probability=log_mean)
-    ensemble = with_enough_clans(run(guess), run, _ENOUGH_CLANS, problem.clock)
+    """Its particles may try the rungs of the `ladder`."""
+    if ladder is None:
+        ensemble = plain_ensemble(problem, plan.last, key, log_mean).grown(_ENOUGH_CLANS)
+    else:
+        ensemble = ensemble_for(problem, ladder, plan.last, key, log_mean).grown(_ENOUGH_CLANS)
     hits, paths = ensemble.hits.thinned(_KEPT, np.random.default_rng(key)), ensemble.paths
-    if policy_of(plan.proposal) is not None:  # the particles did not follow its own ladder, so that is left out
-        hits = hits._replace(ends=hits.ends._replace(choice=hits.ends.choice - np.array([[0], [np.inf]])))
+    if (tilts := policy_of(plan.proposal)) is not None:  # the ratio of its own ladder is left out, to be safe
+        hits, ratios = ensemble.traced, policy_log_ratios(ensemble, tilts)
+        hits = hits._replace(ends=hits.ends._replace(choice=np.stack([ratios, np.full_like(ratios, -np.inf)])))
     weights = log_weights(geometry, plan.proposal, hits, carried=True)
     ending = functools.partial(_ending, problem.model)
     if plan.last is None or not len(paths.log_weight):

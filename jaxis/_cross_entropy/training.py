@@ -29,8 +29,8 @@ from jaxis._cross_entropy.fitting import (
     restart_idle,
 )
 from jaxis._cross_entropy.pilots import RUN_SHARE, Target, choose_target, forecast, pooled, sample_of, tempered
-from jaxis._cross_entropy.recording import Recording, TurnStore, record
-from jaxis._cross_entropy.teaching import lesson_of, shadowed_ensemble
+from jaxis._cross_entropy.recording import Recording, record
+from jaxis._cross_entropy.teaching import ensemble_for, lesson_of
 from jaxis._io.progress import progress_bar
 from jaxis._numerics.memory import release_freed
 from jaxis._numerics.pytree import Array
@@ -39,9 +39,8 @@ from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.budget import USUAL_ERROR, Budget, Forecast
 from jaxis._simulation.problem import Plan
 from jaxis._simulation.rule import EXPIRED, HIT
-from jaxis._splitting.ensemble import FEW_TURNS, Ensemble, Guess, with_enough_clans
+from jaxis._splitting.ensemble import FEW_TURNS
 from jaxis._splitting.horizon import is_too_early, may_put_back, put_back, rehearsal_last
-from jaxis._splitting.in_time import first_guess
 
 _PILOT_SHARE = 0.3
 _WIDE_SHARE = 0.1  # of a component's weight that goes to its twin
@@ -54,7 +53,7 @@ _PATIENCE = 3  # rounds without progress
 _PROGRESS = 0.9  # the factor on the variance that counts as progress
 _WORSE, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the probability
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
-_TEACHERS = (4, 40)  # clans of particles: the fewest that can teach, and enough
+_TEACHERS = (4, 100)  # clans of particles: the fewest that can teach, and enough
 _TAUGHT_SHARE = 0.15  # the least that the particles have in a fit
 _REHEARSALS = 3  # rounds on each shorter horizon
 _LATE = 0.75  # of a horizon: a mean time of arrival that shows the event to need all the time there is
@@ -106,32 +105,23 @@ class _Trainer:
 
     def teach(self) -> None:
         """Fits the policy to the particles of splitting, if they reach the event."""
-        stores: dict[int, TurnStore] = {}
-
-        def run(guess: Guess) -> Ensemble:
-            store = TurnStore(self.rng.integers(2**32))
-            ensemble = shadowed_ensemble(self.problem, self.tilts, self.last, derive(self.key, "teach"), guess, store)
-            if len(ensemble.hits.clans):
-                stores[0] = store
-            return ensemble
-
         if self.is_new and (short := rehearsal_last(self.problem, self.tilts.leap)) is not None:
             self.last, self.rehearses = short, True
         while self.problem.turns(self.tilts.leap, self.last) > FEW_TURNS:
-            stores.clear()
             self._ready("teach")
-            ensemble = run(first_guess(self.problem, self.last, self.tilts.leap))
-            if self.rehearses and not (stores and ensemble.guess(1).turns < _LATE * (self.last or 0)):
+            ensemble = ensemble_for(self.problem, self.tilts, self.last, derive(self.key, "teach"))
+            has_hits = bool(len(ensemble.hits.clans))
+            if self.rehearses and not (has_hits and ensemble.guess.turns < _LATE * (self.last or 0)):
                 self.last, self.rehearses = self.explorer.first_last(), False
-            elif not stores:
+            elif not has_hits:
                 return
             elif (
                 self.rehearses
                 or self.is_out_of_time(0)
                 or not is_too_early(self.problem, self.last, ensemble.paths, self.error)
             ):
-                ensemble = with_enough_clans(ensemble, run, _TEACHERS[1], self.problem.clock)
-                if (lesson := lesson_of(ensemble, stores[0], self.after)) is not None and lesson.paths >= _TEACHERS[0]:
+                lesson = lesson_of(ensemble.grown(_TEACHERS[1]), self.tilts, self.after)
+                if lesson is not None and lesson.paths >= _TEACHERS[0]:
                     self.taught = lesson
                     self._fit(lesson, at_event=True, power=1.0, updates=None)
                 return

@@ -13,23 +13,18 @@ from jaxis._processes.interface import coordinate_names, observed_form
 from jaxis._processes.jumps import JumpProcess
 from jaxis._simulation.particles import MOST_COORDINATES
 from jaxis._simulation.problem import WIDE, Plan, Problem
-from jaxis._simulation.rule import HIT
 from jaxis._splitting.ensemble import Ensemble
-from jaxis._splitting.in_time import first_guess, plain_ensemble
+from jaxis._splitting.in_time import plain_ensemble
 
 
 def _histories(ensemble: Ensemble, count: int, rng: np.random.Generator) -> list[np.ndarray]:
     """The features of hits that are drawn by their mass, and of their ancestors: strides by features."""
-    generations, hits = ensemble.generations, ensemble.hits
-    places = [(age, row) for age, one in enumerate(generations) for row in np.flatnonzero(one.status == HIT)]
-    histories = []
-    for k in rng.choice(len(places), count, p=np.exp(hits.log_masses - hits.log_total)):
-        (age, row), history = places[k], []
-        for one in generations[age::-1]:
-            assert one.features is not None
-            history.append(one.features[:, row])
-            row = one.parents[row]
-        histories.append(np.array(history[::-1]))
+    hits, tree, histories = ensemble.traced, ensemble.genealogy, []
+    for leaf in rng.choice(tree.leaves, count, p=np.exp(hits.log_masses - hits.log_total)):
+        line = [leaf]
+        while (parent := tree.strides.parents[line[-1]]) >= 0:
+            line.append(parent)
+        histories.append(tree.strides.features[:, line[::-1]].T)
     return histories
 
 
@@ -44,7 +39,7 @@ def draw_paths(problem: Problem, plan: Plan, key: Array, count: int, ax: Any) ->
         names = coordinate_names(model)
     if sum(sizes.values()) > MOST_COORDINATES:
         raise JaxisError(f"The state has {len(names)} coordinates, which are too many to draw; use keep_paths instead.")
-    ensemble = plain_ensemble(problem, plan.last, key, first_guess(problem, plan.last), features=True)
+    ensemble = plain_ensemble(problem, plan.last, key)
     if not len(ensemble.hits.clans):
         raise JaxisError("No path reached the event, so there is none to draw; check it with estimate.")
     start = np.concatenate([[0.0], *map(np.ravel, jax.tree.leaves(vars(model)["initial"]))])

@@ -5,7 +5,7 @@ one of some fixed tilts, and all are weighed by the ratio of that mixture, which
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,15 +25,35 @@ from jaxis._processes.interface import observed_form
 from jaxis._proposals.base import Guide, Moved, Proposal, StepDriver
 from jaxis._proposals.learned import layout
 
-_LOG_FLOOR = np.float32(-3.0)  # of a lift of size 1; a try lifts outcomes all the way, so its value hardly matters
+
+class Tries(NamedTuple):
+    """At each turn the tilt `tilts[k]` is drawn with `chances[k]`. The first is 0."""
+
+    tilts: Array
+    chances: Array
+    log_floor: Array = np.float64(-3.0)  # of a lift of size 1; it hardly matters to a try that lifts all the way
+    leap: int = 1
+
+    @property
+    def turn_cost(self) -> float:
+        """Roughly, in nanoseconds."""
+        return 30 + (6 + len(self.tilts) - 1) * self.tilts.shape[1]
+
+    def driver(self, recipe: Recipe) -> "TrialDriver":
+        tilts, chances, log_floor = (np.asarray(part, np.float32) for part in self[:3])
+        return TrialDriver(recipe=recipe, tries=tilts, chances=chances, log_floor=log_floor, leap=self.leap)
 
 
 class TrialDriver(StepDriver):
-    """At each turn the tilt `tries[k]` is drawn with `chances[k]`. The first is 0."""
+    """It reads random numbers in the order of `LearnedDriver`, so that a ladder can take the same turns again."""
+
+    static_fields = ("leap",)
 
     recipe: Recipe
     tries: Array
     chances: Array
+    log_floor: Array
+    leap: int  # type: ignore[misc]
 
     @property
     def draws_start(self) -> bool:
@@ -44,12 +64,12 @@ class TrialDriver(StepDriver):
 
     def move(self, stream: Stream, state: Tree, observed: Tree, time: Array, count: Array, memory: Array) -> Moved:
         tries, chances = (jnp.asarray(part, np.float32)[..., None] for part in (self.tries, self.chances))
-        source = untilted(stream)
+        source, (_, pick) = untilted(stream), (stream.uniform(), stream.uniform())
         if len(tries) > 1:
-            source = Source(stream, settled(row(tries, inverse_cdf(chances, stream.uniform()))), _LOG_FLOOR)
+            source = Source(stream, settled(row(tries, inverse_cdf(chances, pick))), self.log_floor)
         state, observed = settled(for_all_lanes(self.recipe).move(source, state, observed, time, count))
         if len(tries) > 1:
-            ratios = log_ratios(source.draws, tries[1:], _LOG_FLOOR)
+            ratios = log_ratios(source.draws, tries[1:], self.log_floor)
             memory += log_sum(jnp.concatenate([jnp.zeros_like(ratios[:1]), ratios]), chances).astype(ambient())
         return Moved(state, observed, memory, (), source.spoilt)
 
@@ -112,14 +132,14 @@ class SplittingInTime(Proposal):
         return 0 if is_traced(self) else int(self.last)
 
     def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> TrialDriver:
-        return TrialDriver(recipe(), self.tries, self.chances)
+        return Tries(self.tries, self.chances).driver(recipe())
 
     def _check_suits(self, model: Model, recipe: Callable[[], Recipe]) -> None:
         if len(layout(recipe(), observed_form(model), 1)[0]) != self.tries.shape[1]:
             raise JaxisError("proposal splits a model whose step has other draws; leave proposal unset.")
 
     def _turn_cost(self) -> float:
-        return 30 + (6 + len(self.tries) - 1) * self.tries.shape[1]
+        return Tries(self.tries, self.chances).turn_cost
 
     def _method(self) -> str:
         return "splitting"

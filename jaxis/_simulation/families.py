@@ -15,16 +15,17 @@ from jaxis._simulation.kernel import Batch
 from jaxis._simulation.rule import EXPIRED, HIT
 
 MOST_MEMBERS = 1024  # of a family at one time; beyond them its members keep their weight and are not copied
+WINDOW = 2.0  # the factor within which a wanted number of copies counts as 1
 _LOTTERY = 1  # the purpose of the uniform numbers that choose a family's member
 
 
 def offspring(wanted: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """How many copies to make of each particle, and the log of the factor on their weight, which keeps its mean.
 
-    A particle that wants between a half and two copies is left alone, as in the weight windows of particle transport,
+    A particle that wants about one copy is left alone, as in the weight windows of particle transport,
     since rounding adds noise. Others get the wanted number on average.
     """
-    wanted = np.where((wanted > 0.5) & (wanted < 2), 1, np.maximum(wanted, 1e-300))
+    wanted = np.where((wanted > 1 / WINDOW) & (wanted < WINDOW), 1, np.maximum(wanted, 1e-300))
     copies = (wanted + uniforms).astype(np.int64)
     return copies, -np.log(np.where(wanted < 1, wanted, np.maximum(copies, 1)))
 

@@ -39,7 +39,7 @@ class FamilyRunner(HostRunner):
     def _families(self, key: Array, part: tuple[int, np.ndarray], check: Callable[[], None]) -> Tree:
         """The members that ended, with their numbers and their families."""
         (worker, paths), ended, begun = part, [], 0
-        mover, roots = Mover(self._strides, key, plan=self._plan, worker=worker), self.numbers(paths)
+        mover, roots = Mover(self._strides, key, self._plan, worker), self.numbers(paths)
         waiting = mover.roots(scrambled(roots, np.uint64(0)), paths)
         alive, shown = waiting.at(paths[:0]), np.zeros(len(paths), bool)
         while alive.size or begun < len(paths):
@@ -61,7 +61,7 @@ class FamilyRunner(HostRunner):
         return join(ended)
 
     def batch(self, key: Array, first: int, count: int) -> Batch:
-        Mover(self._strides, key, plan=self._plan).roots(np.zeros(1, np.uint64), np.zeros(1))  # compiles in one thread
+        Mover(self._strides, key, self._plan).roots(np.zeros(1, np.uint64), np.zeros(1))  # compiles in one thread
         parts = np.array_split(np.arange(first, first + count), min(self.workers, count))
         members, numbers, families = join(self.each(functools.partial(self._families, key), [*enumerate(parts)]))
         status = np.where(members.position.status == RUNNING, np.int32(GAVE_UP), members.position.status)

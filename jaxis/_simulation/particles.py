@@ -1,6 +1,5 @@
 """Particles: paths that are held on the host between strides, so that they can be copied and dropped."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,19 +10,19 @@ from jaxis._draws.recipes import columns
 from jaxis._numerics.blocks import pad
 from jaxis._numerics.compiling import Flattened, compiled
 from jaxis._numerics.precision import using
-from jaxis._numerics.pytree import Array, Tree
+from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import scrambled
 from jaxis._proposals.in_time import SplittingInTime
 from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.running import join
 from jaxis._simulation.stride_runner import Lanes, StrideRunner
-from jaxis._simulation.strides import Turn, Walkers
+from jaxis._simulation.strides import Walkers
 
 MARGIN, TIME = range(2)  # the first features of a particle; its coordinates follow
 MOST_COORDINATES = 24  # that are features. Among more, no single one says much.
 
 
-def _features(fixed: Flattened, at: Position) -> Array:
+def features_of(fixed: Flattened, at: Position) -> Array:
     """The margin at the next look, the time, any margin to give up, and the coordinates of the state."""
     rule = fixed.tree[1]
     reach, *give_up = rule.evaluate(at.sum, rule.next_look(jnp.maximum(at.time - 1, 0)))
@@ -33,7 +32,7 @@ def _features(fixed: Flattened, at: Position) -> Array:
 
 
 def _importance(fixed: Flattened, at: Position, plan: Flattened) -> Array:
-    return plan.tree.log_importance_at(_features(fixed, at))
+    return plan.tree.log_importance_at(features_of(fixed, at))
 
 
 class Particles(NamedTuple):
@@ -62,24 +61,16 @@ class Particles(NamedTuple):
 class Stride(NamedTuple):
     particles: Particles
     ends: Batch  # as they stand, with their whole weights
-    reading: np.ndarray  # their features, or their log importance under a plan
+    log_importance: np.ndarray
 
 
 class Mover:
     """Takes any number of particles a stride further, a block of lanes at a time."""
 
-    def __init__(
-        self, runner: StrideRunner, key: Array, *, plan: SplittingInTime | None = None, worker: int | None = None,
-        watched: bool = False,
-    ) -> None:  # fmt: skip
-        """With a `worker` it runs on that worker's device and in the calling thread, and else on all."""
-        runner.compile()
-        self._runner, self._key, self._worker, self._watched = runner, key, worker, watched
-        self._lanes: list[Lanes] = []
-        self._read, self._plan = (
-            compiled(_features if plan is None else _importance, runner.devices[0].platform),
-            [] if plan is None else [Flattened.of(plan)],
-        )
+    def __init__(self, runner: StrideRunner, key: Array, plan: SplittingInTime, worker: int = 0) -> None:
+        """It runs on the device of that `worker`, in the calling thread."""
+        self._runner, self._lanes = runner, Lanes(runner, worker, key, watched=False, exact=True)
+        self._read, self._plan = compiled(_importance, runner.devices[0].platform), Flattened.of(plan)
 
     def roots(self, numbers: np.ndarray, family: np.ndarray) -> Particles:
         blank = jax.tree.map(lambda leaf: leaf.take(np.zeros(len(numbers), int), -1), self._runner.idle)
@@ -88,34 +79,17 @@ class Mover:
     def move(self, particles: Particles, turns: int) -> Stride:
         return self._stride(particles, turns, fresh=False)
 
-    def tapes(self, count: int, turns: int) -> list[tuple[np.ndarray, Turn]]:
-        """Of the last stride of `count` particles: for each block, the particle in each lane, and the turns."""
-        rows = np.arange(-(-count // self._runner.lanes) * self._runner.lanes).reshape(-1, self._runner.lanes)
-        tapes = [lanes.tape(turns) for lanes in self._lanes[: len(rows)]]
-        return [(k, tape._replace(moved=tape.moved & (k < count))) for k, tape in zip(rows, tapes, strict=True)]
-
     def _stride(self, particles: Particles, turns: int, *, fresh: bool) -> Stride:
-        runner, width = self._runner, self._runner.lanes
-        blocks = np.arange(-(-particles.size // width))
-        while len(self._lanes) < len(blocks):
-            worker = len(self._lanes) if self._worker is None else self._worker
-            self._lanes.append(Lanes(runner, worker, self._key, watched=self._watched, exact=True))
-
-        def run(part: np.ndarray, check: Callable[[], None]) -> list[Tree]:
-            results = []
-            for k in part:
-                lanes, rows = self._lanes[k], slice(k * width, (k + 1) * width)
-                own = jax.tree.map(lambda leaf, rows=rows: leaf[..., rows], (particles.walkers, particles.numbers))
-                walkers, numbers = pad(own, width, -1)
-                lanes.walkers = lanes.place(walkers)  # as in a run, or the kernel would be compiled again
-                ends = lanes.stride(numbers, np.full(width, fresh), turns)
-                with using(runner.dtype):
-                    reading = self._read(lanes.fixed, ends.position, *self._plan)
-                results.append(jax.tree.map(np.asarray, (lanes.walkers, ends.choice, ends.log_weight, reading)))
-            return results
-
-        workers = min(runner.workers if self._worker is None else 1, len(blocks))
-        results = [block for part in runner.each(run, np.array_split(blocks, workers)) for block in part]
+        lanes, width, results = self._lanes, self._runner.lanes, []
+        for first in range(0, particles.size, width):
+            rows = slice(first, first + width)
+            own = jax.tree.map(lambda leaf, rows=rows: leaf[..., rows], (particles.walkers, particles.numbers))
+            walkers, numbers = pad(own, width, -1)
+            lanes.walkers = lanes.place(walkers)  # as in a run, or the kernel would be compiled again
+            ends = lanes.stride(numbers, np.full(width, fresh), turns)
+            with using(self._runner.dtype):
+                reading = self._read(lanes.fixed, ends.position, self._plan)
+            results.append(jax.tree.map(np.asarray, (lanes.walkers, ends.choice, ends.log_weight, reading)))
         walkers, ratios, log_weight, reading = jax.tree.map(lambda leaf: leaf[..., : particles.size], join(results))
         ends = Batch((), ratios, walkers.start, walkers.position, log_weight + particles.log_share)
         return Stride(particles._replace(walkers=walkers), ends, reading)

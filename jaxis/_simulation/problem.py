@@ -19,9 +19,9 @@ from jaxis._numerics.compiling import make_room
 from jaxis._numerics.precision import cast, read_dtype, under_trace, using
 from jaxis._numerics.pytree import identity
 from jaxis._processes.interface import has_tilts, is_gaussian, observed_form, recipe_of
-from jaxis._proposals.base import Driver, Proposal
+from jaxis._proposals.base import Driver, Proposal, StepDriver
 from jaxis._proposals.finite import ATOMS_ON_ACCELERATOR, AtomDriver
-from jaxis._proposals.in_time import SplittingInTime
+from jaxis._proposals.in_time import SplittingInTime, Tries
 from jaxis._proposals.interface import check_suits, end_driver, ratio_cost, step_driver, turn_cost, weighs_ends
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._proposals.scores import InScores, ScoreMixture, SplittingInScores
@@ -42,7 +42,7 @@ DEFAULT_MAX_STEPS = 2**16
 WIDE = np.dtype(np.float64)
 _WORTH_A_LEAP = 8  # steps between looks, about what one draw of their sum costs
 _LEAP, _NORMAL_LEAP = 12, 2  # steps that cost as much as a leap of fixed tilts: by rejection, and by one normal draw
-_PARTICLE_LANES, _WIDE_TURN = (4088, 1016), 250  # many hide the host's part of a short stride, unless a turn is dear
+_PARTICLE_LANES, _WIDE_TURN = (4088, 2040), 250  # many hide the host's part of a short stride, unless a turn is dear
 # How much sooner than two cores an accelerator ends a path. It is a guess, from the ratio of their memory bandwidths;
 # it decides only how much design on the host a run repays, and never the answer.
 _ACCELERATOR_SPEEDUP = 50
@@ -234,7 +234,7 @@ class Problem:
         if isinstance(proposal, SplittingInScores):
             return ChainRunner(self.event, self.clock, self.ledger, self._path_of(plan), proposal).naming(self.model)
         if isinstance(proposal, SplittingInTime):
-            return FamilyRunner(self.stride_runner(plan, guide), proposal)
+            return FamilyRunner(self.particle_runner(Tries(proposal.tries, proposal.chances), *plan[1:]), proposal)
         if not (weighs_ends(proposal) and self.has_tilts):
             return self.stride_runner(plan, guide)
         return self.queue_runner(plan, self.end_driver(plan.proposal) if tabulated else self.driver(plan.proposal))
@@ -266,18 +266,24 @@ class Problem:
     def stride_runner(self, plan: Plan, guide: "Problem | None" = None) -> StrideRunner:
         self.require_traceable("This proposal")
         proposal, last, dtype = plan
-        rule = self._stopping(last, dtype)
         recipe = lambda: self.recipe(dtype)
         with using(dtype):
             proposal = stepwise(proposal, self.model, self.event, recipe)
             driver = step_driver(proposal, self.model, recipe, (guide or self)._rule(dtype))
+        return self._strides(driver, last, dtype, turn_cost(proposal))
+
+    def particle_runner(self, tries: Tries, last: int | None, dtype: np.dtype = WIDE) -> StrideRunner:
+        self.require_traceable("Splitting in time")
+        lanes = _PARTICLE_LANES[tries.turn_cost > _WIDE_TURN]
+        return self._strides(tries.driver(self.recipe(dtype)), last, dtype, tries.turn_cost, lanes)
+
+    def _strides(
+        self, driver: StepDriver, last: int | None, dtype: np.dtype, cost: float, lanes: int | None = None
+    ) -> StrideRunner:
+        with using(dtype):
             observed = observed_form(self.model)
-        turns, lanes = self.turns(driver.leap, last), None
-        if isinstance(proposal, SplittingInTime):
-            lanes = _PARTICLE_LANES[turn_cost(proposal) > _WIDE_TURN]
-        return StrideRunner(
-            self.event, rule, self.clock, driver, observed, turns, turn_cost(proposal), lanes=lanes
-        ).naming(self.model)
+        rule, turns = self._stopping(last, dtype), self.turns(driver.leap, last)
+        return StrideRunner(self.event, rule, self.clock, driver, observed, turns, cost, lanes=lanes).naming(self.model)
 
     def _longest_leap(self, last: int) -> int:
         """A sum that is drawn term by term is cut into calls that each end soon."""

@@ -33,6 +33,7 @@ _CPU_LANES = 1016  # the network's layers then fit a core's cache; not a power o
 _FEW_LANES = 504  # for turns so dear that a first batch of more would keep the user waiting
 _DEAR_TURN = 4e3  # nanoseconds
 _ACCELERATOR_LANES = 2**15
+_PARTICLES_ON_AN_ACCELERATOR = 2**14  # whose copies an ensemble can count in 32 bits
 _WALKERS_PER_TURN = 4  # the size of a turn on the tape: the position, the policy's inputs and the draws
 _BYTES_PER_NANOSECOND = 64  # a turn's temporaries grow as its work does, with the rungs and the slots
 _WAVES = 4  # paths for each lane in a slice, since lanes idle while the longest paths end
@@ -110,7 +111,7 @@ class StrideRunner(HostRunner):
         self.settings = {"accelerator": accelerator}
         self.driver = driver
         most = _most_lanes(accelerator, work)
-        most = most if accelerator or lanes is None else lanes
+        most = most if lanes is None else _PARTICLES_ON_AN_ACCELERATOR if accelerator else lanes
         with using(self.dtype):
             idle = _idle(driver, observed, most)
             lane_bytes = _WALKERS_PER_TURN * length * bytes_per_lane(idle, most) + int(_BYTES_PER_NANOSECOND * work)

@@ -54,7 +54,7 @@ def begin(driver: StepDriver, observed: Tree, key: Array, numbers: tuple[Array, 
 
 
 @jax.jit  # traced once for all uses
-def _turn(driver: StepDriver, rule: Rule, key: Array, numbers: Tree, walkers: Walkers) -> tuple[Walkers, Turn]:
+def take_turn(driver: StepDriver, rule: Rule, key: Array, numbers: Tree, walkers: Walkers) -> tuple[Walkers, Turn]:
     at, leap = walkers.position, driver.leap
     running, look = at.status == RUNNING, rule.next_look(jnp.maximum(at.time, 0))
     steps = jnp.clip(look - at.time, 1, leap)
@@ -88,7 +88,7 @@ def turn_form(fixed: Flattened, walkers: Walkers, *, accelerator: bool) -> Turn:
     """The shapes and types of a turn."""
     key, numbers = np.zeros(2, np.uint32), np.zeros(len(walkers.turn), np.uint32)
     with loops.shaped_for(accelerator):
-        return _turn.eval_shape(*fixed.tree, key, (numbers, numbers), walkers)[1]
+        return take_turn.eval_shape(*fixed.tree, key, (numbers, numbers), walkers)[1]
 
 
 def stride(
@@ -107,7 +107,7 @@ def stride(
     observed = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), walkers.position.sum)
 
     def onward(index: Array, carry: tuple[Walkers, Turn]) -> tuple[Walkers, Turn]:
-        walkers, turn = _turn(driver, rule, key, numbers, carry[0])
+        walkers, turn = take_turn(driver, rule, key, numbers, carry[0])
         write = lambda tape: jax.tree.map(
             lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0), tape, turn
         )
@@ -126,7 +126,7 @@ def run(driver: StepDriver, rule: Rule, observed: Tree, key: Array, *, count: in
     def block(low: Array) -> Batch:
         numbers = (low, jnp.zeros_like(low))
         undecided = lambda walkers: walkers.position.status == RUNNING
-        onward = lambda walkers: _turn(driver, rule, key, numbers, walkers)[0]
+        onward = lambda walkers: take_turn(driver, rule, key, numbers, walkers)[0]
         walkers = begin(driver, observed, key, numbers)
         return ends(driver, numbers, loops.while_any(undecided, onward, walkers, usual=loops.TURNS_PER_WAIT))
 

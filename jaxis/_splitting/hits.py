@@ -19,6 +19,19 @@ def effective_size(log_masses: np.ndarray, clans: np.ndarray) -> float:
     return float(masses.sum() ** 2 / (masses @ masses))
 
 
+def priority_sample(log_masses: np.ndarray, most: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """At most `most` rows, and the log factors on their masses (Duffield, Lund and Thorup, 2007).
+
+    It keeps each heavy row, and the mean of any sum.
+    """
+    if len(log_masses) <= most:
+        return np.arange(len(log_masses)), np.zeros(len(log_masses))
+    priorities = log_masses - np.log(rng.random(len(log_masses)))
+    order = np.argpartition(priorities, -most - 1)
+    rows = np.sort(order[-most:])
+    return rows, np.maximum(priorities[order[-most - 1]] - log_masses[rows], 0)
+
+
 class Hits(NamedTuple):
     """The weights of the `ends` are masses: their sum over any set of hits estimates its probability."""
 
@@ -51,10 +64,4 @@ class Hits(NamedTuple):
         return Hits(ends._replace(log_weight=ends.log_weight + log_factors), self.clans[rows], scores)
 
     def thinned(self, most: int, rng: np.random.Generator) -> "Hits":
-        """By priority sampling (Duffield, Lund and Thorup, 2007): it keeps each heavy hit, and the mean of any sum."""
-        if len(self.clans) <= most:
-            return self
-        priorities = self.log_masses - np.log(rng.random(len(self.clans)))
-        first_out, *kept = np.argsort(priorities)[-most - 1 :]
-        rows = np.sort(kept)
-        return self.at(rows, np.maximum(priorities[first_out] - self.log_masses[rows], 0))
+        return self.at(*priority_sample(self.log_masses, most, rng))

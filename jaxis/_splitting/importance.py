@@ -14,8 +14,7 @@ import numpy as np
 
 from jaxis._proposals.in_time import SplittingInTime
 from jaxis._proposals.interface import turn_cost
-from jaxis._simulation.rule import RUNNING
-from jaxis._splitting.ensemble import HOST_COST, Ensemble
+from jaxis._splitting.ensemble import Ensemble
 
 _FEATURES, _BINS = 3, 40  # a bin of the first feature then spans under a nat, for probabilities down to 1e-17
 _GROUPS, _COARSE_BINS = 6, 8  # of the first feature's bins and of each other feature: a few clans for each pair
@@ -23,7 +22,7 @@ _UNCREDITED = 0.05  # the share of the particles that follow the visits alone, i
 _PRIOR_CLANS = 3.0  # that each pair of bins is taken to have had, with the credit expected of it
 _LEAST_GAIN = 0.05  # nats, for a further feature to be worth its noise
 _FAMILY_COST = 5e4  # nanoseconds, at most, so that a first round of families is short
-_SAMPLE = 2**19  # particles that are read
+HOST_COST = 250.0  # nanoseconds to read and copy a member after a stride
 
 
 def _edges(values: np.ndarray, count: int) -> np.ndarray:
@@ -34,7 +33,7 @@ def _edges(values: np.ndarray, count: int) -> np.ndarray:
     return np.pad(edges, (0, _BINS - 1 - len(edges)), constant_values=np.inf)
 
 
-def _shares(bins: np.ndarray, values: np.ndarray | None, count: int = _BINS) -> np.ndarray:
+def _shares(bins: np.ndarray, values: np.ndarray, count: int = _BINS) -> np.ndarray:
     totals = np.bincount(bins, values, count)
     return totals / max(totals.sum(), 1e-300)
 
@@ -52,22 +51,22 @@ def _scaling(pairs: np.ndarray, credit: np.ndarray, expected: np.ndarray, clans:
 
 
 def with_importance(plan: SplittingInTime, ensemble: Ensemble) -> SplittingInTime:
-    """`ensemble` must have hits and features."""
-    hits, generations = ensemble.hits, ensemble.generations
-    column = lambda name: np.concatenate([getattr(generation, name) for generation in generations], axis=-1)
-    running = np.flatnonzero(column("status") == RUNNING)
-    if not len(running):
+    """`ensemble` must have hits."""
+    hits, tree, (visited, weights, is_first) = ensemble.traced, ensemble.genealogy, ensemble.visits
+    if not len(weights):
         return plan
-    rows = running[:: 1 + len(running) // _SAMPLE]
-    credit = ensemble.credits(np.exp(hits.log_masses - hits.log_total))[rows]
-    features, weight = column("features")[:, rows], np.exp(column("log_weights")[rows])
-    stride = round(float(np.mean([generation.turns for generation in generations])))
+    # A row for each visit, which has a weight, and for each ancestor of a hit, which has a credit.
+    onward = tree.strides.hit < 0
+    features = np.hstack([visited, tree.strides.features[:, onward]])
+    credit = np.append(0 * weights, tree.credits(np.exp(hits.log_masses - hits.log_total))[onward])
+    weight, is_visit = np.pad(weights, (0, onward.sum())), np.arange(len(credit)) < len(weights)
+    stride = round(float(np.mean([turns for island in ensemble.islands for turns in island.strides])))
 
-    fine = [_edges(values, _BINS) for values in features]
+    fine = [_edges(values, _BINS) for values in visited]
     binned = [np.searchsorted(edges, values, "right") for edges, values in zip(fine, features, strict=True)]
     first = int(np.argmax([_information(_shares(bins, credit), _shares(bins, weight)) for bins in binned]))
     bins = binned[first]
-    visits, credits, masses = _shares(bins, None), _shares(bins, credit), np.bincount(bins, weight, _BINS)
+    visits, credits, masses = _shares(bins, is_visit), _shares(bins, credit), np.bincount(bins, weight, _BINS)
     filled = np.flatnonzero(masses > 0)
     log_first = np.log((np.sqrt(credits * visits) + _UNCREDITED * visits)[filled] / masses[filled])
     tables = np.zeros((_FEATURES, _BINS, _BINS))
@@ -76,7 +75,7 @@ def with_importance(plan: SplittingInTime, ensemble: Ensemble) -> SplittingInTim
 
     groups = np.minimum((np.cumsum(visits) - visits / 2) * _GROUPS, _GROUPS - 1).astype(int)
     expected = weight * (credits / np.maximum(masses, 1e-300))[bins]
-    coarse = {k: _edges(values, _COARSE_BINS) for k, values in enumerate(features) if k != first}
+    coarse = {k: _edges(values, _COARSE_BINS) for k, values in enumerate(visited) if k != first}
     pairs = {k: groups[bins] * _BINS + np.searchsorted(coarse[k], features[k], "right") for k in coarse}
     for place in range(1, _FEATURES):
         scalings = {k: _scaling(pairs[k], credit, expected, hits.effective) for k in pairs}
@@ -86,8 +85,8 @@ def with_importance(plan: SplittingInTime, ensemble: Ensemble) -> SplittingInTim
         chosen[place], edges[place], tables[place] = k, coarse[k], scalings[k][0][groups]
         expected, log_importance = expected * np.exp(logs), log_importance + logs
 
-    members = weight * np.exp(log_importance) * len(running) / len(rows)  # that a family has, over all strides
-    at_first = members[rows < len(generations[0].status)].sum() or 1
+    members = (weight * np.exp(log_importance))[is_visit]  # that a family has, over all strides
+    at_first = members[is_first].sum() or 1
     tables[0] -= math.log(at_first)  # it begins as one particle
     plan = plan._replace(
         stride=np.int32(stride), features=np.array(chosen), edges=np.array(edges), log_importance=tables
