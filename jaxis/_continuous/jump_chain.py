@@ -14,7 +14,7 @@ from jax import lax
 
 from jaxis._continuous.pilot import usual_steps
 from jaxis._continuous.watching import Lowered, Timing, Watch, Watched, next_stop
-from jaxis._draws.clocks import LEAVES, LOWERS, RAISES
+from jaxis._draws.clocks import LEAVES, LOWERS, RAISES, ROUNDING, without_rounding
 from jaxis._errors import JaxisError
 from jaxis._io.text import show
 from jaxis._numerics.precision import on_host
@@ -22,7 +22,6 @@ from jaxis._numerics.pytree import Array, Tree
 from jaxis._processes.clocked import Clocked, NextJump
 from jaxis._processes.jumps import JumpProcess, rates_at
 
-_ROUNDING = 1e-12  # of the total rate: a rate that is negative by less, as 0.3 - 0.1 * 3 is, was meant to be 0
 _FEW_JUMPS = 12  # up to which a policy soon learns for itself which of them raise the margin
 _BISECTIONS = 30
 _GRID = 8192  # times at which a margin is read for its turns
@@ -32,8 +31,7 @@ _DOUBLINGS = 2.0 ** np.arange(101)  # stops without a horizon: a boundary may ye
 
 
 def _rates(model: JumpProcess, x: Tree) -> Array:
-    rates = rates_at(model, x)
-    return jnp.where((rates < 0) & (rates > -_ROUNDING * jnp.sum(rates)), 0, rates)
+    return without_rounding(rates_at(model, x))
 
 
 def _sides(model: JumpProcess, watch: Watch, x: Tree, t: Array, rates: Array) -> Array:
@@ -69,7 +67,7 @@ def _turns(model: JumpProcess, watch: Watch) -> list[float]:
     peaks: set[int] = set()
     for row in np.concatenate(margins):
         slopes = np.diff(row)
-        moving = np.flatnonzero(np.abs(slopes) > _ROUNDING * np.minimum(np.abs(row[1:]), np.abs(row[:-1])))
+        moving = np.flatnonzero(np.abs(slopes) > ROUNDING * np.minimum(np.abs(row[1:]), np.abs(row[:-1])))
         peaks.update(moving[1:][(slopes[moving[:-1]] > 0) & (slopes[moving[1:]] < 0)].tolist())
     if len(peaks) > _MOST_TURNS:
         raise JaxisError(
@@ -100,7 +98,7 @@ def lower_jumps(model: JumpProcess, watch: Watch, *, stops: bool) -> Lowered:
 
     def noise(state: Tree, n: Array) -> NextJump:
         x, t = state["x"], state["t"]
-        rates, stop = _rates(model, x), next_stop(ends, t)
+        rates, stop = rates_at(model, x), next_stop(ends, t)
         sides = _sides(model, watch, x, stop if watch.looks else t, rates) if kinds > _FEW_JUMPS else None
         return NextJump(rates, jnp.maximum(stop - t, 0), None, sides)
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxis._draws.draw import LIFT, LOGIT, SHIFT, SPREAD
+from jaxis._draws.draw import LIFT, LOGIT, RUNG_LIFTS, SHIFT, SPREAD
 from jaxis._numerics.blocks import normalised
 from jaxis._proposals.learned import Ladder
 
@@ -24,7 +24,6 @@ _HINT_SIZES = 2  # tries of each hint, whose size is only roughly right
 _MOST_RUNGS = 256  # every turn is weighed under every rung
 _NATS_ON_A_RUNG = 30.0  # the mean cost of a stay, about that of a probability of 1e-13
 _UNTILTED_SHARE = 0.25  # of the prior
-_LIFTS = (1.0, 1.5, 2.0)  # from once a path to as often as any other outcome, which is the EVEN_RUNG
 _SPREADS = (0.6, 1.3)  # logs of the factor on a standard deviation: about 2 and 4 times
 _STRONGEST_LOGIT = 9.0  # a stronger push could not make an outcome any more certain
 _ALIKE = 0.9  # the cosine above which two directions count as one
@@ -121,7 +120,7 @@ def build_ladder(
     leaving = lambda size: float(np.clip(size**2 / 2 / _NATS_ON_A_RUNG, seldom / 6, 0.9))
     rungs = [(0 * lifted, 0.0, seldom)]  # each is a tilt, its weight in the prior, and the chance of leaving it
     if lifted.any():
-        rungs += [(lift * lifted, 2.0, seldom if lift == 1 else max(seldom, 0.1)) for lift in _LIFTS]
+        rungs += [(lift * lifted, 2.0, seldom if lift == 1 else max(seldom, 0.1)) for lift in RUNG_LIFTS]
     if spreads.any():
         rungs += [(spread * spreads / spreads.sum() ** 0.5 + lifted, 1.0, 0.3) for spread in _SPREADS]
     for direction in directions.main[: 2 if count >= 3 * _CORE else 1]:
@@ -131,7 +130,7 @@ def build_ladder(
     pushes = _side_pushes(slots, others, hints, ends, rng)
     while len(rungs) < count:
         push, push_size = next(pushes)
-        rungs.append((push + lifted * rng.choice(_LIFTS[:2], p=[0.75, 0.25]), 0.7, leaving(push_size)))
+        rungs.append((push + lifted * rng.choice(RUNG_LIFTS[:2], p=[0.75, 0.25]), 0.7, leaving(push_size)))
     tilts, weights, leave = map(np.array, zip(*rungs, strict=True))
     tilts = np.where(
         slots == LOGIT, np.clip(tilts, -_STRONGEST_LOGIT * max(ends[0], 1), _STRONGEST_LOGIT * max(ends[0], 1)), tilts

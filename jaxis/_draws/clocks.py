@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._draws.draw import NEVER, log, log_chance
-from jaxis._draws.lanes import flat
+from jaxis._draws.lanes import flat, over_rows
 from jaxis._draws.processes import ProcessRecipe
 from jaxis._draws.recipes import LawRecipe
 from jaxis._draws.source import Source
@@ -26,6 +26,7 @@ from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 
 SIDES = LOWERS, LEAVES, RAISES = range(3)
+ROUNDING = 1e-12  # of the total rate: a rate that is negative by less, as 0.3 - 0.1 * 3 is, was meant to be 0
 _LEAST_LEFT = 1e-4  # of the horizon, so that the pace needed at its very end is finite
 # Below this, series stand in for expm1 and log1p, which XLA does not vectorise on a CPU. They err by under 1e-13.
 _SMALL = 0.01
@@ -37,41 +38,44 @@ def _chance_within(x: Array) -> Array:
     return jnp.where(x < _SMALL, x * polynomial(_EXP_SERIES, jnp.minimum(x, _SMALL)), 1 - jnp.exp(-x))
 
 
+def without_rounding(rates: Array) -> Array:
+    return jnp.where((rates < 0) & (rates > -ROUNDING * settled(over_rows(jnp.add, rates))), 0, rates)
+
+
 class NextJumpRecipe(LawRecipe):
     """Draws the kind of jump, which is their count if none comes, then the wait, then any size."""
 
-    log_chances: Array  # of each jump or each side, and of no jump
-    rate: Array  # R, or NaN if one of the rates has no meaning
-    in_time: Array  # 1 - exp(-RΔ)
+    rates: list[Array]  # one by one if they are few, since XLA would else lay them out with the lanes first
+    room: Array
     size: LawRecipe | None
     sides: Array | None
-    log_within: Array | None  # the chance of each jump, given its side
 
-    @classmethod
-    def of(cls, rates: Array, room: Array, size: LawRecipe | None, sides: Array | None) -> "NextJumpRecipe":
-        rates, log_within = settled(rates), None
-        total = settled(jnp.sum(rates))
-        sound = jnp.all(rates >= 0) & (total < np.inf)
-        if sides is not None:
-            sums = settled([jnp.sum(jnp.where(sides == side, rates, 0)) for side in SIDES])
-            own = settled(sum(jnp.where(sides == side, part, 0) for side, part in zip(SIDES, sums, strict=True)))
-            rates, log_within = jnp.stack(sums), log_chance(rates / jnp.where(own > 0, own, 1))
-        rate, expected = jnp.where(total > 0, total, 1), jnp.where(total > 0, total * room, 0)
-        in_time = settled(_chance_within(expected))
-        logs = jnp.append(log_chance(rates * (in_time / rate)), jnp.maximum(-expected, NEVER))
-        return cls(logs, jnp.where(sound, rate, np.nan), in_time, size, sides, log_within)
+    def _rates(self, count: Array) -> tuple[Array, Array]:
+        """Jumps by lanes, and their sum R, which is NaN if one of them has no meaning."""
+        parts = [jnp.where(count, flat(part), 1) for part in self.rates]
+        rates = settled(without_rounding(settled(jnp.concatenate(settled(parts)))))
+        total, least = settled((over_rows(jnp.add, rates), over_rows(jnp.minimum, rates)))
+        return rates, jnp.where((least >= 0) & (total < np.inf), total, np.nan)
 
     def total(self, source: Source, count: Array) -> Array:
-        kind = source.choice(self.log_chances, count)[0]
-        jumps = count & (kind < len(self.log_chances) - 1)
-        if self.sides is not None and self.log_within is not None:
-            within = source.choice(settled(jnp.where(self.sides == kind, self.log_within, NEVER)), jumps)[0]
-            kind = jnp.where(jumps, within, len(self.sides))
-        unit = source.gamma(None, jumps, self.rate)
+        each, total = self._rates(count)
+        rates = each
+        if self.sides is not None:
+            rates = jnp.stack(settled([over_rows(jnp.add, jnp.where(self.sides == side, each, 0)) for side in SIDES]))
+        rate, expected = jnp.where(total == 0, 1, total), jnp.where(total == 0, 0, total * self.room)
+        in_time, scale = settled((_chance_within(expected), 1 / rate))
+        logs = settled([log_chance(settled(rates * (in_time * scale))), jnp.maximum(-expected, NEVER)[None]])
+        kind = source.choice(jnp.concatenate(logs), count)[0]
+        jumps = count & (kind < len(rates))
+        if self.sides is not None:
+            chances = jnp.where(self.sides == kind, each, 0)
+            chances = chances * settled(1 / jnp.where(jumps, over_rows(jnp.add, chances), 1))
+            kind = jnp.where(jumps, source.choice(settled(log_chance(settled(chances))), jumps)[0], len(each))
+        unit = source.gamma(None, jumps, rate)
         # The quantile of the cut law at that of `unit`, in forms that keep their digits at both ends.
-        below = settled(_chance_within(unit) * self.in_time)
-        above = settled(jnp.maximum(1 - self.in_time + self.in_time * jnp.exp(-unit), jnp.finfo(unit.dtype).tiny))
-        wait = jnp.where(below < _SMALL, below * polynomial(_LOG_SERIES, below), -log(above)) / self.rate
+        below = settled(_chance_within(unit) * in_time)
+        above = settled(jnp.maximum(1 - in_time + in_time * jnp.exp(-unit), jnp.finfo(unit.dtype).tiny))
+        wait = jnp.where(below < _SMALL, below * polynomial(_LOG_SERIES, below), -log(above)) * scale
         drawn = jnp.stack(settled([kind.astype(ambient()), wait]))
         return drawn if self.size is None else jnp.concatenate([drawn, flat(self.size.total(source, jumps))])
 

@@ -30,8 +30,9 @@ from jaxis._numerics.pytree import Array, Pytree, Tree
 
 SHIFT, LOGIT, SPREAD, LIFT = range(4)
 PUSHES = (SHIFT, LOGIT)
+RUNG_LIFTS = (1.0, 1.5, 2.0)  # from once a path to as often as any other outcome
 NEVER = -1e4  # the log chance of an impossible outcome, below that of any float and out of reach of any tilt
-_UNROLLED = 5  # coordinates that are written out rather than looped over
+_UNROLLED = 10  # coordinates that are written out rather than looped over
 
 
 @jax.custom_jvp
@@ -92,6 +93,10 @@ class Draw(Pytree):
     def log_ratio(self, tilts: Array, log_floor: Array) -> Array:
         """Tilts by lanes."""
         raise NotImplementedError
+
+    def rung_log_ratio(self, rungs: Array, log_floor: Array) -> Array:
+        """The same under the many rungs of a ladder, which the lanes share. Each lift is 0 or in `RUNG_LIFTS`."""
+        return self.log_ratio(rungs, log_floor)
 
     def scores(self) -> np.ndarray:
         """On the host: the derivative of the log ratio at no tilt, for each SHIFT or LOGIT slot and lane."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._draws.draw import LIFT, LOGIT, NEVER, SHIFT, SPREAD, Draw, Gaps, log
+from jaxis._draws.draw import LIFT, LOGIT, NEVER, RUNG_LIFTS, SHIFT, SPREAD, Draw, Gaps, log
 from jaxis._draws.lanes import inverse_cdf
 from jaxis._draws.scores import outcome_at_score
 from jaxis._numerics import variates
@@ -77,7 +77,7 @@ class GammaDraw(Draw):
     """A gamma draw g of unit rate and shape α. Its scale is multiplied by exp(t): the log ratio is
     g (1 - exp(-t)) - α t."""
 
-    shape: Array
+    shape: Array  # a boolean for one exponential draw or none
     value: Array = None
 
     @property
@@ -87,20 +87,27 @@ class GammaDraw(Draw):
     def kinds(self) -> list[int]:
         return [SHIFT] * self._shifts
 
-    def sample(self, stream: Stream, tilt: Array, *, exponential: bool) -> "GammaDraw":
-        """If `exponential`, every shape is 0 or 1."""
-        if exponential:
-            unit = self.shape * stream.exponential(self.shape.shape[:1])
+    @property
+    def _variance(self) -> Array:
+        """That of an exponential draw is the same in all lanes, which then share what its tilts come to."""
+        return np.ones((self.size, 1), np.float32) if self.shape.dtype == bool else self.shape
+
+    def sample(self, stream: Stream, tilt: Array) -> "GammaDraw":
+        if self.shape.dtype == bool:
+            unit = jnp.where(self.shape, settled(stream.exponential(self.shape.shape[:1])), 0)
         else:
             unit = variates.gamma(stream, self.shape)
-        return self._replace(value=unit * jnp.exp(_bounded(self._natural(tilt, self.shape)[0])))
+        return self._replace(value=unit * settled(jnp.exp(_bounded(self._natural(tilt, self._variance)[0]))))
 
     def log_ratio(self, tilts: Array, log_floor: Array) -> Array:
-        term = lambda t, value, shape: value * (1 - jnp.exp(-_bounded(t))) - shape * _bounded(t)
-        return self._fold(term, tilts, self.shape, self.value, self.shape)
+        def term(t: Array, value: Array, shape: Array) -> Array:
+            return value * settled(1 - jnp.exp(-_bounded(t))) - shape * _bounded(t)
+
+        columns = (column.astype(self._variance.dtype) for column in (self.value, self.shape))
+        return self._fold(term, tilts, self._variance, *columns)
 
     def scores(self) -> np.ndarray:
-        return self._projected(self.value - self.shape, self.shape)
+        return self._projected(self.value - self.shape, self.shape * 1.0)
 
 
 class PoissonDraw(Draw):
@@ -272,6 +279,18 @@ class ChoiceDraw(Draw):
         top = jax.lax.stop_gradient(over_outcomes(jnp.add, self.log_chances, jnp.maximum))
         total = over_outcomes(lambda t, log_chance: jnp.exp(t + log_chance - top[:, None]), self.log_chances)
         return over_outcomes(jnp.multiply, chosen) - jnp.where(count > 0, count * (top + log(total)), 0)
+
+    def rung_log_ratio(self, rungs: Array, log_floor: Array) -> Array:
+        """A rung has one of a few lifts and modest logits, so Σ p_j exp(t_j) is a product of matrices."""
+        if self.count.dtype != bool or self.basis is not None or self.log_chances.shape[-1] == 1:
+            return self.log_ratio(rungs, log_floor)
+        logits, lifts, gaps = rungs[:, :-1, 0], np.array((0, *RUNG_LIFTS), np.float32), self._scales(log_floor)[1]
+        lifted, chosen = settled((gaps.lifted(lifts[:, None, None]), self.chosen.astype(np.float32)))
+        which = (rungs[:, -1] == lifts).astype(np.float32)
+        factors = (which[:, :, None] * jnp.exp(logits)[:, None]).reshape(len(rungs), -1)
+        totals = dot(factors, settled(jnp.exp(self.log_chances + lifted)).reshape(factors.shape[1], -1))
+        drawn = jnp.concatenate(settled([chosen, sum(lifted[:, k] * row for k, row in enumerate(chosen))]))
+        return jnp.where(self.count, dot(jnp.concatenate([logits, which], axis=1), drawn) - log(totals), 0)
 
     def scores(self) -> np.ndarray:
         mean = self.count * np.exp(self.log_chances)

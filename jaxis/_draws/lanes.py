@@ -9,9 +9,11 @@ import jax.numpy as jnp
 
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.tables import Shared, count_at_most, take
+from jaxis._numerics.tables import Shared, count_at_most, pick, take
 
-_UNROLLED = 8
+_UNROLLED = 16
+FEW_ROWS = 24  # that are written out, since XLA does not vectorise a reduction over them on a CPU
+_SELECTED = 4  # rows of a shared table, up to which selects are quicker than a gather
 _COMPARED = 64  # outcomes shared by the lanes, up to which one pass over all of them is quicker than bisection
 
 
@@ -36,6 +38,8 @@ def by_lane(function: Callable[..., Tree], *args: Tree) -> Tree:
 
 def row(table: Array, index: Array) -> Array:
     """In each lane, entry `index[lane]` of the table's first axis."""
+    if table.shape[-1] == 1 and len(table) <= _SELECTED:
+        return pick(table, index)
     if table.shape[-1] == 1:
         return take(jnp.moveaxis(table[..., 0], 0, -1), index)
     return jnp.take_along_axis(table, index.reshape((1,) * (table.ndim - 1) + (-1,)), 0, mode="clip")[0]
@@ -44,6 +48,13 @@ def row(table: Array, index: Array) -> Array:
 def flat(array: Array) -> Array:
     """Coordinates by lanes."""
     return array.reshape(-1, array.shape[-1])
+
+
+def over_rows(join: Callable[[Array, Array], Array], rows: Array) -> Array:
+    """`join` is `jnp.add`, `jnp.maximum` or `jnp.minimum`."""
+    if len(rows) <= FEW_ROWS:
+        return functools.reduce(join, rows)
+    return {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}[join](rows, axis=0)
 
 
 def has_nan(tree: Tree) -> Array:

@@ -53,6 +53,14 @@ def log_ratios(draws: list[Draw], tilts: Array, log_floor: Array, *, twins: bool
     return total
 
 
+def rung_log_ratios(draws: list[Draw], rungs: Array, log_floor: Array) -> Array:
+    """The same under the rungs of a ladder."""
+    edges = np.cumsum([0, *(len(draw.kinds()) for draw in draws)])
+    parts = zip(draws, edges, edges[1:], strict=False)
+    ratios = (draw.rung_log_ratio(rungs[:, first:last], log_floor).astype(np.float32) for draw, first, last in parts)
+    return sum(ratios, jnp.zeros((len(rungs), 1), np.float32))
+
+
 class Source:
     """Makes the draws of one step, each from the next slots of `tilt`, and keeps them in `draws`.
 
@@ -113,10 +121,9 @@ class Source:
 
     def gamma(self, shape: Array | None, count: Array, like: Array, basis: Array | None = None) -> Array:
         """The sum of `count` gamma draws of unit rate, for each entry of `like`. A `shape` of None is exponential."""
-        total = count.astype(ambient()) * (jnp.ones_like(like) if shape is None else shape)
+        total = count * (jnp.ones_like(like, count.dtype) if shape is None else shape)
         draw = GammaDraw(basis, self._wide(total))
-        exponential = shape is None and count.dtype == bool
-        return self._keep(draw.sample(self.stream, self.slots(draw), exponential=exponential), like)
+        return self._keep(draw.sample(self.stream, self.slots(draw)), like)
 
     def poisson(self, mean: Array, basis: Array | None = None) -> Array:
         draw = PoissonDraw(basis, self._wide(log_chance(mean)))

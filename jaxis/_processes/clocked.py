@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxis._draws.clocks import BrownianRecipe, ClockedRecipe, NextJumpRecipe
+from jaxis._draws.lanes import FEW_ROWS
 from jaxis._draws.processes import ProcessRecipe
 from jaxis._draws.recipes import Recipe
 from jaxis._draws.source import basis_for
@@ -31,7 +32,7 @@ class NextJump(Law):
 
     def _recipe(self, loadings: Array | None) -> NextJumpRecipe:
         size = None if self.size is None else cast(self.size)._recipe(None)
-        return NextJumpRecipe.of(self.rates, self.room, size, self.sides)
+        return NextJumpRecipe([*self.rates] if len(self.rates) <= FEW_ROWS else [self.rates], self.room, size, self.sides)
 
 
 class BrownianStep(Law):

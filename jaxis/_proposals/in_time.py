@@ -70,7 +70,8 @@ class TrialDriver(StepDriver):
         state, observed = settled(for_all_lanes(self.recipe).move(source, state, observed, time, count))
         if len(tries) > 1:
             ratios = log_ratios(source.draws, tries[1:], self.log_floor)
-            memory += log_sum(jnp.concatenate([jnp.zeros_like(ratios[:1]), ratios]), chances).astype(ambient())
+            terms = jnp.concatenate(settled([jnp.zeros_like(ratios[:1]), ratios]))
+            memory += settled(log_sum(terms, chances)).astype(ambient())
         return Moved(state, observed, memory, (), source.spoilt)
 
     def log_ratios(self, memory: Array) -> Array:

@@ -21,10 +21,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._draws.draw import LIFT, PUSHES, SPREAD, Draw, log, log_chance, log_sum
-from jaxis._draws.lanes import for_all_lanes, inverse_cdf, row
+from jaxis._draws.draw import LIFT, PUSHES, RUNG_LIFTS, SPREAD, Draw, log, log_chance, log_sum
+from jaxis._draws.lanes import for_all_lanes, inverse_cdf, over_rows, row
 from jaxis._draws.recipes import Recipe, columns
-from jaxis._draws.source import Source, log_ratios, untilted
+from jaxis._draws.source import Source, log_ratios, rung_log_ratios, untilted
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Model
 from jaxis._numerics.arguments import is_traced
@@ -138,12 +138,12 @@ class LearnedDriver(StepDriver):
         state, observed = settled(recipe.move(source, state, observed, time, count))
 
         learned = log_sum(own.log_ratios(source.draws, tilts), weights)
-        terms = settled(log_ratios(source.draws, rungs, own.log_floor))
+        terms = settled(rung_log_ratios(source.draws, rungs, own.log_floor))
         if may_slip:
             slip = own.slip.astype(np.float32)
             either = log_sum(jnp.stack(settled([learned + jnp.log1p(-slip), terms[EVEN_RUNG] + log_chance(slip)])))
             learned = jnp.where(slip > 0, either, learned)
-        top = jnp.max(terms, axis=0)
+        top = settled(over_rows(jnp.maximum, terms))
         stayed = memory.belief * (1 - leave) * (1 / memory.sums[0])
         belief = (stayed + memory.sums[1] / memory.sums[0] * prior) * jnp.exp(terms - top)
         sums = jnp.stack([dot(factors[:, 0], belief) for factors in (jnp.ones_like(leave), leave)])
@@ -214,7 +214,8 @@ class LearnedTilts(Proposal):
         hidden, width = self.network.first.shape
         fits = tuple(part.shape for part in self.network) == shapes(hidden, width, self.components, len(self.kinds))
         fits &= all(part.shape == ((width - TIME_FEATURES) / 2,) for part in self.scaling)
-        _, prior, leave = self.ladder
+        rungs, prior, leave = self.ladder
+        fits &= bool(np.isin(rungs[:, np.equal(self.kinds, LIFT)], (0, *RUNG_LIFTS)).all())
         chances = np.concatenate([prior, leave, [self.share, self.wide_share, self.slip]])
         if not (
             fits
