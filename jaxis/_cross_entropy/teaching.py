@@ -45,11 +45,11 @@ def ensemble_for(
 ) -> Ensemble:
     """Its particles try only lifts and wide steps, unless those hardly reach the event: then they try the ladder."""
     plain = lambda chance: plain_tries(tilts.kinds, chance)._replace(log_floor=tilts.log_floor, leap=tilts.leap)
-    first = Ensemble(problem, last, derive(key, last), plain, log_probability).grown(HARDLY_ANY)
+    first = Ensemble(problem, last, derive(key, last), plain, log_probability).grow(HARDLY_ANY)
     if first.hits.effective >= HARDLY_ANY or problem.clock.spent(0.5):
         return first
     pushed = Ensemble(problem, last, derive(key, last, 1), functools.partial(_ladder_tries, tilts), log_probability)
-    return max(first, pushed.grown(HARDLY_ANY), key=lambda one: one.hits.effective)
+    return max(first, pushed.grow(HARDLY_ANY), key=lambda one: one.hits.effective)
 
 
 def _trying(tilts: LearnedTilts, tries: Tries) -> LearnedTilts:

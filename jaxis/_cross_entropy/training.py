@@ -53,7 +53,8 @@ _PATIENCE = 3  # rounds without progress
 _PROGRESS = 0.9  # the factor on the variance that counts as progress
 _WORSE, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the probability
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
-_TEACHERS = (4, 100)  # clans of particles: the fewest that can teach, and enough
+_FEWEST_TEACHERS = 4  # clans of particles
+_TEACHERS = (40, 200)  # and enough: one for each error asked for in the whole, within these
 _TAUGHT_SHARE = 0.15  # the least that the particles have in a fit
 _REHEARSALS = 3  # rounds on each shorter horizon
 _LATE = 0.75  # of a horizon: a mean time of arrival that shows the event to need all the time there is
@@ -120,8 +121,9 @@ class _Trainer:
                 or self.is_out_of_time(0)
                 or not is_too_early(self.problem, self.last, ensemble.paths, self.error)
             ):
-                lesson = lesson_of(ensemble.grown(_TEACHERS[1]), self.tilts, self.after)
-                if lesson is not None and lesson.paths >= _TEACHERS[0]:
+                ensemble.grow(np.clip(1 / (self.budget.rel_error or self.error), *_TEACHERS))
+                lesson = lesson_of(ensemble, self.tilts, self.after)
+                if lesson is not None and lesson.paths >= _FEWEST_TEACHERS:
                     self.taught = lesson
                     self._fit(lesson, at_event=True, power=1.0, updates=None)
                 return
@@ -175,7 +177,7 @@ class _Trainer:
 
     def is_done(self, expected: Forecast, rounds: int, pilot_cost: float) -> bool:
         """Once a round would cost more than it saves, or rounds no longer help."""
-        if rounds < (1 if not self.is_new else _ROUNDS[0] if self.taught is None else 2):
+        if rounds < (_ROUNDS[0] if self.is_new and self.taught is None else 1):
             return False
         recent, earlier = self.history[-_PATIENCE:], self.history[-rounds:-_PATIENCE]
         stalled = rounds > 2 * _PATIENCE and min(recent) > _PROGRESS * min(earlier) and recent[-1] < 2 * min(recent)

@@ -52,8 +52,8 @@ class Ensemble:
         ends, clans = join(parts)
         return ends._replace(log_weight=ends.log_weight - math.log(len(parts))), clans
 
-    def grown(self, clans: float) -> "Ensemble":
-        """With more islands, which know what it has found. There are no more where it found nothing."""
+    def grow(self, clans: float) -> "Ensemble":
+        """Adds islands, which know what has been found, until it has that many clans; none if nothing was found."""
         while 0 < (effective := self.hits.effective) < clans and len(self.islands) < _MOST_ISLANDS:
             if self._spent > _BUDGET * (_NEEDY if effective < HARDLY_ANY else 1):
                 break
