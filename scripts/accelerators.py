@@ -32,6 +32,8 @@ from jaxis._proposals.in_time import SplittingInTime
 from jaxis._proposals.scores import ScoreMixture
 from jaxis._simulation import kernel, layout, runner, score_runners, score_walker, stride_runner
 from jaxis._simulation.problem import Plan, Problem
+from jaxis._splitting.generation import generation
+from jaxis._splitting.island import roots
 
 A100 = """
 gpu_device_info {
@@ -157,6 +159,14 @@ def particles(devices, memory):
     return Program(stride_runner.stride_kernel(devices[0].platform), arguments, "float64", {"accelerator": False})
 
 
+def ensemble(devices, memory):
+    own = runner_for(
+        DRIVES, SplittingInTime((), 256, [[0] * 5, [0, 0, 0, 2, 0]], [0.9, 0.1]), "float64", memory
+    )._strides
+    arguments = Flattened.of((own.driver, own.rule)), KEY, roots(own), KEY, np.int32(0), np.zeros(2)
+    return Program(jax.jit(generation, static_argnames="accelerator"), arguments, "float64", own.settings)
+
+
 class _Seen(Exception):
     pass
 
@@ -211,6 +221,7 @@ KERNELS = {
     "a jump process, float64": stepwise(DRIVES, "float64", direct),
     "a diffusion, float64": stepwise(PRICE, "float64", direct),
     "splitting in time": particles,
+    "a weighted ensemble": ensemble,
     "scores, a move": in_scores(score_walker._try, moves),
     "scores, a gradient": in_scores(score_walker._slope, lambda lanes, size: [np.zeros((lanes, size))]),
     "scores, a mixture": in_scores(score_runners.mixed_paths, mixed),

@@ -21,7 +21,7 @@ from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._processes.interface import noise_form, observed_form, parts_of, step_functions
 from jaxis._processes.process import Process
-from jaxis._sampling.choice import is_one_step, starts_with_straight_paths
+from jaxis._sampling.methods import is_one_step, starts_with_straight_paths
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._tracing.traced import Traced
 from jaxis._version import __version__

@@ -143,7 +143,7 @@ def restart_idle(tilts: LearnedTilts, sample: Sample, rng: np.random.Generator) 
     """
     turns, count = rows_of(sample.turns, sample.draw(_TRIAL * _batch(tilts), rng)), tilts.components
     with using(np.float64):
-        terms = compiled(_terms, chosen_devices()[0].platform)
+        terms = compiled(_terms, chosen_devices()[0].platform, quick=True)
         blocks = [terms(tilts, rows_of(turns, rows)) for rows in np.split(np.arange(len(turns.path)), _TRIAL)]
     own, rungs = (np.nan_to_num(np.hstack(parts), nan=-1e30) for parts in zip(*blocks, strict=True))
     weights, total = 1 / turns.importance / np.sum(1 / turns.importance), log_sum_exp(own, axis=0)

@@ -28,6 +28,7 @@ from jaxis._splitting.hits import effective_size
 from jaxis._splitting.in_time import plain_tries
 
 _UNPUSHED = 0.5  # of the tries go to the rungs that only lift or widen, which are few and suit any event
+TIME_SHARE = 0.35  # of a time limit, after which a teacher makes do with the particles that it has
 _PARTS = 2  # of a replay; a fixed number, so that a lesson depends on the key and not on the machine
 
 
@@ -45,11 +46,11 @@ def ensemble_for(
 ) -> Ensemble:
     """Its particles try only lifts and wide steps, unless those hardly reach the event: then they try the ladder."""
     plain = lambda chance: plain_tries(tilts.kinds, chance)._replace(log_floor=tilts.log_floor, leap=tilts.leap)
-    first = Ensemble(problem, last, derive(key, last), plain, log_probability).grow(HARDLY_ANY)
-    if first.hits.effective >= HARDLY_ANY or problem.clock.spent(0.5):
+    first = Ensemble(problem, last, derive(key, last), plain, log_probability).grow(HARDLY_ANY, TIME_SHARE)
+    if first.hits.effective >= HARDLY_ANY or problem.clock.spent(TIME_SHARE):
         return first
     pushed = Ensemble(problem, last, derive(key, last, 1), functools.partial(_ladder_tries, tilts), log_probability)
-    return max(first, pushed.grow(HARDLY_ANY), key=lambda one: one.hits.effective)
+    return max(first, pushed.grow(HARDLY_ANY, TIME_SHARE), key=lambda one: one.hits.effective)
 
 
 def _trying(tilts: LearnedTilts, tries: Tries) -> LearnedTilts:

@@ -30,7 +30,7 @@ from jaxis._cross_entropy.fitting import (
 )
 from jaxis._cross_entropy.pilots import RUN_SHARE, Target, choose_target, forecast, pooled, sample_of, tempered
 from jaxis._cross_entropy.recording import Recording, record
-from jaxis._cross_entropy.teaching import ensemble_for, lesson_of
+from jaxis._cross_entropy.teaching import TIME_SHARE, ensemble_for, lesson_of
 from jaxis._io.progress import progress_bar
 from jaxis._numerics.memory import release_freed
 from jaxis._numerics.pytree import Array
@@ -62,7 +62,7 @@ _STILL_NEARING = 0.6  # of the last step: the mean time at which the nearest pat
 _RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
 _TIMED_ERROR = 0.003  # assumed of a run that is limited only by paths or by time
 _FIT_COST = 2e8  # nanoseconds
-_DESIGN_TIME = 0.6  # the share of a time limit that training may use
+_DESIGN_TIME = (0.6, 0.75)  # the share of a time limit that training may use; and while no forecast is reliable
 _LEAST_SECONDS = 2.5  # that the first rounds get once all is compiled, however late it is
 
 
@@ -121,7 +121,7 @@ class _Trainer:
                 or self.is_out_of_time(0)
                 or not is_too_early(self.problem, self.last, ensemble.paths, self.error)
             ):
-                ensemble.grow(np.clip(1 / (self.budget.rel_error or self.error), *_TEACHERS))
+                ensemble.grow(np.clip(1 / (self.budget.rel_error or self.error), *_TEACHERS), TIME_SHARE)
                 lesson = lesson_of(ensemble, self.tilts, self.after)
                 if lesson is not None and lesson.paths >= _FEWEST_TEACHERS:
                     self.taught = lesson
@@ -164,9 +164,9 @@ class _Trainer:
         self.samples, self.taught, self.fits_since_scaling = [], None, 0
         return True
 
-    def is_out_of_time(self, rounds: int) -> bool:
+    def is_out_of_time(self, rounds: int, expected: Forecast | None = None) -> bool:
         clock = self.problem.clock
-        if not clock.spent(_DESIGN_TIME):
+        if not clock.spent(_DESIGN_TIME[expected is not None and not expected.reliable]):
             return False
         if self.compiled_at is None:
             return clock.elapsed > 2 * clock.seconds
@@ -257,7 +257,7 @@ def train(
                 if expected.reliable and (best is None or best[0].last != judged.last or expected.work < best[1].work):
                     best = judged, expected
             bar.update()
-            if trainer.is_out_of_time(learned):
+            if trainer.is_out_of_time(learned, expected):
                 break
             if trainer.rehearsal_goes_on() or trainer.needs_longer_paths(pilot, target, weights):
                 learned, trainer.levels = min(learned, _ROUNDS[0] - 2), []

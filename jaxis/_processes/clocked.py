@@ -32,7 +32,9 @@ class NextJump(Law):
 
     def _recipe(self, loadings: Array | None) -> NextJumpRecipe:
         size = None if self.size is None else cast(self.size)._recipe(None)
-        return NextJumpRecipe([*self.rates] if len(self.rates) <= FEW_ROWS else [self.rates], self.room, size, self.sides)
+        return NextJumpRecipe(
+            [*self.rates] if len(self.rates) <= FEW_ROWS else [self.rates], self.room, size, self.sides
+        )
 
 
 class BrownianStep(Law):

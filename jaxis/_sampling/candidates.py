@@ -27,12 +27,15 @@ from jaxis._shifts.design import design_mixture
 from jaxis._simulation.budget import FIRST_ROUND, USUAL_ERROR, Budget, Forecast
 from jaxis._simulation.layout import cores
 from jaxis._simulation.problem import Plan, Problem
+from jaxis._splitting.horizon import may_put_back, put_back
 from jaxis._splitting.in_time import design_splitting
 
 _STRICTNESS = 4.0  # a design is held to a quarter of what a finished run may leave out
 _UNPROVEN = 10.0  # the factor on a variance that rests on too few paths
 _USUAL_LOG_MEAN = math.log(1e-6)  # decides only what is compiled ahead, and never the answer
 _LESSONS = 2  # that a policy gets from fresh particles, if the evidence disputes it
+_LESSON_COST = 4e9  # nanoseconds, with its pilots and its checks
+_TIME_SHARES = (0.4, 0.65)  # of a time limit, after which no design is done again; not even one that is cut short
 _TRIALS, _LONGEST_TRIAL = 5, 4e9  # of a plan, each four times the one before, and the nanoseconds of one
 
 
@@ -43,6 +46,7 @@ class Candidate(NamedTuple):
     expected: Forecast | None = None
     is_sound: bool = False  # whether its run would end with no warning
     is_disputed: bool = True  # whether the evidence shows a part of the event that the run would hardly visit
+    is_cut_short: bool = False  # whether that part arrives after the last step, and paths could be run for longer
 
     @property
     def rank(self) -> tuple[bool, float]:
@@ -59,14 +63,16 @@ def judged(witnesses: Witnesses, budget: Budget, plan: Plan, expected: Forecast 
     variance = expected.relative_variance * (1 if expected.reliable else _UNPROVEN)
     honest = expected._replace(relative_variance=max(variance, verdict.paths_needed(run) * run.rel_error**2))
     is_sound = bool(expected.reliable) and not is_late and verdict.doubt(budget.expected_run(honest)) is None
-    return Candidate(plan, honest, is_sound, is_disputed)
+    return Candidate(plan, honest, is_sound, is_disputed, is_late)
 
 
 def _is_cut_short(witnesses: Witnesses, plan: Plan, verdict: Verdict, log_allowed: float) -> bool:
-    """Whether arrivals go on after the step at which straight paths have them fade."""
-    if witnesses.problem.max_steps is not None or not witnesses.has_geometry(plan.proposal):
+    """Whether arrivals go on after the step at which its design had them fade."""
+    if witnesses.problem.max_steps is not None or verdict.log_late <= log_allowed:
         return False
-    return witnesses.geometry.horizon.log_bound < 0 and verdict.log_late > log_allowed
+    if witnesses.has_geometry(plan.proposal):
+        return witnesses.geometry.horizon.log_bound < 0
+    return may_put_back(witnesses.problem, plan.last)
 
 
 def trial(problem: Problem, plan: Plan, key: Array, count: int | None = None) -> Forecast | None:
@@ -151,6 +157,7 @@ def learned_tilts(
 ) -> Candidate:
     """From the neighbour's if they can drive this problem. If it `follows`, the ladder follows straight paths."""
     explorer, tilts, found = witnesses.explorer, witnesses.neighbour.tilts, []
+    event = witnesses.problem.event
     if follows:
         explorer = explorer.following(witnesses.geometry.hints(None))
     tilts = tilts if tilts is not None and tilts.is_shaped_like(explorer.blank) else None
@@ -159,11 +166,15 @@ def learned_tilts(
             explorer, derive(key, "train", lesson), budget, start=tilts, progress=progress, taught=lesson > 0
         )
         found.append(judged(witnesses, budget, trained.plan, trained.expected))
-        if trained.expected is None or not found[-1].is_disputed or witnesses.problem.clock.spent(0.4):
+        is_late = witnesses.problem.clock.spent(_TIME_SHARES[found[-1].is_cut_short])
+        if trained.expected is None or not found[-1].is_disputed or is_late:
             break
-        if found[-1].is_sound and found[-1].rank[1] < 2 * trained.expected.work:
+        honest = found[-1].expected or trained.expected
+        if found[-1].is_sound and budget.nanoseconds(honest) < 2 * budget.nanoseconds(trained.expected) + _LESSON_COST:
             break
         tilts = trained.tilts
+        if found[-1].is_cut_short:
+            tilts = tilts._replace(last=np.int32(put_back(event, trained.plan.last) or event.n1))
     return min(found, key=lambda one: one.rank)
 
 
@@ -180,7 +191,11 @@ def _tried(witnesses: Witnesses, budget: Budget, key: Array, plan: Plan, expecte
 
 def splitting_in_time(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate:
     plan = design_splitting(witnesses.problem, derive(key, "in time"), min(budget.rel_error or 1, USUAL_ERROR))
-    return _tried(witnesses, budget, key, plan)
+    found = _tried(witnesses, budget, key, plan)
+    if not found.is_cut_short or witnesses.problem.clock.spent(_TIME_SHARES[1]):
+        return found
+    last = put_back(witnesses.problem.event, plan.last)
+    return _tried(witnesses, budget, key, Plan(plan.proposal._replace(last=np.int32(last or 0)), last))
 
 
 def splitting_in_the_noise(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate:

@@ -15,7 +15,8 @@ from jaxis._simulation.clock import Overdue
 from jaxis._simulation.running import Runner
 from jaxis._simulation.summary import Summary
 
-_SLICE_SECONDS = 0.5  # between looks at the clock, the progress bar and the signals
+_SLICE_SECONDS = (0.5, 3.0)  # between looks at the clock, the progress bar and the signals
+_AMORTISED = 5  # times the quickest slice, within those: lanes idle in every slice while its longest paths end
 _SLICES_TO_JUDGE = 4  # after which slices are full, and their speed is that of the run
 _LONG_SECONDS = 3600.0
 
@@ -83,6 +84,7 @@ def sample(
     `least` gives the paths that the evidence asks for before the run may stop on its precision.
     """
     clock, size, fewest, announced = sampler.runner.clock, max(sampler.grain, FIRST_ROUND), 0.0, False
+    quickest = math.inf
     with progress_bar(progress, initial=tally.summary.paths, unit=" paths", unit_scale=True) as bar:
         try:
             for slices in itertools.count():
@@ -104,8 +106,10 @@ def sample(
                 began = clock.elapsed
                 tally = tally.add(sampler.draw(done, count))
                 sampler.record(tally)
-                seconds_a_path = max(clock.elapsed - began, 1e-6) / count
-                affordable = min(_SLICE_SECONDS, clock.seconds - clock.elapsed) / seconds_a_path
+                seconds = max(clock.elapsed - began, 1e-6)
+                quickest, seconds_a_path = min(quickest, seconds), seconds / count
+                usual = min(max(_AMORTISED * quickest, _SLICE_SECONDS[0]), _SLICE_SECONDS[1])
+                affordable = min(usual, clock.seconds - clock.elapsed) / seconds_a_path
                 size = sampler.grain * max(1, int(min(affordable, 32 * size) / sampler.grain))
                 if not announced and slices >= _SLICES_TO_JUDGE:
                     announced = _log_if_long(limits, tally.summary, fewest, seconds_a_path)

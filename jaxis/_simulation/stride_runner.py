@@ -27,6 +27,7 @@ from jaxis._simulation.running import join
 from jaxis._simulation.summary import Summary, summarise_blocks
 
 TAPE = 16  # turns in a watched stride: enough to hide the host's part, and few lanes idle for long
+_SHORTEST_STRIDE = 4
 _LONGEST_STRIDE = 256  # turns, by which the host's part has vanished; more would only delay an interrupt
 _HOST_NANOSECONDS = 7e5  # the cost of a stride besides its turns
 _CPU_LANES = 1016  # the network's layers then fit a core's cache; not a power of two, which would share cache lines
@@ -140,32 +141,32 @@ class StrideRunner(HostRunner):
         lanes = Lanes(self, 0, np.zeros(2, np.uint32), watched=False)
         lanes.stride(np.zeros(self.lanes, np.uint64), np.zeros(self.lanes, bool), 0)
 
-    def _best_turns(self, length: float) -> int:
-        """For unwatched paths of that mean length. The paths themselves do not depend on it.
+    def _best_turns(self, length: float, *, watched: bool) -> int:
+        """For paths of that mean length. The paths themselves do not depend on it.
 
         With strides of s turns that each cost h turns more, a path costs (length + s / 2)(1 + h / s), since its lane
-        idles for half a stride. That is least at s = √(2 h length). Strides shorter than a tape gain nothing in trials.
+        idles for half a stride. That is least at s = √(2 h length).
         Many paths may run to the horizon, so it is cut into equal strides.
         """
         if self.settings["accelerator"]:
             return self._turns
-        best = min(max(math.sqrt(2 * self._overhead * length), TAPE), _LONGEST_STRIDE)
-        return math.ceil(self.longest / max(round(self.longest / best), 1))
+        best = min(max(math.sqrt(2 * self._overhead * length), _SHORTEST_STRIDE), _LONGEST_STRIDE)
+        turns = math.ceil(self.longest / max(round(self.longest / best), 1))
+        return min(turns, self._turns) if watched else turns
 
     def _run(self, key: Array, part: tuple[int, int, int, Watcher | None], check: Callable[[], None]) -> Batch:
         device, first, count, watcher = part
         lanes, paths = Lanes(self, device, key, watched=watcher is not None), np.arange(self.lanes)
         busy, queued = paths < count, self.lanes
         fresh, finished, order = busy, [], []
-        turns, spent = self._best_turns(0) if watcher is None else self._turns, 0
+        turns, spent = self._best_turns(0, watched=watcher is not None), 0
         while busy.any():
             ends = lanes.stride(self.numbers(first + paths), fresh, turns)
             ended = np.flatnonzero(busy & (np.asarray(ends.position.status) != RUNNING))
             if watcher is not None:
                 watcher.see(paths, fresh, lanes.tape(turns))
-            else:
-                spent += turns * int(busy.sum())
-                turns = self._best_turns(spent / min(queued, count))
+            spent += turns * int(busy.sum())
+            turns = self._best_turns(spent / min(queued, count), watched=watcher is not None)
             fresh = np.zeros(self.lanes, bool)
             if len(ended):
                 finished.append([np.asarray(leaf).take(ended, -1) for leaf in jax.tree.leaves(ends)])

@@ -10,9 +10,9 @@ import numpy as np
 from jaxis._numerics.pytree import Array
 from jaxis._simulation.rule import EXPIRED, HIT, RUNNING, UNDEFINED
 
-# Effective paths behind a relative variance, and that variance. A large one has more of its tail still unseen.
-_HEAVY_TAILS = ((5, 1.0), (20, 100.0))
-KNOWN_VARIANCE = 20  # effective paths behind the variance, which is then known to about a fifth
+KNOWN_VARIANCE = 20  # effective paths behind a variance, which is then known to about a fifth
+HEAVY_TAILED = 5  # and too few to know it at all
+_HEAVY_TAILS = ((HEAVY_TAILED, 1.0), (KNOWN_VARIANCE, 100.0))  # by the relative variance: a large one has more unseen
 
 
 def _log_add(a: float, b: float) -> float:

@@ -52,12 +52,12 @@ class Ensemble:
         ends, clans = join(parts)
         return ends._replace(log_weight=ends.log_weight - math.log(len(parts))), clans
 
-    def grow(self, clans: float) -> "Ensemble":
+    def grow(self, clans: float, time_share: float = _TIME_SHARE) -> "Ensemble":
         """Adds islands, which know what has been found, until it has that many clans; none if nothing was found."""
         while 0 < (effective := self.hits.effective) < clans and len(self.islands) < _MOST_ISLANDS:
             if self._spent > _BUDGET * (_NEEDY if effective < HARDLY_ANY else 1):
                 break
-            if self.problem.clock.spent(_TIME_SHARE):
+            if self.problem.clock.spent(time_share):
                 break
             self._add(self.guess)
         return self

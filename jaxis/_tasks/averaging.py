@@ -12,24 +12,23 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxis._checks.evidence import with_error
 from jaxis._checks.witnesses import Witnesses
 from jaxis._numerics.stream import derive
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally, sample
 from jaxis._sampling.moments import Moments
-from jaxis._sampling.result import Estimate
+from jaxis._sampling.result import Estimate, evidence_of
 from jaxis._simulation.budget import FIRST_ROUND, USUAL_ERROR, ExpectedRun
 from jaxis._simulation.clock import Overdue
 from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.problem import Plan
 from jaxis._simulation.rule import HIT
-from jaxis._simulation.summary import Summary, summarise
+from jaxis._simulation.summary import HEAVY_TAILED, KNOWN_VARIANCE, Summary, summarise
 from jaxis._tasks.estimate import finish
 
 _NEAR_ZERO = 0.3  # standard deviations of f: a value nearer to 0 is measured to a share of this instead
 _FEWEST_HITS = 200
-_KNOWN_VARIANCE = 20  # effective paths behind the variance
-_HEAVY_TAILED = 5
 _UNLUCKY = 8.0  # a count of k may well have a mean of k + 8, so a variance from k paths is raised in that ratio
 _LONGEST = 16  # times the paths for the wanted precision, that are spent on an unknown variance or on the checks
 _PATIENCE = 2**18  # paths without a hit
@@ -70,6 +69,7 @@ class Averager(Sampler):
         self.witnesses, self.plan, self.f, self.limits = witnesses, plan, f, limits
         self.moments, self.log_scale, self.centre = Moments(1 + size), math.nan, np.zeros(size)
         self.squares, self.powers = np.zeros(size), np.zeros((2, size))
+        self._least_error = 0.0  # relative, that the evidence lets the probability claim, if it is above its own
         self._on_evidence: dict[bytes, np.ndarray] = {}
 
     def draw(self, first: int, count: int) -> list[Summary]:
@@ -104,7 +104,7 @@ class Averager(Sampler):
         offset = self.moments.mean[1:] / mass
         value, spread = self.centre + offset, np.sqrt(np.maximum(self.squares / count / mass - offset**2, 0))
         ratio, total = (self.moments.variance(np.column_stack([x, identity]) / mass) for x in (-offset, self.centre))
-        doubt = ratio * np.where(self.support < _KNOWN_VARIANCE, _UNLUCKY / self.support, 0)
+        doubt = ratio * np.where(self.support < KNOWN_VARIANCE, _UNLUCKY / self.support, 0)
         # As for a probability, a sample cannot rule out an outcome that is rarer than one in its paths.
         doubt += (np.where(value == 0, 1, value) / count) ** 2
         size = np.where((value == 0) & (spread == 0), 1, np.maximum(np.abs(value), _NEAR_ZERO * spread))
@@ -139,8 +139,9 @@ class Averager(Sampler):
         means, precise = self.means(), summary.paths * self.excess()
         allowed = np.maximum(means.error, self.precision * means.size)
         asked = [self._opinion(summary, k, value, allowed[k])[0] for k, value in enumerate(means.value)]
-        asked.append(self.witnesses.verdict(self.plan, summary).paths_needed(summary))
-        asked.append(2.0 * summary.paths * (self._is_heavy(_KNOWN_VARIANCE) or summary.variance_ess < _KNOWN_VARIANCE))
+        run = with_error(summary, max(summary.rel_error, self.precision))
+        asked.append(self.witnesses.verdict(self.plan, summary).paths_needed(run))
+        asked.append(2.0 * summary.paths * (self._is_heavy(KNOWN_VARIANCE) or summary.variance_ess < KNOWN_VARIANCE))
         return max([precise, *(count for count in asked if count < _LONGEST * max(precise, 4 * FIRST_ROUND))])
 
     def _is_heavy(self, paths: float) -> bool:
@@ -153,8 +154,9 @@ class Averager(Sampler):
         tally, stop = sample(self, _Asked(*self.limits), Tally(target=FIRST_ROUND), _PATIENCE, self.wanted, progress)
         if stop == "interrupted":
             self.witnesses.problem.clock.run_out()
-        result = finish(self.witnesses, self.plan, self, Limits(tally.summary.paths), tally)
+        result = finish(self.witnesses, self.plan, self, Limits(tally.summary.paths, self.precision), tally)
         result.stop_reason, self.summary = stop, tally.summary
+        self._least_error = evidence_of(result)[1].least_error
         return result
 
     def conclude(self, name: str) -> tuple[Means, tuple[str, ...]]:
@@ -169,10 +171,11 @@ class Averager(Sampler):
                 objections += [objection] if objection else []
         except Overdue:
             objections.append(f"The run was stopped before {name} could be checked; allow more time.")
-        if self._is_heavy(_HEAVY_TAILED):
+        if self._is_heavy(HEAVY_TAILED):
             objections.append(
                 f"There is a heavy tail in {name}: about {self.support.min():.1f} paths make up the variance, so the "
                 "error bar is unreliable and the mean may be infinite; cap heavy-tailed values, or run more paths."
             )
-        total_error = np.sqrt(means.total_error**2 + errors**2 - means.error**2)
+        widened = np.maximum(np.where(errors > means.error, errors, 0), self._least_error * np.abs(means.value))
+        total_error = np.maximum(means.total_error, widened)
         return means._replace(error=errors, total_error=total_error), tuple(objections[:1])

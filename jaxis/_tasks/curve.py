@@ -22,9 +22,10 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.finite import direct
 from jaxis._proposals.interface import atoms_of, weighs_ends
-from jaxis._sampling.choice import choose, starts_with_straight_paths
+from jaxis._sampling.choice import choose
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally, sample, stop_reason_of
+from jaxis._sampling.methods import starts_with_straight_paths
 from jaxis._sampling.result import Estimate, evidence_of
 from jaxis._simulation.budget import FIRST_ROUND, Budget
 from jaxis._simulation.clock import Clock, Overdue

@@ -102,13 +102,13 @@ class _Cycles(Averager):
         found, account = self.run(progress), self.survey.account
         if not found.hits:
             return Rate(-math.inf, math.inf, 0.0, found.paths, found.stop_reason, found.warnings, found.checks)
-        (variance, own), (means, objections) = self._variances(), self.conclude("the times spent in the event")
+        variance, (means, objections) = self._variances()[0], self.conclude("the times spent in the event")
         if self.entered is not None and not self.survey.doubt:
             try:
                 self.survey.stir((math.inf, self.stayed), self.precision, self.entered)
             except Overdue:
                 objections += (UNSTIRRED,)
-        error = math.sqrt(variance - own + float(means.total_error[0] / means.value[0]) ** 2)
+        error = max(math.sqrt(variance), float(means.total_error[0] / means.value[0]))
         visits = self.survey.account.visits.sum() / np.sum(account.time - account.inside)
         steps = self.steps / self.moments.count / self.moments.mean[0]
         log_value = self.summary.log_mean + math.log(means.value[0] * visits)

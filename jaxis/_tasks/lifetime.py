@@ -28,11 +28,11 @@ from jaxis._simulation.budget import USUAL_ERROR
 from jaxis._simulation.clock import Overdue
 from jaxis._simulation.problem import Problem
 from jaxis._simulation.rule import GAVE_UP
+from jaxis._simulation.summary import HEAVY_TAILED, KNOWN_VARIANCE
 from jaxis._tasks.cycles import rate_by_cycles
 
 _LARGEST_ROUND = 32 * LANES
 _EARLY_SHARE = 0.3  # of the wanted error, for the first steps where cycles give the rest
-_KNOWN_VARIANCE, _HEAVY_TAILED = 20, 5  # effective paths behind a variance
 _LONGEST = 16  # times the paths for the wanted precision, that are spent on an unknown variance
 
 
@@ -84,7 +84,7 @@ class _Early:
             while not self.survey.doubt:
                 (mean, error), count = self.mean(later), self.moments.count
                 excess = 0.0 if not error else (error / mean / rel_error) ** 2 if mean and rel_error else math.inf
-                if excess <= 1 and (later or excess < 1 / _LONGEST or not self.is_heavy(_KNOWN_VARIANCE)):
+                if excess <= 1 and (later or excess < 1 / _LONGEST or not self.is_heavy(KNOWN_VARIANCE)):
                     break
                 if self.survey.plain.problem.clock.spent():
                     return "max_seconds"
@@ -119,7 +119,7 @@ def _to_the_end(survey: Survey, limits: Limits) -> Lifetime:
             survey.stir((mean * early.moments.count, math.inf), limits.rel_error or USUAL_ERROR)
         except Overdue:
             warnings.append(UNSTIRRED)
-    if early.is_heavy(_HEAVY_TAILED):
+    if early.is_heavy(HEAVY_TAILED):
         warnings.append("A few long paths make up the variance, so the error bar is unreliable; allow more time.")
     return _not_found(survey) if survey.doubt else early.result(mean, error, stop, tuple(warnings))
 

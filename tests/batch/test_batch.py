@@ -108,6 +108,7 @@ def test_sweep_from_python(tmp_path):
     assert len((tmp_path / "out.jsonl").read_text().splitlines()) == 4
 
 
+@pytest.mark.usefixtures("room")
 def test_sweep_keeps_the_other_points_and_reuses_compiled_code(run):
     run("run job.py --set b=0.9")
     with compilations() as seen:

@@ -9,7 +9,7 @@ from support import assert_close
 
 import jaxis as jx
 from jaxis._checks.witnesses import Witnesses
-from jaxis._sampling import candidates, choice
+from jaxis._sampling import candidates, choice, methods
 from jaxis._simulation.budget import Budget, ExpectedRun, Forecast, log_lower_bound
 from jaxis._simulation.problem import Plan, Problem
 
@@ -93,5 +93,5 @@ def test_a_run_that_finds_less_than_a_witness_is_contradicted():
 
 def test_a_count_of_paths_does_not_favour_the_method_with_the_cheapest_path():
     witnesses = Witnesses(Problem(*jx.examples.cusum()), np.zeros(2, np.uint32))
-    first = lambda budget: min(choice._methods(witnesses, budget, False), key=lambda method: method.guess)
+    first = lambda budget: min(methods.further_methods(witnesses, budget, False), key=lambda method: method.guess)
     assert not first(Budget(None, paths=1000)).splits and first(Budget(0.2)).splits

@@ -215,6 +215,7 @@ def test_a_step_with_no_meaning_is_never_the_nearest_that_a_path_came():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("room")
 def test_one_kernel_serves_exploring_teaching_training_and_the_run():
     model = jx.Process(0.0, jx.Normal(-0.5, 1.0), lambda x, e, n: jnp.abs(x + e))
     with compilations() as seen:

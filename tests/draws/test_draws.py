@@ -11,7 +11,8 @@ from scipy import stats
 from support import SIGMAS
 
 import jaxis as jx
-from jaxis._draws.draw import LIFT, LOGIT, SPREAD
+from jaxis._draws.draw import LIFT, LOGIT, NEVER, RUNG_LIFTS, SPREAD
+from jaxis._draws.families import ChoiceDraw
 from jaxis._draws.lanes import for_all_lanes
 from jaxis._draws.source import Source, log_ratios
 from jaxis._numerics.precision import using
@@ -64,6 +65,11 @@ def _draw(recipe, tilt, count):
     return value, shared[0], own[0]
 
 
+@jax.jit
+def _both_ratios(draw, *arguments):
+    return draw.rung_log_ratio(*arguments), draw.log_ratio(*arguments)
+
+
 def weighted_draws(law, terms, seed, size=0.4):
     """Sums of `terms` draws under a random tilt, and their weights."""
     with using(np.float64):
@@ -102,6 +108,20 @@ def test_weights_undo_the_tilt(name, terms):
     value, weights = weighted_draws(law, terms, 0)
     assert 0.005 < weights.var() < 10
     assert worst_score(value, weights, terms * mean, terms * variance) < SIGMAS
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(0, 2**32))
+def test_the_rungs_of_a_ladder_weigh_a_choice_as_any_tilts_do(seed):
+    rng = np.random.default_rng(seed)
+    logs = np.where(rng.random((5, 32)) < 0.2, NEVER, -(200 ** rng.random((5, 32))))
+    logs[rng.integers(5, size=32), np.arange(32)] = 0
+    logs = (logs - np.logaddexp.reduce(logs)).astype(np.float32)
+    active, outcomes = rng.random(32) < 0.9, np.argmax((logs > NEVER / 2) * rng.uniform(1, 2, (5, 32)), axis=0)
+    draw = ChoiceDraw(None, active, logs, (np.arange(5)[:, None] == outcomes) & active)
+    rungs = np.column_stack([rng.uniform(-13, 13, (24, 5)), rng.choice([0, *RUNG_LIFTS], 24)]).astype(np.float32)
+    quick, plain = _both_ratios(draw, rungs[..., None], np.float32(-5))
+    np.testing.assert_allclose(quick, plain, atol=1e-4)
 
 
 def test_a_ratio_that_is_a_tenth_off_is_noticed():

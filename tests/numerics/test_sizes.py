@@ -15,6 +15,7 @@ import jaxis as jx
         (lambda: jx.Normal(np.zeros(5000), 1.0), "5,000 coordinates.*matrix @ law"),
     ],
 )
+@pytest.mark.usefixtures("room")
 def test_an_oversize_model_is_refused(model, message):
     with compilations() as seen, pytest.raises(jx.JaxisError, match=message):
         jx.estimate(model(), jx.Tail(lambda mu: mu.sum(), 1.0, 25), 0)

@@ -93,6 +93,7 @@ def test_a_compiler_option_that_xla_lacks_does_not_cost_the_others(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("room")
 def test_other_numbers_compile_nothing():
     def problem(stay, std, c, n1):
         chain = stay * np.eye(2) + (1 - stay) * np.eye(2)[::-1]

@@ -1,6 +1,5 @@
 """Splitting in time: the ensemble that explores, and the families that estimate."""
 
-import math
 
 import exact
 import jax
@@ -12,11 +11,16 @@ from hypothesis import strategies as st
 from support import SIGMAS, assert_close, score
 
 import jaxis as jx
+from jaxis._numerics import loops
+from jaxis._numerics.precision import using
 from jaxis._simulation import family_runner
 from jaxis._simulation.families import offspring
+from jaxis._simulation.particles import TIME
 from jaxis._simulation.problem import Plan, Problem
+from jaxis._splitting import genealogy
 from jaxis._splitting.allocation import allocate
-from jaxis._splitting.in_time import first_guess, plain_ensemble
+from jaxis._splitting.generation import resample
+from jaxis._splitting.in_time import plain_ensemble
 
 MODEL, EVENT = jx.examples.cusum(7, horizon=16)
 TRUTH = exact.first_passage(*exact.cusum(7), 16)
@@ -35,22 +39,45 @@ def test_copies_keep_the_mean_weight(wanted):
     assert 0.5 < copies.mean() / wanted < 2
 
 
-def test_a_rare_state_gets_its_share_of_particles_with_no_slope_towards_it():
-    states = np.append(np.zeros(999), 1)
-    shares = allocate(np.append(np.full(999, 1e-3), 1e-9), np.array([0 * states - 1, 0 * states, states]), 0.0)
-    assert shares[-1] == pytest.approx(0.5)
+@pytest.mark.parametrize("lanes", [64, 12])
+def test_systematic_copies_keep_the_mean_weight_and_fit_their_lanes(lanes):
+    wanted = np.pad([0.0, 0.01, 0.3, 0.6, 1.9, 2.5, 7.2, 20.0], (0, lanes - 8))
+    with using(np.float64):
+        parents, filled, log_factors = map(np.asarray, jax.vmap(resample, (None, 0))(wanted, np.arange(2**16) / 2**16))
+    weights = filled * np.exp(np.take_along_axis(log_factors, parents, 1))
+    np.testing.assert_allclose(np.bincount(parents.ravel(), weights.ravel(), lanes) / 2**16, wanted > 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("accelerator", [False, True])
+def test_a_rare_state_gets_its_share_of_particles_with_no_slope_towards_it(accelerator):
+    states, weights = np.append(np.zeros(999), [1, 5]), np.append(np.full(999, 1e-3), [1e-9, 0])
+    with using(np.float64), loops.shaped_for(accelerator):
+        shares = np.asarray(jax.jit(allocate)(weights, np.array([0 * states - 1, 0 * states, states]), 0.0))
+    assert shares[-2:] == pytest.approx([0.5, 0])
 
 
 @pytest.mark.slow
-def test_an_ensemble_is_unbiased_and_credits_each_generation_with_all_that_follows():
+def test_an_ensemble_is_unbiased_and_so_is_its_sample_of_traced_hits():
     problem, ratios = Problem(MODEL, EVENT), []
-    for key in range(150):
-        ensemble = plain_ensemble(problem, None, np.array([0, key], np.uint32), first_guess(problem, None))
-        ratios.append(math.exp(ensemble.hits.log_total) / TRUTH)
-    error = np.std(ratios) / len(ratios) ** 0.5
-    assert error < 0.01 and abs(np.mean(ratios) - 1) < SIGMAS * error
-    masses = np.exp(ensemble.hits.log_masses)
-    assert ensemble.credits(masses)[: len(ensemble.generations[0].status)].sum() == pytest.approx(masses.sum())
+    for key in range(100):
+        ensemble = plain_ensemble(problem, None, np.array([0, key], np.uint32))
+        ratios.append(np.exp([ensemble.hits.log_total, ensemble.traced.log_total]) / TRUTH)
+    errors = np.std(ratios, axis=0) / len(ratios) ** 0.5
+    assert np.all(errors < 0.01) and np.all(abs(np.mean(ratios, axis=0) - 1) < SIGMAS * errors)
+
+
+@pytest.mark.slow
+def test_a_genealogy_leads_from_each_hit_to_a_root_however_often_it_is_pruned(monkeypatch):
+    whole = plain_ensemble(Problem(MODEL, EVENT), None, np.ones(2, np.uint32))
+    monkeypatch.setattr(genealogy, "_SLACK", 0)
+    tree = plain_ensemble(Problem(MODEL, EVENT), None, np.ones(2, np.uint32)).genealogy
+    jax.tree.map(np.testing.assert_array_equal, tree, whole.genealogy)
+    strides, later = tree.strides, tree.strides.parents >= 0
+    np.testing.assert_array_equal(strides.start.time[later], strides.features[TIME, strides.parents[later]])
+    durations = tree.along_lines(strides.features[TIME] - strides.start.time)
+    np.testing.assert_array_equal(durations, whole.traced.ends.position.time + 1)
+    masses = np.exp(whole.traced.log_masses)
+    assert tree.credits(masses)[~later].sum() == pytest.approx(masses.sum())
 
 
 @pytest.mark.slow

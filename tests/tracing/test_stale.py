@@ -29,6 +29,7 @@ def test_duality_follows_a_global(monkeypatch):
         assert jx.adjustment_coefficient(model) == pytest.approx(2 / std**2)
 
 
+@pytest.mark.usefixtures("room")
 def test_nothing_is_compiled_again_while_the_global_stands():
     jx.cgf(Noise(), 1.0)
     with compilations() as seen:
