@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxis._cross_entropy.ladder import Directions, build_ladder, distinct, rung_count
+from jaxis._cross_entropy.recording import RECORDERS
 from jaxis._draws.draw import LIFT, LOGIT, PUSHES, SHIFT
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
@@ -15,6 +16,7 @@ from jaxis._numerics.stream import derive
 from jaxis._proposals.interface import turn_cost
 from jaxis._proposals.learned import MARGIN_INPUTS, MOST_COORDINATES, LearnedTilts
 from jaxis._simulation.problem import WIDE, Plan, Problem, leap_for
+from jaxis._simulation.stride_runner import most_lanes
 from jaxis._simulation.strides import Turn
 from jaxis._splitting.horizon import FIRST_HORIZON, first_last
 
@@ -22,8 +24,7 @@ _TRIAL_TURNS = 16
 _CLIPPED = 0.01  # of the changes at either end, so that a rare jump does not decide a direction; it is lifted instead
 _RIDGE = 1e-3
 _FEW_TURNS = 8  # within which the components of one turn must cover every way into the event
-_PATHS, _FEWEST_PATHS = 4064, 992  # of a pilot: whole numbers of lanes
-_ENDLESS = 2**15  # turns, from which a pilot has one path for each lane
+_PATHS = 4064  # of a pilot: a whole number of lanes
 _BUDGET = 2e9  # nanoseconds of a batch of long paths, beyond which it has fewer
 
 
@@ -59,7 +60,7 @@ def find_directions(kinds: tuple[int, ...], tape: Turn) -> Directions:
     fitted by least squares: turn by turn for the coordinates, and over the whole tape for the margin.
     """
     pushes = np.isin(kinds, PUSHES)
-    if not pushes.any():
+    if not (pushes.any() and np.any(tape.moved & (tape.time >= 0))):
         return Directions(*np.zeros((3, 0, len(kinds))))
     scores, inputs, after = _scores(tape), tape.record.inputs.transpose(0, 2, 1), _matrix(tape.position.sum)
     stepped = tape.moved & (tape.time >= 0)
@@ -132,12 +133,15 @@ class Explorer:
         return self.refitted(self.blank, last, key).exploring(1.0)
 
 
-def batch_size(problem: Problem, tilts: LearnedTilts, last: int | None, steps: float | None = None) -> int:
+def batch_size(
+    problem: Problem, tilts: LearnedTilts, last: int | None, steps: float | None = None, thrift: float = 1.0
+) -> int:
     """The paths of a pilot: more where there are many rungs to try or a path is short, fewer where it is long.
 
-    `steps` is the mean length of a path, if it is known.
+    `steps` is the mean length of a path, if it is known. Long paths get `thrift` times less work than usual.
     """
     turns = problem.turns(tilts.leap, last)
     wanted = _PATHS * max(len(tilts.ladder.prior) // 80, 4 if turns <= _FEW_TURNS else 1)
     cost = problem.path_cost(tilts, steps) if steps else turns * turn_cost(tilts)
-    return int(np.clip(_BUDGET / cost, _FEWEST_PATHS if turns < _ENDLESS else _FEWEST_PATHS // 2, wanted)) // 2 * 2
+    fewest = RECORDERS * most_lanes(False, turn_cost(tilts))  # since an empty lane costs as much as a full one
+    return int(np.clip(_BUDGET / thrift / cost, fewest, wanted)) // RECORDERS * RECORDERS

@@ -16,7 +16,7 @@ from jaxis._simulation.strides import Turn
 _MOST_TURNS = 2**18  # kept by one recorder
 _MOST_BYTES = 2**28  # of them; a turn of a thousand draws takes 12 kB
 _MOST_IMPORTANCE = 1e3
-_RECORDERS = 2  # a fixed number, so that training depends on the key and not on the machine
+RECORDERS = 2  # a fixed number, so that training depends on the key and not on the machine
 
 
 class Constant(Pytree):
@@ -136,7 +136,7 @@ class _Recorder:
 
 
 def record(runner: StrideRunner, key: Array, count: int) -> Recording:
-    recorders = [_Recorder(k * count // _RECORDERS, count // _RECORDERS, key) for k in range(_RECORDERS)]
+    recorders = [_Recorder(k * count // RECORDERS, count // RECORDERS, key) for k in range(RECORDERS)]
     ends = runner.batch(key, 0, count, recorders)
     kept = [one.store.kept for one in recorders]
     peaks = zip(*((one.peak, one.peak_time, one.peak_log_ratios) for one in recorders), strict=True)

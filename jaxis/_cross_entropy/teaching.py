@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxis._cross_entropy.fitting import Sample
-from jaxis._cross_entropy.recording import TurnStore, rows_of, stacked
+from jaxis._cross_entropy.recording import RECORDERS, TurnStore, rows_of, stacked
 from jaxis._draws.draw import PUSHES
 from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
@@ -29,7 +29,6 @@ from jaxis._splitting.in_time import plain_tries
 
 _UNPUSHED = 0.5  # of the tries go to the rungs that only lift or widen, which are few and suit any event
 TIME_SHARE = 0.35  # of a time limit, after which a teacher makes do with the particles that it has
-_PARTS = 2  # of a replay; a fixed number, so that a lesson depends on the key and not on the machine
 
 
 def _ladder_tries(tilts: LearnedTilts, chance: float) -> Tries:
@@ -99,7 +98,7 @@ def _replay(ensemble: Ensemble, tilts: LearnedTilts, stores: list[TurnStore | No
         rows = rows[np.argsort(-strides.turns[rows], kind="stable")]
         runner = ensemble.problem.stride_runner(Plan(_trying(tilts, ensemble.tried[islands[0]]), ensemble.last))
         runner.compile()
-        parts = [(k, rows[k::_PARTS], store) for k, store in enumerate(stores)]
+        parts = [(k, rows[k::RECORDERS], store) for k, store in enumerate(stores)]
         for part, found in zip(
             parts, runner.each(functools.partial(_retake, runner, ensemble.key, strides), parts), strict=True
         ):
@@ -109,7 +108,7 @@ def _replay(ensemble: Ensemble, tilts: LearnedTilts, stores: list[TurnStore | No
 
 def policy_log_ratios(ensemble: Ensemble, tilts: LearnedTilts) -> np.ndarray:
     """Of the paths of the traced hits."""
-    return ensemble.genealogy.along_lines(_replay(ensemble, tilts, [None] * _PARTS))
+    return ensemble.genealogy.along_lines(_replay(ensemble, tilts, [None] * RECORDERS))
 
 
 def lesson_of(ensemble: Ensemble, tilts: LearnedTilts, after: int) -> Sample | None:
@@ -118,7 +117,7 @@ def lesson_of(ensemble: Ensemble, tilts: LearnedTilts, after: int) -> Sample | N
     logs = np.where(hits.ends.position.time > after, hits.log_masses, -np.inf)
     if not np.isfinite(logs).any():
         return None
-    stores = [TurnStore([*ensemble.key, k]) for k in range(_PARTS)]
+    stores = [TurnStore([*ensemble.key, k]) for k in range(RECORDERS)]
     _replay(ensemble, tilts, [*stores])
     turns, kept = (
         stacked([store.turns for store in stores if store.size]),

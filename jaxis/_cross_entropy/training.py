@@ -56,13 +56,15 @@ _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and 
 _FEWEST_TEACHERS = 4  # clans of particles
 _TEACHERS = (40, 200)  # and enough: one for each error asked for in the whole, within these
 _TAUGHT_SHARE = 0.15  # the least that the particles have in a fit
-_REHEARSALS = 3  # rounds on each shorter horizon
+_REHEARSALS = 3  # rounds on each shorter horizon, at most
+_MOST_THRIFT = 2.0  # times the usual error, beyond which pilots get no smaller
 _LATE = 0.75  # of a horizon: a mean time of arrival that shows the event to need all the time there is
 _STILL_NEARING = 0.6  # of the last step: the mean time at which the nearest paths peak, if more time would help them
 _RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
 _TIMED_ERROR = 0.003  # assumed of a run that is limited only by paths or by time
 _FIT_COST = 2e8  # nanoseconds
 _DESIGN_TIME = (0.6, 0.75)  # the share of a time limit that training may use; and while no forecast is reliable
+_PILOTS_TO_FINISH = 5  # the time of one more round, of the checks and of a first round of paths
 _LEAST_SECONDS = 2.5  # that the first rounds get once all is compiled, however late it is
 
 
@@ -91,6 +93,7 @@ class _Trainer:
         blank = explorer.blank
         self.tilts = start or blank._replace(network=fresh_network(blank.network, blank.components, self.rng))
         self.steps: float | None = None  # of a path in the last pilot
+        self.pilot_seconds = 0.0
         self.compiled_at: float | None = None
         self.samples: list[Sample] = []
         self.history: list[float] = []
@@ -130,14 +133,14 @@ class _Trainer:
             else:
                 self.last = put_back(self.problem.event, self.last)
 
-    def rehearsal_goes_on(self) -> bool:
-        """Counts a round on a short horizon, and lengthens it after a few."""
+    def rehearsal_goes_on(self, expected: Forecast | None) -> bool:
+        """Counts a round on a short horizon, and lengthens it once the policy is good there, or after a few."""
         if not self.rehearses or self.last is None:
             return False
         self.rehearsals += 1
-        if self.rehearsals % _REHEARSALS == 0:
+        if self.rehearsals == _REHEARSALS or (expected and expected.reliable and expected.relative_variance < 1):
             self.last, self.steps = put_back(self.problem.event, self.last), 2 * (self.steps or 0)
-            self.samples, self.taught = [], None
+            self.samples, self.taught, self.rehearsals = [], None, 0
         return True
 
     def pilot(self, number: int) -> tuple[Recording, np.ndarray]:
@@ -145,8 +148,14 @@ class _Trainer:
         self._ready(number)
         self.tilts = self.tilts.exploring(1.0 if self.is_new and self.state is None else _PILOT_SHARE)
         runner = self.problem.stride_runner(Plan(self.tilts, last))
-        count = batch_size(self.problem, self.tilts, last, self.steps)
+        # A rough run repays only small pilots, at least until a few of them have not sufficed.
+        thrift = (
+            min((self.budget.rel_error or 0) / USUAL_ERROR, _MOST_THRIFT) ** 2 if len(self.samples) < _POOLED else 1
+        )
+        count = batch_size(self.problem, self.tilts, last, self.steps, max(thrift, 1))
+        began = self.problem.clock.elapsed
         pilot = record(runner, derive(self.key, "pilot", number), count)
+        self.pilot_seconds = self.problem.clock.elapsed - began
         release_freed()
         self.steps = float(pilot.ends.position.time.mean())
         return pilot, (pilot.ends.position.status == HIT) & (pilot.ends.position.time > self.after)
@@ -166,7 +175,8 @@ class _Trainer:
 
     def is_out_of_time(self, rounds: int, expected: Forecast | None = None) -> bool:
         clock = self.problem.clock
-        if not clock.spent(_DESIGN_TIME[expected is not None and not expected.reliable]):
+        has_room = clock.elapsed + _PILOTS_TO_FINISH * self.pilot_seconds < clock.seconds
+        if has_room and not clock.spent(_DESIGN_TIME[expected is not None and not expected.reliable]):
             return False
         if self.compiled_at is None:
             return clock.elapsed > 2 * clock.seconds
@@ -259,7 +269,7 @@ def train(
             bar.update()
             if trainer.is_out_of_time(learned, expected):
                 break
-            if trainer.rehearsal_goes_on() or trainer.needs_longer_paths(pilot, target, weights):
+            if trainer.rehearsal_goes_on(expected) or trainer.needs_longer_paths(pilot, target, weights):
                 learned, trainer.levels = min(learned, _ROUNDS[0] - 2), []
             elif target.level < 0 or expected is None:
                 if trainer.is_stuck() and not hit.any() or len(trainer.levels) >= _MOST_CLIMBS:

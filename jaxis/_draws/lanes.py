@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,11 +51,11 @@ def flat(array: Array) -> Array:
     return array.reshape(-1, array.shape[-1])
 
 
-def over_rows(join: Callable[[Array, Array], Array], rows: Array) -> Array:
+def over_rows(join: Any, rows: Array) -> Array:
     """`join` is `jnp.add`, `jnp.maximum` or `jnp.minimum`."""
     if len(rows) <= FEW_ROWS:
         return functools.reduce(join, rows)
-    return {jnp.add: jnp.sum, jnp.maximum: jnp.max, jnp.minimum: jnp.min}[join](rows, axis=0)
+    return join.reduce(rows, axis=0)
 
 
 def has_nan(tree: Tree) -> Array:

@@ -174,7 +174,7 @@ def learned_tilts(
             break
         tilts = trained.tilts
         if found[-1].is_cut_short:
-            tilts = tilts._replace(last=np.int32(put_back(event, trained.plan.last) or event.n1))
+            tilts = tilts._replace(last=np.int32(put_back(event, trained.plan.last) or event.n1 or 0))
     return min(found, key=lambda one: one.rank)
 
 

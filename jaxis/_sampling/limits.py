@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from jaxis._numerics.arguments import positive, require, whole
-from jaxis._simulation.budget import FIRST_ROUND
+from jaxis._simulation.budget import DEAR_ROUND, FIRST_ROUND
 from jaxis._simulation.summary import Summary
 
 _FEWEST_HITS = 200
@@ -68,4 +68,5 @@ class Limits(NamedTuple):
         if not summary.paths:
             return FIRST_ROUND
         wanted = min(max(self._replace(paths=None).needed(summary, least), 1.02 * summary.paths), 8 * summary.paths)
-        return FIRST_ROUND * math.ceil(wanted / FIRST_ROUND)
+        grain = FIRST_ROUND if summary.paths % DEAR_ROUND or wanted > FIRST_ROUND else DEAR_ROUND
+        return grain * math.ceil(wanted / grain)

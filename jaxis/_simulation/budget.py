@@ -8,6 +8,7 @@ _LOG_FLUKE = math.log(1e3)  # the further factor by which one lucky path may ove
 SIGMAS = 5.0  # standard errors by which two estimates must differ to contradict each other
 USUAL_ERROR = 0.01
 FIRST_ROUND = 8160  # the paths of a run's first round
+DEAR_ROUND = 2040  # where a policy drives them through many steps
 SHORT_ROUND = 496  # and where they are long and their weights light: two for each lane that carries long paths on
 
 

@@ -50,7 +50,7 @@ class Watcher(Protocol):
         """
 
 
-def _most_lanes(accelerator: bool, work: float) -> int:
+def most_lanes(accelerator: bool, work: float) -> int:
     """It does not depend on the horizon, so that putting that back compiles nothing."""
     if accelerator:
         return _ACCELERATOR_LANES
@@ -111,7 +111,7 @@ class StrideRunner(HostRunner):
         self._turns = length if accelerator else int(np.clip(turns, 1, TAPE))
         self.settings = {"accelerator": accelerator}
         self.driver = driver
-        most = _most_lanes(accelerator, work)
+        most = most_lanes(accelerator, work)
         most = most if lanes is None else _PARTICLES_ON_AN_ACCELERATOR if accelerator else lanes
         with using(self.dtype):
             idle = _idle(driver, observed, most)

@@ -13,6 +13,7 @@ from jaxis._simulation.kernel import Position
 from jaxis._simulation.running import join
 
 _SLACK = 2**25  # bytes that a record may grow by before it is pruned
+_WORTH_PRUNING = 0.5  # of a generation: while more is needed, it is left whole until the end
 
 
 class Strides(NamedTuple):
@@ -98,12 +99,14 @@ class Record:
         generations, marked = self._generations, np.append(hits, False)
         needed = np.full(len(generations[-1].hit), goes_on)
         for age in reversed(range(len(generations))):
-            if not (needed := needed | marked[generations[age].hit]).all():
+            needed = needed | marked[generations[age].hit]
+            parents = generations[age].parents[needed]
+            if len(parents) < len(needed) * (_WORTH_PRUNING if goes_on else 1):
                 generations[age] = generations[age].at(np.flatnonzero(needed))
                 for later in generations[age + 1 : age + 2]:
                     generations[age + 1] = later._replace(parents=(np.cumsum(needed) - 1)[later.parents])
             if age:
-                needed = np.bincount(generations[age].parents, minlength=len(generations[age - 1].hit)) > 0
+                needed = np.bincount(parents, minlength=len(generations[age - 1].hit)) > 0
         self._added, self._kept = 0, sum(one.nbytes for one in generations)
 
     def genealogy(self, hits: np.ndarray) -> Genealogy:

@@ -22,6 +22,7 @@ from jaxis._simulation.strides import Walkers, take_turn
 from jaxis._splitting.allocation import allocate
 
 _FILLED = 0.92  # of the lanes, since the count of particles wanders
+_MOST_CHANGE = 0.5  # to the weight of the usual particles; if more is needed, they are too few to bear it
 _BITS = 16  # after the binary point of a mean number of copies, so that their sums are exact
 _LEAST_WEIGHT, _LEAST_ON_A_TPU = -600.0, -80.0  # against all the weight, as a log: any lighter would underflow
 
@@ -58,6 +59,17 @@ def resample(wanted: Array, uniform: Array) -> tuple[Array, Array, Array]:
     return jnp.minimum(parents, lanes - 1), parents < lanes, log_factors
 
 
+def _held_to(log_weights: Array, filled: Array, is_usual: Array, log_total: Array) -> Array:
+    """Scales the usual particles so that all have that total, at a bias of about 1 / lanes.
+
+    Tries and copies would else let it wander by tens of percent over a long path, and every estimate with it. The
+    rare particles are left alone, since the noise of the usual ones may have nothing to do with them.
+    """
+    shares = settled(jnp.where(filled, jnp.exp(log_weights - log_total), 0))
+    change = (1 - jnp.sum(shares)) / jnp.sum(jnp.where(is_usual, shares, 0))
+    return log_weights + jnp.where(is_usual, jnp.log1p(jnp.where(jnp.abs(change) < _MOST_CHANGE, change, 0)), 0)
+
+
 def generation(
     fixed: Flattened, key: Array, population: Population, name: Array, turns: Array, chance: Array, *, accelerator: bool
 ) -> Outcome:
@@ -82,12 +94,14 @@ def generation(
         weights = settled(jnp.where(running, jnp.exp(jnp.maximum(moved.log_weight - log_alive, least)), 0))
         shares = allocate(weights, features, jnp.exp(jnp.minimum(chance[1] - log_alive, 0)))
     parents, filled, log_factors = settled(resample(jnp.where(running, _FILLED * size * shares, 0), chance[0]))
-    is_usual = moved.log_weight - log_alive > -math.log(_FILLED * size)
+    is_usual = running & (moved.log_weight - log_alive > -math.log(_FILLED * size))
     clans = jnp.where(is_usual, (name[1] + 1) * size + lanes, moved.clan)
     inherited = settled(moved._replace(log_weight=moved.log_weight + log_factors, clan=clans))
-    children = jax.tree.map(lambda leaf: take(leaf, parents), inherited)
-    children = children._replace(
-        position=children.position._replace(status=jnp.where(filled, np.int32(RUNNING), GAVE_UP))
-    )
+    children, of_usual = jax.tree.map(lambda leaf: take(leaf, parents), (inherited, is_usual))
+    began = population.position.status == RUNNING
+    log_drift = logsumexp(moved.log_weight, where=began) - logsumexp(population.log_weight, where=began)
+    log_weights = _held_to(children.log_weight, filled, of_usual, log_alive - log_drift)
+    status = jnp.where(filled, np.int32(RUNNING), GAVE_UP)
+    children = children._replace(position=children.position._replace(status=status), log_weight=log_weights)
     churn = jnp.sum(running & (log_factors != 0)) / jnp.maximum(jnp.sum(running), 1)
     return Outcome(moved, features, children, parents, log_hit, log_alive, churn)

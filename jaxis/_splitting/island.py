@@ -1,7 +1,7 @@
 """One weighted ensemble (Huber and Kim, 1996): splitting in time that finds its own levels.
 
 Particles run a stride of turns together. Then each is replaced by a random number of copies, whose weights add up to
-its own on average. So the weights of the particles that hit add up to an unbiased estimate, however the copies are
+its own on average. So the weights of the particles that hit estimate the probability, however the copies are
 shared out, and the hits with their ancestors are a sample of the paths given the event.
 """
 
@@ -28,7 +28,7 @@ _CHURN = 0.5  # the share of the particles that a stride should leave to be copi
 _FEWEST_STRIDES = 24  # in a path that hits, so that a rare state is seen before it is left again
 _MOST_STRIDES = 2048  # in a path, so that the record of ancestors stays small
 _NEGLIGIBLE = math.log(1e-4)  # of the probability
-_TRACED = (2**19, 32, 1024)  # as many hits have their ancestors kept as take the first in turns, within the other two
+_TRACED = (2**21, 64, 1024)  # as many hits have their ancestors kept as take the first in turns, within the other two
 _VISITS = (2**17, 64)  # that are sampled in as many strides as there are turns, and the fewest in one
 
 
@@ -88,7 +88,9 @@ def run_island(runner: StrideRunner, key: Array, guess: Guess, number: int, chec
     most_traced = int(np.clip(_TRACED[0] / guess.turns, *_TRACED[1:]))
     spacing = max(runner.lanes // max(int(_VISITS[0] / guess.turns), _VISITS[1]), 1)
     population, parents, record = roots(runner), np.full(runner.lanes, -1), Record()
-    ended, visits, log_masses, strides, found = [], [], [np.zeros(0)], [], [-math.inf]
+    ended: list[Population] = []
+    strides: list[int] = []
+    visits, log_masses, found = [], [np.zeros(0)], [-math.inf]
 
     def traced() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The same uniform numbers serve each time, so a hit that is once left out stays out."""

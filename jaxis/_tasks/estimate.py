@@ -17,12 +17,13 @@ from jaxis._mixtures.ruins import has_light_weights, is_long_ruin
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.base import Proposal
+from jaxis._proposals.interface import policy_of
 from jaxis._sampling.candidates import trial
 from jaxis._sampling.choice import choose, read_method
 from jaxis._sampling.limits import Limits
 from jaxis._sampling.loop import Sampler, Tally, sample
 from jaxis._sampling.result import Estimate, evidence_of
-from jaxis._simulation.budget import FIRST_ROUND, SHORT_ROUND, Budget
+from jaxis._simulation.budget import DEAR_ROUND, FIRST_ROUND, SHORT_ROUND, Budget
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.paths import draw_paths
 from jaxis._simulation.problem import Plan, Problem
@@ -33,6 +34,7 @@ from jaxis._tracing.external import Ledger
 
 _PATIENCE = 4e9  # nanoseconds without a hit, after which a run gives up
 _MOST_PATIENCE = 2**21  # paths
+_DEAR_PATH = 1e5  # nanoseconds, at which a first round of the usual size takes about a second
 _FEWEST_CALLS = 100
 _LARGEST_LOG = 300.0
 _DESIGN_TIME = 0.3  # the share of a time limit after which fixed tilts are refined no further
@@ -66,16 +68,22 @@ def make_plan(
     return plan._replace(dtype=choose_width(problem, plan, derive(witnesses.key, "width"), *run))
 
 
+def _longest_cost(problem: Problem, plan: Plan) -> float:
+    return problem.path_cost(plan.proposal, plan.last or problem.event.n1 or math.inf)
+
+
 def _first_round(witnesses: Witnesses, plan: Plan) -> int:
-    is_long = witnesses.has_geometry(plan.proposal) and is_long_ruin(witnesses.geometry, plan)
-    return SHORT_ROUND if is_long else FIRST_ROUND
+    if witnesses.has_geometry(plan.proposal) and is_long_ruin(witnesses.geometry, plan):
+        return SHORT_ROUND
+    is_dear = policy_of(plan.proposal) is not None and _longest_cost(witnesses.problem, plan) > _DEAR_PATH
+    return DEAR_ROUND if is_dear else FIRST_ROUND
 
 
 def _paths_needed(witnesses: Witnesses, plan: Plan, limits: Limits, seen: Summary) -> float:
     """Before a run that has given `seen` may stop on its precision."""
     run = with_error(seen, max(seen.rel_error, limits.rel_error or 0))
     needed = witnesses.verdict(plan, seen).paths_needed(run) if seen.hits else 0.0
-    if _first_round(witnesses, plan) < FIRST_ROUND and not has_light_weights(witnesses.geometry, plan, seen.log_mean):
+    if _first_round(witnesses, plan) == SHORT_ROUND and not has_light_weights(witnesses.geometry, plan, seen.log_mean):
         return max(needed, FIRST_ROUND)
     return needed
 
@@ -95,8 +103,7 @@ def finish(
 ) -> Estimate:
     """Samples on from `tally` until a limit is met, and examines the result."""
     problem = witnesses.problem
-    longest = problem.path_cost(plan.proposal, plan.last or problem.event.n1 or math.inf)
-    patience = int(min(_MOST_PATIENCE, _PATIENCE / longest))
+    patience = int(min(_MOST_PATIENCE, _PATIENCE / _longest_cost(problem, plan)))
     least = functools.partial(_paths_needed, witnesses, plan, limits)
     if not tally.summary.paths:
         tally = tally._replace(target=int(sampler.share(lambda: _first_round(witnesses, plan))))
