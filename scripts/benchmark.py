@@ -1,7 +1,7 @@
 """jaxis against its rivals, side by side on all cores. Needs the extra `benchmark`, and takes a quarter of an hour.
 
-Run: python scripts/benchmark.py [throughput] [efficiency] [sweep] [own_law] [splitting] [subset] [cold] [memory]
-[inputs]
+Run: python scripts/benchmark.py [throughput] [efficiency] [sweep] [own_law] [splitting] [jumps] [subset] [cold]
+[memory] [inputs]
 """
 
 import functools
@@ -16,6 +16,7 @@ import exact
 import jax
 import numpy as np
 import rivals
+from jump_races import RACES
 from scipy import stats
 
 import jaxis as jx
@@ -183,6 +184,25 @@ def splitting(runs=200, effort=3000, levels=14):
     print(f"  to 1%, with training: {whole:.1f} s against {theirs / 1e-4:.1f} s")
 
 
+def jumps(runs=200):
+    print("\nJump processes, once compiled: seconds with design and checks, and those of splitting in Numba")
+    for name, one in RACES.items():
+        (run := one.splitting())(0)
+        began = time.perf_counter()
+        with ThreadPoolExecutor(rivals.CORES) as pool:
+            estimates = np.array(list(pool.map(run, range(runs))))
+        theirs = estimates.var(ddof=1) / estimates.mean() ** 2 * (time.perf_counter() - began) / runs
+        jx.estimate(*one.problem(), 0, rel_error=0.02)
+        for error in (0.02, 0.002):
+            ours = jx.estimate(*one.problem(), 1, rel_error=error)
+            gap = (ours.probability - estimates.mean()) / np.hypot(ours.std_error, estimates.std() / runs**0.5)
+            assert abs(gap) < 5 and not ours.warnings
+            seconds = theirs / error**2
+            print(
+                f"  {name:18} to {error:.1%}: {ours.seconds:.1f} against {seconds:.3g}, {seconds / ours.seconds:.2g}x"
+            )
+
+
 def subset(runs=8):
     print(f"\nOpenTURNS subset sampling, {runs} runs of 2,000 paths a level; it needs a fixed count of inputs")
     for name, dimension, margin in [
@@ -252,7 +272,7 @@ def inputs():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jx.JaxisWarning)  # direct Monte Carlo has no hits
     print(f"{jax.local_device_count()} x {jax.devices()[0].device_kind}, {rivals.CORES} cores, JAX {jax.__version__}")
-    every = throughput, efficiency, sweep, own_law, splitting, subset, cold, memory, inputs
+    every = throughput, efficiency, sweep, own_law, splitting, jumps, subset, cold, memory, inputs
     parts = {part.__name__: part for part in every}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

@@ -36,7 +36,7 @@ def from_ensemble(
     if ladder is None:
         ensemble = plain_ensemble(problem, plan.last, key, log_mean).grow(_ENOUGH_CLANS)
     else:
-        ensemble = ensemble_for(problem, ladder, plan.last, key, log_mean).grow(_ENOUGH_CLANS)
+        ensemble = ensemble_for(problem, ladder, plan.last, key, log_probability=log_mean).grow(_ENOUGH_CLANS)
     hits, paths = ensemble.hits.thinned(_KEPT, np.random.default_rng(key)), ensemble.paths
     if (tilts := policy_of(plan.proposal)) is not None:  # the ratio of its own ladder is left out, to be safe
         hits, ratios = ensemble.traced, policy_log_ratios(ensemble, tilts)

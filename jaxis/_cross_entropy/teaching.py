@@ -6,9 +6,8 @@ kernel, which records what a fit needs and adds up the policy's ratio.
 """
 
 import functools
-import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -19,16 +18,15 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._proposals.in_time import Tries
-from jaxis._proposals.learned import EVEN_RUNG, LearnedTilts
+from jaxis._proposals.learned import EVEN_RUNG, Ladder, LearnedTilts
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.stride_runner import Lanes, StrideRunner
-from jaxis._splitting.ensemble import HARDLY_ANY, Ensemble
+from jaxis._splitting.ensemble import HARDLY_ANY, TIME_SHARE, Ensemble
 from jaxis._splitting.genealogy import Strides
 from jaxis._splitting.hits import effective_size
 from jaxis._splitting.in_time import plain_tries
 
 _UNPUSHED = 0.5  # of the tries go to the rungs that only lift or widen, which are few and suit any event
-TIME_SHARE = 0.35  # of a time limit, after which a teacher makes do with the particles that it has
 
 
 def _ladder_tries(tilts: LearnedTilts, chance: float) -> Tries:
@@ -41,27 +39,25 @@ def _ladder_tries(tilts: LearnedTilts, chance: float) -> Tries:
 
 
 def ensemble_for(
-    problem: Problem, tilts: LearnedTilts, last: int | None, key: Array, log_probability: float = -math.inf
-) -> Ensemble:
+    problem: Problem, tilts: LearnedTilts, last: int | None, key: Array,
+    *, log_probability: float = -math.inf, time_share: float = TIME_SHARE,
+) -> Ensemble:  # fmt: skip
     """Its particles try only lifts and wide steps, unless those hardly reach the event: then they try the ladder."""
     plain = lambda chance: plain_tries(tilts.kinds, chance)._replace(log_floor=tilts.log_floor, leap=tilts.leap)
-    first = Ensemble(problem, last, derive(key, last), plain, log_probability).grow(HARDLY_ANY, TIME_SHARE)
-    if first.hits.effective >= HARDLY_ANY or problem.clock.spent(TIME_SHARE):
+    first = Ensemble(problem, last, derive(key, last), plain, log_probability).grow(HARDLY_ANY, time_share)
+    if first.hits.effective >= HARDLY_ANY or problem.clock.spent(time_share):
         return first
     pushed = Ensemble(problem, last, derive(key, last, 1), functools.partial(_ladder_tries, tilts), log_probability)
-    return max(first, pushed.grow(HARDLY_ANY, TIME_SHARE), key=lambda one: one.hits.effective)
+    return max(first, pushed.grow(HARDLY_ANY, time_share), key=lambda one: one.hits.effective)
 
 
 def _trying(tilts: LearnedTilts, tries: Tries) -> LearnedTilts:
-    """With a ladder that draws as the `tries` do. The first after no tilt stands where a slip expects the even lift."""
+    """With a ladder that draws as the `tries` do. A few stand from the even rung on, which a slip must still find."""
     rungs, prior = tilts.ladder.tilts.copy(), np.zeros_like(tilts.ladder.prior)
-    rows = (
-        np.arange(len(rungs)) if len(tries.tilts) == len(rungs) else [0, *EVEN_RUNG + np.arange(len(tries.tilts) - 1)]
-    )
+    rows = np.arange(len(tries.tilts))
+    rows[1:] += EVEN_RUNG - 1 if len(rows) < len(rungs) else 0
     rungs[rows], prior[rows] = tries.tilts, tries.chances
-    return tilts._replace(ladder=tilts.ladder._replace(tilts=rungs, prior=prior, leave=np.ones_like(prior))).exploring(
-        1.0
-    )
+    return tilts._replace(ladder=Ladder(rungs, prior, np.ones_like(prior))).exploring(1.0)
 
 
 def _retake(
@@ -87,22 +83,18 @@ def _retake(
     return np.concatenate(ratios)
 
 
-def _replay(ensemble: Ensemble, tilts: LearnedTilts, stores: list[TurnStore | None]) -> np.ndarray:
+def _replay(ensemble: Ensemble, tilts: LearnedTilts, stores: Sequence[TurnStore | None]) -> np.ndarray:
     """The policy's log ratio over each stride of the genealogy. The `stores` see their turns."""
-    strides = ensemble.genealogy.strides
-    edges = np.cumsum([0, *(len(one.genealogy.strides.hit) for one in ensemble.islands)])
-    log_ratios = np.zeros(edges[-1])
-    for _, group in itertools.groupby(range(len(ensemble.tried)), lambda k: id(ensemble.tried[k])):
-        islands = list(group)
-        rows = np.arange(edges[islands[0]], edges[islands[-1] + 1])
-        rows = rows[np.argsort(-strides.turns[rows], kind="stable")]
-        runner = ensemble.problem.stride_runner(Plan(_trying(tilts, ensemble.tried[islands[0]]), ensemble.last))
+    strides, first = ensemble.genealogy.strides, 0
+    log_ratios = np.zeros(len(strides.turns))
+    for tries, islands in ensemble.rounds:
+        count = sum(len(island.genealogy.strides.turns) for island in islands)
+        rows, first = first + np.argsort(-strides.turns[first : first + count], kind="stable"), first + count
+        runner = ensemble.problem.stride_runner(Plan(_trying(tilts, tries), ensemble.last))
         runner.compile()
-        parts = [(k, rows[k::RECORDERS], store) for k, store in enumerate(stores)]
-        for part, found in zip(
-            parts, runner.each(functools.partial(_retake, runner, ensemble.key, strides), parts), strict=True
-        ):
-            log_ratios[part[1]] = found
+        parts = [(k, rows[k :: len(stores)], store) for k, store in enumerate(stores)]
+        for k, found in enumerate(runner.each(functools.partial(_retake, runner, ensemble.key, strides), parts)):
+            log_ratios[parts[k][1]] = found
     return log_ratios
 
 
@@ -118,11 +110,9 @@ def lesson_of(ensemble: Ensemble, tilts: LearnedTilts, after: int) -> Sample | N
     if not np.isfinite(logs).any():
         return None
     stores = [TurnStore([*ensemble.key, k]) for k in range(RECORDERS)]
-    _replay(ensemble, tilts, [*stores])
-    turns, kept = (
-        stacked([store.turns for store in stores if store.size]),
-        np.concatenate([store.kept for store in stores if store.size]),
-    )
+    _replay(ensemble, tilts, stores)
+    stores = [store for store in stores if store.size]
+    turns, kept = stacked([store.turns for store in stores]), np.concatenate([store.kept for store in stores])
     visits = ensemble.genealogy.credits(np.exp(logs - log_sum_exp(logs)))[turns.path] / kept
     if not len(rows := np.flatnonzero(visits > 1e-9)):
         return None

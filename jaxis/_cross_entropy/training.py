@@ -30,7 +30,7 @@ from jaxis._cross_entropy.fitting import (
 )
 from jaxis._cross_entropy.pilots import RUN_SHARE, Target, choose_target, forecast, pooled, sample_of, tempered
 from jaxis._cross_entropy.recording import Recording, record
-from jaxis._cross_entropy.teaching import TIME_SHARE, ensemble_for, lesson_of
+from jaxis._cross_entropy.teaching import ensemble_for, lesson_of
 from jaxis._io.progress import progress_bar
 from jaxis._numerics.memory import release_freed
 from jaxis._numerics.pytree import Array
@@ -54,7 +54,7 @@ _PROGRESS = 0.9  # the factor on the variance that counts as progress
 _WORSE, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the probability
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
 _FEWEST_TEACHERS = 4  # clans of particles
-_TEACHERS = (40, 200)  # and enough: one for each error asked for in the whole, within these
+_TEACHERS = (40, 200)  # and the range of those that are wanted, which are 1 / the relative error
 _TAUGHT_SHARE = 0.15  # the least that the particles have in a fit
 _REHEARSALS = 3  # rounds on each shorter horizon, at most
 _MOST_THRIFT = 2.0  # times the usual error, beyond which pilots get no smaller
@@ -63,6 +63,7 @@ _STILL_NEARING = 0.6  # of the last step: the mean time at which the nearest pat
 _RATES = (0.01, 0.003)  # of Adam: while the weights are tempered, and afterwards
 _TIMED_ERROR = 0.003  # assumed of a run that is limited only by paths or by time
 _FIT_COST = 2e8  # nanoseconds
+_TEACHING_TIME = 0.35  # of a time limit, after which the teacher makes do with the particles that it has
 _DESIGN_TIME = (0.6, 0.75)  # the share of a time limit that training may use; and while no forecast is reliable
 _PILOTS_TO_FINISH = 5  # the time of one more round, of the checks and of a first round of paths
 _LEAST_SECONDS = 2.5  # that the first rounds get once all is compiled, however late it is
@@ -113,7 +114,8 @@ class _Trainer:
             self.last, self.rehearses = short, True
         while self.problem.turns(self.tilts.leap, self.last) > FEW_TURNS:
             self._ready("teach")
-            ensemble = ensemble_for(self.problem, self.tilts, self.last, derive(self.key, "teach"))
+            key = derive(self.key, "teach")
+            ensemble = ensemble_for(self.problem, self.tilts, self.last, key, time_share=_TEACHING_TIME)
             has_hits = bool(len(ensemble.hits.clans))
             if self.rehearses and not (has_hits and ensemble.guess.turns < _LATE * (self.last or 0)):
                 self.last, self.rehearses = self.explorer.first_last(), False
@@ -124,7 +126,7 @@ class _Trainer:
                 or self.is_out_of_time(0)
                 or not is_too_early(self.problem, self.last, ensemble.paths, self.error)
             ):
-                ensemble.grow(np.clip(1 / (self.budget.rel_error or self.error), *_TEACHERS), TIME_SHARE)
+                ensemble.grow(np.clip(1 / (self.budget.rel_error or self.error), *_TEACHERS), _TEACHING_TIME)
                 lesson = lesson_of(ensemble, self.tilts, self.after)
                 if lesson is not None and lesson.paths >= _FEWEST_TEACHERS:
                     self.taught = lesson
@@ -149,10 +151,9 @@ class _Trainer:
         self.tilts = self.tilts.exploring(1.0 if self.is_new and self.state is None else _PILOT_SHARE)
         runner = self.problem.stride_runner(Plan(self.tilts, last))
         # A rough run repays only small pilots, at least until a few of them have not sufficed.
-        thrift = (
-            min((self.budget.rel_error or 0) / USUAL_ERROR, _MOST_THRIFT) ** 2 if len(self.samples) < _POOLED else 1
-        )
-        count = batch_size(self.problem, self.tilts, last, self.steps, max(thrift, 1))
+        roughness = min((self.budget.rel_error or 0) / USUAL_ERROR, _MOST_THRIFT)
+        thrift = max(roughness**2, 1) if len(self.samples) < _POOLED else 1
+        count = batch_size(self.problem, self.tilts, last, self.steps, thrift)
         began = self.problem.clock.elapsed
         pilot = record(runner, derive(self.key, "pilot", number), count)
         self.pilot_seconds = self.problem.clock.elapsed - began

@@ -32,9 +32,8 @@ class NextJump(Law):
 
     def _recipe(self, loadings: Array | None) -> NextJumpRecipe:
         size = None if self.size is None else cast(self.size)._recipe(None)
-        return NextJumpRecipe(
-            [*self.rates] if len(self.rates) <= FEW_ROWS else [self.rates], self.room, size, self.sides
-        )
+        rates = [*self.rates] if len(self.rates) <= FEW_ROWS else [self.rates]
+        return NextJumpRecipe(rates, self.room, size, self.sides)
 
 
 class BrownianStep(Law):

@@ -21,7 +21,7 @@ HARDLY_ANY = 12  # clans
 _ROUND, _MOST_ISLANDS = 2, 32  # islands at a time, whatever the number of cores, so that a key fixes the result
 _BUDGET = 2e9  # nanoseconds, after which no island is begun
 _NEEDY = 3  # times as many, while there are hardly any clans
-_TIME_SHARE = 0.7  # of a time limit, after which none is either
+TIME_SHARE = 0.7  # of a time limit, after which none is either
 
 
 class Ensemble:
@@ -32,10 +32,13 @@ class Ensemble:
         log_probability: float = -math.inf,
     ) -> None:  # fmt: skip
         self.problem, self.last, self.key, self._tries = problem, last, key, tries
-        self.islands: list[Island] = []
-        self.tried: list[Tries] = []  # by each island
+        self.rounds: list[tuple[Tries, list[Island]]] = []
         self._spent = 0.0
         self._add(Guess(problem.turns(tries(0.5).leap, last), log_probability))
+
+    @property
+    def islands(self) -> list[Island]:
+        return [island for _, islands in self.rounds for island in islands]
 
     def _add(self, guess: Guess) -> None:
         tries, numbers = self._tries(guess.trial_chance), len(self.islands) + np.arange(_ROUND)
@@ -44,7 +47,7 @@ class Ensemble:
             stepper(runner, self.key, 0)(roots(runner), 0, 0, [0.0, 0.0])
         islands = runner.each(functools.partial(run_island, runner, self.key, guess), numbers.tolist())
         self._spent += sum(sum(island.strides) for island in islands) * runner.lanes * tries.turn_cost
-        self.islands, self.tried = self.islands + islands, self.tried + [tries] * _ROUND
+        self.rounds.append((tries, islands))
         self.ends, self.clans = self._pooled([(island.ends, island.clans) for island in self.islands])
         self.hits = Hits(self.ends, self.clans).at(np.flatnonzero(self.ends.position.status == HIT))
 
@@ -52,7 +55,7 @@ class Ensemble:
         ends, clans = join(parts)
         return ends._replace(log_weight=ends.log_weight - math.log(len(parts))), clans
 
-    def grow(self, clans: float, time_share: float = _TIME_SHARE) -> "Ensemble":
+    def grow(self, clans: float, time_share: float = TIME_SHARE) -> "Ensemble":
         """Adds islands, which know what has been found, until it has that many clans; none if nothing was found."""
         while 0 < (effective := self.hits.effective) < clans and len(self.islands) < _MOST_ISLANDS:
             if self._spent > _BUDGET * (_NEEDY if effective < HARDLY_ANY else 1):

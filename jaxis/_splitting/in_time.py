@@ -59,7 +59,7 @@ def design_splitting(problem: Problem, key: Array, rel_error: float) -> Plan:
         if is_hopeless or not is_too_early(problem, last, ensemble.paths, rel_error):
             break
         last = put_back(problem.event, last)
-    tries = ensemble.grow(_ENOUGH_CLANS).tried[-1]
+    tries = ensemble.grow(_ENOUGH_CLANS).rounds[-1][0]
     plan = SplittingInTime(problem.model.shape, last or 0, tries.tilts, tries.chances)
     if not len(ensemble.hits.clans):
         return Plan(plan, last)

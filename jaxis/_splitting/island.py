@@ -1,8 +1,8 @@
 """One weighted ensemble (Huber and Kim, 1996): splitting in time that finds its own levels.
 
 Particles run a stride of turns together. Then each is replaced by a random number of copies, whose weights add up to
-its own on average. So the weights of the particles that hit estimate the probability, however the copies are
-shared out, and the hits with their ancestors are a sample of the paths given the event.
+its own on average. So the weights of the particles that hit estimate the probability, however the copies are shared
+out, and the hits with their ancestors are a sample of the paths given the event.
 """
 
 import math
@@ -15,7 +15,7 @@ import numpy as np
 from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array
-from jaxis._simulation.kernel import Batch
+from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.rule import EXPIRED, HIT, RUNNING
 from jaxis._simulation.running import join
 from jaxis._simulation.stride_runner import TAPE, StrideRunner
@@ -28,8 +28,8 @@ _CHURN = 0.5  # the share of the particles that a stride should leave to be copi
 _FEWEST_STRIDES = 24  # in a path that hits, so that a rare state is seen before it is left again
 _MOST_STRIDES = 2048  # in a path, so that the record of ancestors stays small
 _NEGLIGIBLE = math.log(1e-4)  # of the probability
-_TRACED = (2**21, 64, 1024)  # as many hits have their ancestors kept as take the first in turns, within the other two
-_VISITS = (2**17, 64)  # that are sampled in as many strides as there are turns, and the fewest in one
+_TRACED_TURNS, _TRACED = 2**21, (64, 1024)  # of the hits whose ancestors are kept, and the range of their count
+_VISITS, _FEWEST_VISITS = 2**17, 64  # in the sample over a typical path, and in that of one stride
 
 
 class Guess(NamedTuple):
@@ -82,53 +82,71 @@ def stepper(runner: StrideRunner, key: Array, number: int) -> Callable[[Populati
     return step
 
 
+class _Log:
+    """What the host keeps of an island's generations."""
+
+    def __init__(self, lanes: int, key: Array, number: int, guess: Guess) -> None:
+        self.strides: list[int] = []
+        self.rng, self._seed = np.random.default_rng([*key, number]), [*key, number, 1]
+        self._number, self._lanes = number, np.arange(lanes)
+        self._most_traced = int(np.clip(_TRACED_TURNS / guess.turns, *_TRACED))
+        self._spacing = max(lanes // max(int(_VISITS / guess.turns), _FEWEST_VISITS), 1)
+        self._record, self._parents, self._hits = Record(), np.full(lanes, -1), 0
+        self._ended: list[Population] = []
+        self._visits: list[Visits] = []
+        self._log_masses = [np.zeros(0)]
+
+    def add(self, start: Position, turns: int, outcome: Outcome) -> None:
+        start, moved, features = jax.tree.map(np.asarray, (start, outcome.moved, outcome.features))
+        age, status, lanes = len(self.strides), moved.position.status, self._lanes
+        numbers = (self._number * len(lanes) + lanes + (age << 32)).astype(np.uint64)
+        hits = np.where(is_hit := status == HIT, self._hits + np.cumsum(is_hit) - 1, -1)
+        self._record.add(Strides(numbers, np.full(len(lanes), turns, np.int8), start, features, self._parents, hits))
+        if len(rows := np.flatnonzero(is_hit | (status == EXPIRED))) or not age:
+            self._ended.append(jax.tree.map(lambda leaf: leaf.take(rows, -1), moved))
+            self._log_masses.append(moved.log_weight[is_hit])
+        seen = np.flatnonzero(status == RUNNING)[self.rng.integers(self._spacing) :: self._spacing]
+        weights = self._spacing * np.exp(moved.log_weight[seen])
+        self._visits.append(Visits(features[:, seen], weights, np.full(len(seen), not age)))
+        self._parents, self._hits = np.asarray(outcome.parents), self._hits + int(is_hit.sum())
+        self.strides.append(turns)
+        if self._record.is_overgrown:
+            self._record.prune(self._traced()[0])
+
+    def _traced(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which hits are, and the log factors on their masses.
+
+        The same uniform numbers serve each time, so a hit that is once left out stays out.
+        """
+        logs = np.concatenate(self._log_masses)
+        rows, log_factors = priority_sample(logs, self._most_traced, np.random.default_rng(self._seed))
+        return np.bincount(rows, minlength=len(logs)) > 0, log_factors
+
+    def island(self) -> Island:
+        ended, (is_traced, log_factors) = join(self._ended), self._traced()
+        ends = Batch((), (), ended.start, ended.position, ended.log_weight)
+        clans = ended.clan + np.int64(self._number << 32)
+        traced = Hits(ends, clans).at(np.flatnonzero(ends.position.status == HIT)[is_traced], log_factors)
+        return Island(ends, clans, traced, self._record.genealogy(is_traced), join(self._visits), self.strides)
+
+
 def run_island(runner: StrideRunner, key: Array, guess: Guess, number: int, check: Callable[[], None]) -> Island:
     """Until no particle that matters is left. Islands of different numbers are independent."""
-    step, rng, lanes = stepper(runner, key, number), np.random.default_rng([*key, number]), np.arange(runner.lanes)
-    most_traced = int(np.clip(_TRACED[0] / guess.turns, *_TRACED[1:]))
-    spacing = max(runner.lanes // max(int(_VISITS[0] / guess.turns), _VISITS[1]), 1)
-    population, parents, record = roots(runner), np.full(runner.lanes, -1), Record()
-    ended: list[Population] = []
-    strides: list[int] = []
-    visits, log_masses, found = [], [np.zeros(0)], [-math.inf]
-
-    def traced() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The same uniform numbers serve each time, so a hit that is once left out stays out."""
-        logs = np.concatenate(log_masses)
-        rows, log_factors = priority_sample(logs, most_traced, np.random.default_rng([*key, number, 1]))
-        return np.bincount(rows, minlength=len(logs)) > 0, rows, log_factors
-
+    step, log = stepper(runner, key, number), _Log(runner.lanes, key, number, guess)
+    population, found, taken = roots(runner), [-math.inf], 0
     stride = shortest = float(min(math.ceil(runner.longest / _MOST_STRIDES), TAPE))
-    hits = taken = 0
     while True:
-        age, turns = len(strides), round(stride)
+        age, turns = len(log.strides), round(stride)
         log_floor = max(guess.log_probability, found[-1]) + _NEGLIGIBLE - math.log(age + 1)
-        outcome = step(population, age, turns, [rng.random(), log_floor])
-        start, moved, features = jax.tree.map(np.asarray, (population.position, outcome.moved, outcome.features))
-        is_hit, status = moved.position.status == HIT, moved.position.status
-        numbers = (number * runner.lanes + lanes + (age << 32)).astype(np.uint64)
-        hit_numbers = np.where(is_hit, hits + np.cumsum(is_hit) - 1, -1)
-        record.add(Strides(numbers, np.full(runner.lanes, turns, np.int8), start, features, parents, hit_numbers))
-        if len(rows := np.flatnonzero(is_hit | (status == EXPIRED))) or not ended:
-            ended.append(jax.tree.map(lambda leaf, rows=rows: leaf.take(rows, -1), moved))
-            log_masses.append(moved.log_weight[is_hit])
-        rows = np.flatnonzero(status == RUNNING)[rng.integers(spacing) :: spacing]
-        visits.append(Visits(features[:, rows], spacing * np.exp(moved.log_weight[rows]), np.full(len(rows), not age)))
-        strides.append(turns)
+        outcome = step(population, age, turns, [log.rng.random(), log_floor])
+        log.add(population.position, turns, outcome)
         found.append(np.logaddexp(found[-1], float(outcome.log_hit)))
         if not float(outcome.log_alive) > found[-1] + _NEGLIGIBLE:
-            break
-        population, parents = outcome.children, np.asarray(outcome.parents)
-        hits, taken = hits + int(is_hit.sum()), taken + turns
-        if record.is_overgrown:
-            record.prune(traced()[0])
+            return log.island()
+        population, taken = outcome.children, taken + turns
         # Without a horizon, long strides are enough to see whether arrivals begin again.
         has_faded = runner.event.n1 is None and found[len(found) // 2] > found[-1] + _FADED and taken > _FEWEST_STRIDES
         longest = min(1 + min(taken, guess.turns) / _FEWEST_STRIDES, TAPE)
         stride *= math.exp(2 * (_CHURN - float(outcome.churn)))
         stride = TAPE if has_faded else max(min(stride, longest), shortest)
         check()
-    every, (marked, rows, log_factors) = join(ended), traced()
-    ends, clans = Batch((), (), every.start, every.position, every.log_weight), every.clan + np.int64(number << 32)
-    sample = Hits(ends, clans).at(np.flatnonzero(ends.position.status == HIT)[rows], log_factors)
-    return Island(ends, clans, sample, record.genealogy(marked), join(visits), strides)

@@ -67,6 +67,12 @@ def test_an_ensemble_is_unbiased_and_so_is_its_sample_of_traced_hits():
 
 
 @pytest.mark.slow
+def test_the_total_weight_does_not_wander_on_a_long_path():
+    for island in plain_ensemble(Problem(*jx.examples.cusum(15, horizon=2000)), None, np.ones(2, np.uint32)).islands:
+        assert np.exp(island.ends.log_weight).sum() == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.slow
 def test_a_genealogy_leads_from_each_hit_to_a_root_however_often_it_is_pruned(monkeypatch):
     whole = plain_ensemble(Problem(MODEL, EVENT), None, np.ones(2, np.uint32))
     monkeypatch.setattr(genealogy, "_SLACK", 0)
