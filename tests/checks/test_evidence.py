@@ -2,6 +2,7 @@
 
 import math
 import re
+from unittest import mock
 
 import exact
 import jax
@@ -244,10 +245,10 @@ def test_a_gap_that_a_fan_finds_is_closed_by_atoms_without_training(monkeypatch)
     model, event = jx.Normal(0.0, 1.0), jx.Tail(jnp.abs, 5.0, 1)
     one_side = jx.proposals.FiniteMixture([5.1], [0.0]), Forecast(5.6, 100.0, -14.0, 500.0, stats.norm.logsf(5))
     monkeypatch.setattr(candidates, "design", lambda *_: one_side)
-    monkeypatch.delattr(candidates, "shifts")
+    monkeypatch.setattr(candidates, "shifts", mock.Mock(side_effect=LookupError("shifts were tried")))
     assert_close(jx.estimate(model, event, 0, rel_error=0.006), 2 * stats.norm.sf(5))
     monkeypatch.setattr(candidates, "widen", lambda *_: one_side)  # atoms that leave the gap are not taken for sound
-    with pytest.raises(AttributeError, match="shifts"):
+    with pytest.raises(LookupError, match="shifts were tried"):
         jx.estimate(model, event, 0)
 
 

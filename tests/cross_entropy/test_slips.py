@@ -6,6 +6,8 @@ from support import assert_close
 
 import jaxis as jx
 from jaxis._proposals import storage
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.rule import HIT
 
 STEPS = 18
 MODEL = jx.MarkovAdditive(
@@ -30,10 +32,12 @@ def one_way():
 @pytest.mark.slow
 def test_slips_find_the_way_that_a_policy_never_saw(one_way):
     def asides(tilts):
-        paths = jx.simulate(MODEL, reaching(53), tilts.exploring(0.0), 0, 100_000)
-        return np.sum(paths.hit & (paths.state == 1))
+        """The policy steers by the margin that it was trained on, so nothing but a slip takes it off its way."""
+        runner = Problem(MODEL, reaching(53)).runner(Plan(tilts.exploring(0.0), None), Problem(MODEL, reaching(54)))
+        ends = runner.batch(np.zeros(2, np.uint32), 0, 100_000).position
+        return np.sum((ends.status == HIT) & (ends.state == 1))
 
-    assert asides(one_way) > 20  # slips alone give about 50, which is one or two in each pilot
+    assert asides(one_way) > 20  # slips alone give about 80, which is one or two in each pilot
     never = one_way._replace(slip=np.float64(0))
     assert asides(never) < asides(one_way) - 20  # the negative control
     assert_close(jx.estimate(MODEL, reaching(53), 0, proposal=one_way, rel_error=0.005), TRUTH, rel_error=0.005)

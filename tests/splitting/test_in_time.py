@@ -1,6 +1,5 @@
 """Splitting in time: the ensemble that explores, and the families that estimate."""
 
-
 import exact
 import jax
 import numpy as np
@@ -11,16 +10,19 @@ from hypothesis import strategies as st
 from support import SIGMAS, assert_close, score
 
 import jaxis as jx
+from jaxis._draws.draw import SHIFT, SPREAD
 from jaxis._numerics import loops
 from jaxis._numerics.precision import using
 from jaxis._simulation import family_runner
 from jaxis._simulation.families import offspring
 from jaxis._simulation.particles import TIME
 from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.rule import RUNNING
 from jaxis._splitting import genealogy
 from jaxis._splitting.allocation import allocate
 from jaxis._splitting.generation import resample
-from jaxis._splitting.in_time import plain_ensemble
+from jaxis._splitting.in_time import plain_ensemble, plain_tries
+from jaxis._splitting.island import roots, stepper
 
 MODEL, EVENT = jx.examples.cusum(7, horizon=16)
 TRUTH = exact.first_passage(*exact.cusum(7), 16)
@@ -67,9 +69,15 @@ def test_an_ensemble_is_unbiased_and_so_is_its_sample_of_traced_hits():
 
 
 @pytest.mark.slow
-def test_the_total_weight_does_not_wander_on_a_long_path():
-    for island in plain_ensemble(Problem(*jx.examples.cusum(15, horizon=2000)), None, np.ones(2, np.uint32)).islands:
-        assert np.exp(island.ends.log_weight).sum() == pytest.approx(1, abs=1e-3)
+def test_tries_and_copies_do_not_move_the_total_weight():
+    runner = Problem(*jx.examples.cusum(1e3)).particle_runner(plain_tries((SHIFT, SPREAD), 0.1), None)
+    step, population, gaps = stepper(runner, np.ones(2, np.uint32), 0), roots(runner), []
+    total = lambda of: np.exp(np.asarray(of.log_weight))[np.asarray(of.position.status) == RUNNING].sum()
+    for age, uniform in enumerate(np.random.default_rng(0).random(30)):
+        population = (outcome := step(population, age, 4, [uniform, -50.0])).children
+        gaps.append(total(outcome.moved) - 1)
+        assert total(population) == pytest.approx(1, abs=1e-9)
+    assert np.std(gaps) > 1e-3  # which would else add up
 
 
 @pytest.mark.slow
