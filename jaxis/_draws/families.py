@@ -90,7 +90,7 @@ class GammaDraw(Draw):
     @property
     def _variance(self) -> Array:
         """That of an exponential draw is the same in all lanes, which then share what its tilts come to."""
-        return np.ones((self.size, 1), np.float32) if self.shape.dtype == bool else self.shape
+        return jnp.ones((self.size, 1), np.float32) if self.shape.dtype == bool else self.shape
 
     def sample(self, stream: Stream, tilt: Array) -> "GammaDraw":
         if self.shape.dtype == bool:

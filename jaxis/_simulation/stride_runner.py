@@ -141,7 +141,7 @@ class StrideRunner(HostRunner):
         lanes = Lanes(self, 0, np.zeros(2, np.uint32), watched=False)
         lanes.stride(np.zeros(self.lanes, np.uint64), np.zeros(self.lanes, bool), 0)
 
-    def _best_turns(self, length: float, *, watched: bool) -> int:
+    def _best_turns(self, length: float, *, watched: bool = False) -> int:
         """For paths of that mean length. The paths themselves do not depend on it.
 
         With strides of s turns that each cost h turns more, a path costs (length + s / 2)(1 + h / s), since its lane

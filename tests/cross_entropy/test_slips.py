@@ -1,5 +1,6 @@
 """A policy gives no chance to an outcome that it never saw, so the paths that follow it sometimes slip."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import assert_close
@@ -21,7 +22,7 @@ TRUTH = BEST**STEPS + BEST ** (STEPS - 1) * ASIDE + (STEPS - 1) * BEST ** (STEPS
 
 def reaching(level):
     """At 53 a tenth of the probability lies in leaving the first state in the last step. At 54 none does."""
-    return jx.Passage(lambda s, n: s - level, n0=1, n1=STEPS)
+    return jx.Passage(lambda s, n: s - jnp.where(n < STEPS, 54, level), n0=1, n1=STEPS)
 
 
 @pytest.fixture(scope="module")
