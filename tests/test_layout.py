@@ -15,7 +15,7 @@ SOURCES = {
 }
 LAYERS = (
     "errors version io numerics tracing draws laws adapters processes events continuous duality proposals simulation "
-    "deviations mixtures splitting shifts cross_entropy checks sampling long_run tasks regeneration plot batch"
+    "backward deviations mixtures splitting shifts cross_entropy checks sampling long_run tasks regeneration plot batch"
 )
 MODELS = ("laws", "adapters", "processes")  # these share the hooks of `Model`
 

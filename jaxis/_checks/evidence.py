@@ -32,6 +32,11 @@ _OVERLOOKED = 0.05  # the chance with which a share of the stated size would sti
 _NOISE = 3.0  # standard errors of a source's own total
 _ERRORS_TRIED = 8
 BLIND = 0.75  # the resolution beyond which a source has not looked at all
+_EXACT_TO = 1e-4  # relative: what a backward equation leaves out, and what float32 adds up to along a path
+_INEXACT = (
+    "The estimate is more than five standard errors from {}, which the backward equation gives, so its error bar is "
+    "too small. Leave proposal unset; if it is, run more paths."
+)
 _UNCHECKED = (
     "Nothing but the run's own paths reached the event, so no check could have seen a way in that they miss, and the "
     "estimate may be far too small. Give the event a margin that grows towards it, or compare several keys."
@@ -124,6 +129,7 @@ class Verdict(NamedTuple):
 
     evidence: tuple[Evidence, ...] = ()
     proof: str | None = None  # a bound that shows that no way in can be missed, as a sentence
+    log_exact: float | None = None  # the probability itself, if the proof gives it
 
     def times(self, log_factors: Callable[[Position], np.ndarray]) -> "Verdict":
         """On the mean of a function of where a path ends, given the log of its size."""
@@ -141,6 +147,8 @@ class Verdict(NamedTuple):
         """A warning, unless the evidence could have shown a fault in a run of the probability and shows none."""
         if not math.isfinite(run.log_mean):
             return None
+        if self.log_exact is not None and abs(run.log_mean - self.log_exact) > SIGMAS * run.rel_error + _EXACT_TO:
+            return _INEXACT.format(from_log(self.log_exact, 5))
         sentences = [self.objection(run), *(one.contradiction(run) for one in self.evidence)]
         return next(filter(None, sentences), _UNCHECKED if self.resolution(run.log_mean) > BLIND else None)
 

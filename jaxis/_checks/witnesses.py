@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from jaxis._backward.solution import Solution, solve
 from jaxis._checks.audit import is_bounded
 from jaxis._checks.evidence import BLIND, HEAVY, Evidence, Verdict
 from jaxis._checks.exploring import from_exploring
@@ -18,12 +19,14 @@ from jaxis._checks.neighbours import Neighbour
 from jaxis._checks.particles import from_ensemble, from_noise
 from jaxis._cross_entropy.exploring import Explorer
 from jaxis._deviations.geometry import Geometry
+from jaxis._io.text import from_log
 from jaxis._mixtures.ruins import log_ruin_bound
 from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.pytree import Array, identity
 from jaxis._numerics.stream import derive
 from jaxis._processes.interface import is_gaussian
 from jaxis._proposals.base import Proposal
+from jaxis._proposals.doob import DoobTilts
 from jaxis._proposals.dynamic import DynamicTilting
 from jaxis._proposals.in_time import SplittingInTime
 from jaxis._proposals.interface import own_last, policy_of, weighs_ends
@@ -38,6 +41,7 @@ from jaxis._splitting.in_noise import Noise, fits_in_scores
 _SHARP = 0.25  # the resolution at which no further source is asked
 _TIME_SHARE = 0.8  # of a time limit, after which none is
 _RUIN_BOUND = "A bound on the weight of every path that is ruined shows that no way in can be missed."
+_SOLVED = "The backward equation on the {:,} states that matter gives {}, and the run was compared with that."
 _CHERNOFF = "By Chernoff's bound, each point with a large weight that the search of straight paths found is negligible."
 
 
@@ -61,6 +65,10 @@ class Witnesses:
     def explorer(self) -> Explorer:
         return Explorer(self.problem, derive(self.key, "explorer"))
 
+    @functools.cached_property
+    def solution(self) -> Solution | None:
+        return solve(self.problem)
+
     def has_geometry(self, proposal: Proposal) -> bool:
         """Whether straight paths have anything to say of `proposal`."""
         return self.problem.has_tilts and (weighs_ends(proposal) or isinstance(proposal, DynamicTilting))
@@ -83,6 +91,9 @@ class Witnesses:
 
     def verdict(self, plan: Plan, seen: Summary | Forecast, *, by_paths: bool = False) -> Verdict:
         """On a plan whose own paths have given `seen`. A bound on the weights will not do if it must be `by_paths`."""
+        if isinstance(plan.proposal, DoobTilts) and (solved := self.solution) is not None:
+            proof = _SOLVED.format(solved.tilts.states, from_log(solved.log_probability, 5))
+            return Verdict(proof=proof, log_exact=solved.log_probability)
         typical = seen.typical if seen.log_mean > -math.inf else -math.inf  # with no hit, no weight is known as light
         may_be_bounded = self._is_fixed(plan) and self.problem.asked_last is None and not by_paths
         if may_be_bounded and log_ruin_bound(self.geometry, plan) < typical + HEAVY:

@@ -117,5 +117,5 @@ def lower_jumps(model: JumpProcess, watch: Watch, *, stops: bool) -> Lowered:
     on_lattice = any(leaf.dtype.kind == "f" for leaf in jax.tree.leaves(model.initial))
     steps = usual_steps(model, watch, functools.partial(_rates, model)) if watch.until else 0
     has_set_times = bool(watch.until) and bool(watch.looks or watch.moves)
-    timing = Timing(steps and steps + len(ends), has_set_times, None, watch.until, is_homogeneous=not ends)
+    timing = Timing(steps and steps + len(ends), has_set_times, None, watch.until, bool(watch.looks or watch.moves))
     return Lowered(Clocked(start, noise, update, watch.until, on_lattice=on_lattice), Watched(watch, explain), timing)

@@ -26,7 +26,11 @@ class Timing(NamedTuple):
     has_set_times: bool = False  # whether the event can be reached only at some real times
     step: float | None = None  # of a diffusion whose scheme is not exact
     until: float | None = None
-    is_homogeneous: bool = True  # whether neither the model nor the event reads the time or has a horizon
+    reads_the_time: bool = False  # whether the model or the event does, or the event has looks
+
+    @property
+    def is_homogeneous(self) -> bool:
+        return not (self.reads_the_time or self.until)
 
 
 class Lowered(NamedTuple):

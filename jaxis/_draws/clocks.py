@@ -33,7 +33,7 @@ _SMALL = 0.01
 _EXP_SERIES, _LOG_SERIES = [(-1) ** k / math.factorial(k + 1) for k in range(7)], [1 / (k + 1) for k in range(7)]
 
 
-def _chance_within(x: Array) -> Array:
+def chance_within(x: Array) -> Array:
     """1 - exp(-x)."""
     return jnp.where(x < _SMALL, x * polynomial(_EXP_SERIES, jnp.minimum(x, _SMALL)), 1 - jnp.exp(-x))
 
@@ -63,7 +63,7 @@ class NextJumpRecipe(LawRecipe):
         if self.sides is not None:
             rates = jnp.stack(settled([over_rows(jnp.add, jnp.where(self.sides == side, each, 0)) for side in SIDES]))
         rate, expected = jnp.where(total == 0, 1, total), jnp.where(total == 0, 0, total * self.room)
-        in_time, scale = settled((_chance_within(expected), 1 / rate))
+        in_time, scale = settled((chance_within(expected), 1 / rate))
         logs = settled([log_chance(settled(rates * (in_time * scale))), jnp.maximum(-expected, NEVER)[None]])
         kind = source.choice(jnp.concatenate(logs), count)[0]
         jumps = count & (kind < len(rates))
@@ -71,9 +71,9 @@ class NextJumpRecipe(LawRecipe):
             chances = jnp.where(self.sides == kind, each, 0)
             chances = chances * settled(1 / jnp.where(jumps, over_rows(jnp.add, chances), 1))
             kind = jnp.where(jumps, source.choice(settled(log_chance(settled(chances))), jumps)[0], len(each))
-        unit = source.gamma(None, jumps, rate)
+        unit = source.wait(jumps, rate)
         # The quantile of the cut law at that of `unit`, in forms that keep their digits at both ends.
-        below = settled(_chance_within(unit) * in_time)
+        below = settled(chance_within(unit) * in_time)
         above = settled(jnp.maximum(1 - in_time + in_time * jnp.exp(-unit), jnp.finfo(unit.dtype).tiny))
         wait = jnp.where(below < _SMALL, below * polynomial(_LOG_SERIES, below), -log(above)) * scale
         drawn = jnp.stack(settled([kind.astype(ambient()), wait]))

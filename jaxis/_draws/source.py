@@ -125,6 +125,10 @@ class Source:
         draw = GammaDraw(basis, self._wide(total))
         return self._keep(draw.sample(self.stream, self.slots(draw)), like)
 
+    def wait(self, jumps: Array, rate: Array) -> Array:
+        """For a jump at that total rate, in units of its mean, in the lanes that have one."""
+        return self.gamma(None, jumps, rate)
+
     def poisson(self, mean: Array, basis: Array | None = None) -> Array:
         draw = PoissonDraw(basis, self._wide(log_chance(mean)))
         return self._keep(draw.sample(self.stream, self.slots(draw), self.log_floor), mean)

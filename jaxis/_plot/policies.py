@@ -5,10 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxis._draws.draw import PUSHES
+from jaxis._draws.draw import NEVER, PUSHES
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array
 from jaxis._plot.canvas import EVENT, MAIN, MUTED
+from jaxis._proposals.doob import ROOT, DoobTilts
 from jaxis._proposals.dynamic import DynamicTilting
 from jaxis._proposals.in_time import SplittingInTime
 from jaxis._proposals.learned import MARGIN_INPUTS, LearnedTilts
@@ -42,6 +43,15 @@ def draw_policy(problem: Problem, plan: Plan, ax: Any) -> Any:
     dots = ax.scatter(inputs[-MARGIN_INPUTS], sizes, c=np.maximum(time, 0), s=6, linewidth=0, alpha=0.7)
     ax.figure.colorbar(dots, ax=ax, label="$n$")
     ax.set(xlabel="margin before the step", ylabel="size of the tilt")
+    return ax
+
+
+def draw_table(tilts: DoobTilts, ax: Any) -> Any:
+    """The chance of the event from each state, with all the time left."""
+    logs = tilts.log_h[-1, ROOT + 1 :]
+    states = np.flatnonzero(logs > NEVER)
+    ax.scatter(states, logs[states] / np.log(10), s=6, color=MAIN, linewidth=0)
+    ax.set(xlabel="state, counted outwards from the start", ylabel="log₁₀ chance of the event")
     return ax
 
 

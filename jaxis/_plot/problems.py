@@ -21,6 +21,7 @@ from jaxis._plot.canvas import EVENT, MAIN, MUTED, axes_or_new, literal, pyplot
 from jaxis._plot.results import check_estimate, convergence, weights
 from jaxis._processes.interface import coordinate_names, is_continuous
 from jaxis._proposals.base import Proposal, check_proposal
+from jaxis._proposals.doob import DoobTilts
 from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.gaussian import GaussianMixture
 from jaxis._proposals.in_time import SplittingInTime
@@ -97,6 +98,8 @@ def atoms(
     if not witnesses.has_geometry(proposal):
         if coordinates is None and isinstance(proposal, SplittingInScores | SplittingInTime):
             return scores.draw_splitting(proposal, ax)
+        if coordinates is None and isinstance(proposal, DoobTilts):
+            return policies.draw_table(proposal, ax)
         if coordinates is not None or not isinstance(proposal, LearnedTilts):
             raise JaxisError("Only fixed tilts have means to draw; leave out coordinates, and pass a learned proposal.")
         return policies.draw_policy(witnesses.problem, Plan(proposal, witnesses.last_for(proposal)), ax)

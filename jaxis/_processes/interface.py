@@ -66,6 +66,12 @@ def step_functions(model: Model) -> tuple[Traced | None, Traced | None]:
     return model._functions() if isinstance(model, Process) else (None, None)
 
 
+def reads_the_step(model: Model) -> bool:
+    """Whether its noise or its update depends on n."""
+    noise, update = step_functions(model)
+    return (noise is not None and any(noise.dependence(1))) or (update is not None and any(update.dependence(2)))
+
+
 def noise_form(process: Process) -> jax.ShapeDtypeStruct:
     """The shape and type of one draw of the noise."""
     return process._noise_form(process._observed())

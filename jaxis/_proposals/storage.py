@@ -10,6 +10,7 @@ from jaxis._errors import JaxisError
 from jaxis._io.files import decoding, from_plain, read_document, to_plain, write_document
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.continuous import ContinuousMixture
+from jaxis._proposals.doob import DoobTilts
 from jaxis._proposals.dynamic import DynamicTilting
 from jaxis._proposals.finite import FiniteMixture
 from jaxis._proposals.gaussian import GaussianMixture
@@ -22,7 +23,7 @@ _VERSION = 1
 _KINDS: dict[str, type[Proposal]] = {
     "finite": FiniteMixture, "conjugate": GaussianMixture, "continuous": ContinuousMixture, "dynamic": DynamicTilting,
     "learned": LearnedTilts, "scores": ScoreMixture, "splitting in scores": SplittingInScores,
-    "splitting in time": SplittingInTime,
+    "splitting in time": SplittingInTime, "table": DoobTilts,
 }  # fmt: skip
 # The fields, of any kind, that have a row for each component of a mixture.
 _BY_COMPONENT = ("log_weights", "centres", "factors", "cells", "normals", "levels", "multiples", "lowest", "gaps")

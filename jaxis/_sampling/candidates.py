@@ -57,7 +57,11 @@ class Candidate(NamedTuple):
 def judged(witnesses: Witnesses, budget: Budget, plan: Plan, expected: Forecast | None) -> Candidate:
     if expected is None:
         return Candidate(plan)
-    run, verdict = budget.expected_run(expected), witnesses.verdict(plan, expected)
+    verdict = witnesses.verdict(plan, expected)
+    if verdict.log_exact is not None:
+        exact = expected._replace(log_mean=verdict.log_exact, support=math.inf)
+        expected = expected if expected.falls_short_of(exact) else expected._replace(log_mean=exact.log_mean)
+    run = budget.expected_run(expected)
     is_late = _is_cut_short(witnesses, plan, verdict, run.log_mean + math.log(run.rel_error / _STRICTNESS))
     is_disputed = is_late or verdict.paths_needed(run, _STRICTNESS) > run.paths
     variance = expected.relative_variance * (1 if expected.reliable else _UNPROVEN)
@@ -187,6 +191,13 @@ def _tried(witnesses: Witnesses, budget: Budget, key: Array, plan: Plan, expecte
         if expected is None or witnesses.problem.clock.spent(0.5):
             break
     return judged(witnesses, budget, plan, expected)
+
+
+def doob_tilts(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate:
+    """The problem must have a `solution`."""
+    assert witnesses.solution is not None
+    plan = Plan(tilts := witnesses.solution.tilts, int(tilts.last) or None)
+    return _tried(witnesses, budget, key, plan, trial(witnesses.problem, plan, derive(key, "trial")))
 
 
 def splitting_in_time(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate:

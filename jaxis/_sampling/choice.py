@@ -70,7 +70,7 @@ def choose(witnesses: Witnesses, budget: Budget, method: str = "auto", progress:
                         raise
         return best
 
-    best = best_of(first_methods(witnesses.problem, budget), None)
+    best = best_of(first_methods(witnesses, budget), None)
     if best is None or not _will_do(best, COMPILING, witnesses, budget):
         best = best_of(further_methods(witnesses, budget, progress), best)
     assert best is not None  # learned tilts and splitting always give a plan

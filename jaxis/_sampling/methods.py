@@ -50,11 +50,13 @@ def _run(budget: Budget, variance: float, cost: float) -> float:
     return variance * cost / (budget.rel_error or USUAL_ERROR) ** 2
 
 
-def first_methods(problem: Problem, budget: Budget) -> Iterator[Method]:
+def first_methods(witnesses: Witnesses, budget: Budget) -> Iterator[Method]:
     """Those whose design is so quick that they are tried before the others are even costed."""
-    size = math.prod(problem.model.shape)
+    problem, size = witnesses.problem, math.prod(witnesses.problem.model.shape)
     if is_one_step(problem) or problem.has_tilts:
         (INPUTS if problem.event.n1 == 1 else DIMENSIONS).check("The model", size)
+    if budget.is_narrow and witnesses.solution is not None:
+        yield Method(0.0, candidates.doob_tilts)
     if starts_with_straight_paths(problem):
         yield Method(0.0, candidates.fixed_tilts)
     if is_one_step(problem) or problem.is_external:

@@ -66,6 +66,7 @@ class Budget(NamedTuple):
     seconds: float | None = None
     deadline: float = math.inf  # on the monotonic clock
     runs: int = 1  # how many such runs a design is expected to serve, as in a sweep
+    is_narrow: bool = False  # whether it serves only this probability, and neither nearby events nor a function's mean
 
     def nanoseconds(self, expected: Forecast) -> float:
         for_precision = expected.relative_variance / self.rel_error**2 if self.rel_error else math.inf

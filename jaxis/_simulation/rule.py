@@ -10,12 +10,19 @@ from jaxis._numerics.arguments import LARGEST_TIME
 from jaxis._numerics.blocks import pad
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree, Tree
-from jaxis._processes.interface import named
+from jaxis._processes.interface import named, observed_form
 from jaxis._simulation.margins import time_dtype, trace_margin
 from jaxis._tracing.indexing import times_to_check
+from jaxis._tracing.traced import Traced
 
 RUNNING, HIT, GAVE_UP, EXPIRED, UNDEFINED = range(5)
 BROKEN = 5  # the step itself had no meaning, where UNDEFINED says that of the event
+
+
+def reads_the_time(event: Passage, model: Model) -> bool:
+    """Whether a margin depends on n."""
+    margins = lambda s, n: [condition(named(model, s), n) for condition in conditions_of(event).values()]
+    return any(Traced(margins, observed_form(model), jax.ShapeDtypeStruct((), time_dtype())).dependence(1))
 
 
 class Rule(Pytree):

@@ -170,7 +170,7 @@ class _Curve:
                 return
             if k not in self.plans:
                 self.points[k] = Witnesses(self.points[k].problem, self.points[k].key, neighbour)
-            plan = self._plan(k, budget_of(self.limits, self.clock))
+            plan = self._plan(k, budget_of(self.limits, self.clock, is_narrow=True))
             self._run(k, len(rest) - done)
             neighbour = self.points[k].as_neighbour(plan.proposal)
         short = [k for k in rest if self.results[k].stop_reason == "max_seconds"]

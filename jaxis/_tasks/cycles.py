@@ -49,7 +49,8 @@ class _Cycles(Averager):
         self.entered: Chains | None = None  # the latest cycles, where they reached the event
         self.sums, self.counts, self.steps = np.zeros(LANES), np.zeros(LANES), 0.0
         witnesses = Witnesses(self._restart(), key)
-        super().__init__(witnesses, make_plan(witnesses, None, limits, progress), self._stay, 1, limits)
+        plan = make_plan(witnesses, None, limits, progress, for_means=True)
+        super().__init__(witnesses, plan, self._stay, 1, limits)
 
     def _restart(self) -> Problem:
         plain, (visits, chains) = self.survey.plain, self.survey.measure()

@@ -17,7 +17,7 @@ from jaxis._mixtures.ruins import has_light_weights, is_long_ruin
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.base import Proposal
-from jaxis._proposals.interface import policy_of
+from jaxis._proposals.interface import method_of
 from jaxis._sampling.candidates import trial
 from jaxis._sampling.choice import choose, read_method
 from jaxis._sampling.limits import Limits
@@ -44,15 +44,16 @@ def read_ledger(max_calls: int | None) -> Ledger:
     return Ledger(None if max_calls is None else whole("max_calls", max_calls, _FEWEST_CALLS))
 
 
-def budget_of(limits: Limits, clock: Clock) -> Budget:
-    return Budget(limits.rel_error, limits.paths, limits.max_seconds, clock.began + _DESIGN_TIME * clock.seconds)
+def budget_of(limits: Limits, clock: Clock, *, is_narrow: bool = False) -> Budget:
+    return Budget(*limits, clock.began + _DESIGN_TIME * clock.seconds, is_narrow=is_narrow)
 
 
 def make_plan(
-    witnesses: Witnesses, proposal: Proposal | None, limits: Limits, progress: bool | None = None, method: str = "auto"
-) -> Plan:
+    witnesses: Witnesses, proposal: Proposal | None, limits: Limits, progress: bool | None = None, method: str = "auto",
+    *, for_means: bool = False,
+) -> Plan:  # fmt: skip
     """The proposal, the last step and the float width of a run."""
-    problem, budget = witnesses.problem, budget_of(limits, witnesses.problem.clock)
+    problem, budget = witnesses.problem, budget_of(limits, witnesses.problem.clock, is_narrow=not for_means)
     if proposal is None:
         plan, expected, *_ = choose(witnesses, budget, method, progress)
     else:
@@ -75,7 +76,7 @@ def _longest_cost(problem: Problem, plan: Plan) -> float:
 def _first_round(witnesses: Witnesses, plan: Plan) -> int:
     if witnesses.has_geometry(plan.proposal) and is_long_ruin(witnesses.geometry, plan):
         return SHORT_ROUND
-    is_dear = policy_of(plan.proposal) is not None and _longest_cost(witnesses.problem, plan) > _DEAR_PATH
+    is_dear = method_of(plan.proposal) == "learned tilts" and _longest_cost(witnesses.problem, plan) > _DEAR_PATH
     return DEAR_ROUND if is_dear else FIRST_ROUND
 
 

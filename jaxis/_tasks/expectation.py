@@ -97,7 +97,7 @@ def _solve(
 ) -> tuple[Expectation, np.ndarray]:
     """And the sizes against which its errors are judged."""
     witnesses, function = Witnesses(problem, key), _Function(f, problem.model)
-    plan = make_plan(witnesses, None, limits, progress)
+    plan = make_plan(witnesses, None, limits, progress, for_means=True)
     averager = Averager(witnesses, plan, function, math.prod(function.shape), limits)
     found = averager.run(progress)
     if not found.hits:

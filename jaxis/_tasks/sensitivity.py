@@ -167,7 +167,7 @@ class _Direction:
 
 def _tilts(witnesses: Witnesses, limits: Limits, progress: bool | None) -> Plan:
     """Under splitting, the paths of two nearby models part at their first copy, and their difference is noise."""
-    found = choose(witnesses, budget_of(limits, witnesses.problem.clock), "tilts", progress)
+    found = choose(witnesses, budget_of(limits, witnesses.problem.clock, is_narrow=True), "tilts", progress)
     if found.expected is None or (found.is_disputed and not found.is_sound):
         remedy = "Allow more time, or compare" if limits.max_seconds else "Compare"
         raise JaxisError(

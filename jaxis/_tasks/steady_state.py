@@ -19,7 +19,7 @@ from jaxis._long_run.survey import Survey
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Key, derive, key_words
-from jaxis._processes.interface import is_continuous, step_functions
+from jaxis._processes.interface import is_continuous, reads_the_step
 from jaxis._processes.process import Process
 from jaxis._sampling.limits import Limits
 from jaxis._simulation.budget import USUAL_ERROR
@@ -133,11 +133,6 @@ def _check_process(model: Model) -> None:
         )
 
 
-def _reads_the_step(model: Model) -> bool:
-    noise, update = step_functions(model)
-    return (noise is not None and any(noise.dependence(1))) or (update is not None and any(update.dependence(2)))
-
-
 def steady_state(
     model: Model, reach: Callable[[Tree], Any], key: Key,
     *, rel_error: float | None = None, max_seconds: float | None = None, progress: bool | None = None,
@@ -166,7 +161,7 @@ def steady_state(
 
     problem = problem_at(None, clock)
     with using(WIDE):
-        if not problem.timing.is_homogeneous or _reads_the_step(model):
+        if not problem.timing.is_homogeneous or reads_the_step(model):
             raise JaxisError(
                 "The model changes with the time, so it has no steady state; if it is periodic, keep its phase in the "
                 "state and let no function read the time."

@@ -68,12 +68,12 @@ def _tune_policy(
 def _rival(
     witnesses: Witnesses, given: Proposal, optimizer: object, steps: int | None, locations: bool
 ) -> tuple[Proposal, np.ndarray | None]:
-    """For a mixture in normal scores, or splitting: a new design, or what the optimiser finds if one is asked for."""
+    """For a mixture in scores, a table or splitting: a new design, or what an optimiser finds if one is asked for."""
     if optimizer is None and steps is None and locations:
         return choose(witnesses, _LONG_RUN, "auto" if method_of(given) == "splitting" else "tilts").plan.proposal, None
     if not isinstance(given, ScoreMixture):
         if not locations:
-            raise JaxisError("Splitting has no locations to hold fixed; leave out locations=False.")
+            raise JaxisError("This proposal has no locations to hold fixed; leave out locations=False.")
         tilts = policy_of(learned_tilts(witnesses, Budget(), witnesses.key).plan.proposal)
         assert tilts is not None
         return _tune_policy(witnesses, tilts, optimizer, steps or _POLICY_STEPS)
@@ -132,7 +132,7 @@ def tune(
         if not locations:
             raise JaxisError("Learned tilts have no locations to hold fixed; leave out locations=False.")
         tuned, history = _tune_policy(witnesses, tilts, optimizer, count or _POLICY_STEPS)
-    elif isinstance(proposal, ScoreMixture) or method_of(proposal) == "splitting":
+    elif isinstance(proposal, ScoreMixture) or method_of(proposal) != "fixed tilts":
         tuned, history = _tune_by_rivalry(witnesses, proposal, optimizer, count, locations)
     else:
         require_tilts(witnesses.problem.model, "Tuning a mixture")

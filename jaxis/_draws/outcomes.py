@@ -1,0 +1,66 @@
+"""A step that has finitely many outcomes, each with a number: its choices are the digits, in a mixed radix."""
+
+from typing import NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxis._draws.draw import NEVER, log, log_chance
+from jaxis._draws.lanes import flat, inverse_cdf, row
+from jaxis._draws.source import Source
+from jaxis._numerics.compiling import settled
+from jaxis._numerics.precision import ambient
+from jaxis._numerics.pytree import Array
+from jaxis._numerics.stream import Stream
+
+_MOST_OUTCOMES = 1024
+
+
+class NotFinite(Exception):
+    """The step makes a draw whose outcomes cannot be listed, or has too many."""
+
+
+class OutcomeSource(Source):
+    """Gives the step the outcome `wanted` in the lanes that are `forced`, and one from its own law in the others.
+
+    A choice that a lane does not make has the digit 0. The wait for a jump is no part of the outcome, and a forced
+    lane draws it at `pace` times its rate.
+
+    Attributes:
+        outcomes, outcome, log_chance: how many the step has, which it was, and its chance under the model.
+        log_wait_ratio: log dQ/dP of the wait, between that pace and none.
+        rate: the sum of the rates, in the lanes that jumped; else 0.
+    """
+
+    def __init__(self, stream: Stream, wanted: Array, forced: Array, pace: Array) -> None:
+        self.lanes, self.spoilt = stream.lanes, np.False_
+        self._stream, self._wanted, self._forced, self._pace = stream, wanted, forced, pace
+        self.outcomes, self.outcome = 1, jnp.zeros(self.lanes, np.int32)
+        self.log_chance = self.log_wait_ratio = self.rate = jnp.zeros(self.lanes, ambient())
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise NotFinite
+
+    stream = draws = property(_refuse)  # type: ignore[assignment]
+
+    def choice(self, log_chances: Array, active: Array, basis: Array | None = None) -> tuple[Array, Array]:
+        size = len(log_chances)
+        if self.outcomes * size > _MOST_OUTCOMES:
+            raise NotFinite
+        drawn = inverse_cdf(jnp.exp(log_chances), self._stream.uniform())
+        digit = settled(jnp.where(self._forced, self._wanted // self.outcomes % size, jnp.where(active, drawn, 0)))
+        self.log_chance += jnp.where(active, row(log_chances, digit), jnp.where(digit == 0, 0, NEVER))
+        self.outcome, self.outcomes = self.outcome + self.outcomes * digit, self.outcomes * size
+        return digit, (jnp.arange(size, dtype=np.int32)[:, None] == digit) & active
+
+    def binomial(self, trials: Array, p: Array, basis: Array | None = None) -> Array:
+        if trials.dtype != bool:
+            raise NotFinite
+        digits = [self.choice(log_chance(jnp.stack([1 - one, one])), trials)[0] for one in flat(p)]
+        return jnp.stack(digits).astype(ambient()).reshape(*p.shape[:-1], self.lanes)
+
+    def wait(self, jumps: Array, rate: Array) -> Array:
+        unit = jnp.where(jumps, settled(self._stream.exponential()) / jnp.where(self._forced, self._pace, 1), 0)
+        self.log_wait_ratio = jnp.where(jumps, log(self._pace) - (self._pace - 1) * unit, 0)
+        self.rate = jnp.where(jumps, rate, 0)
+        return unit
