@@ -26,6 +26,7 @@ import problems
 from jax.experimental import topologies
 
 import jaxis as jx
+from jaxis._backward.solution import solve
 from jaxis._cross_entropy import fitting
 from jaxis._numerics.compiling import Flattened
 from jaxis._proposals.in_time import SplittingInTime
@@ -219,6 +220,7 @@ KERNELS = {
     "learned CUSUM, float32": stepwise(CUSUM, "float32", learned),
     "learned CUSUM, float64": stepwise(CUSUM, "float64", learned),
     "a jump process, float64": stepwise(DRIVES, "float64", direct),
+    "a table of states, float64": stepwise(DRIVES, "float64", lambda *problem: solve(Problem(*problem)).tilts),
     "a diffusion, float64": stepwise(PRICE, "float64", direct),
     "splitting in time": particles,
     "a weighted ensemble": ensemble,

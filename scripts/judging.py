@@ -2,13 +2,29 @@
 
 import math
 import secrets
+import sys
 import time
 import warnings
 from collections import Counter
+from unittest import mock
 
 import jaxis as jx
 
 SIGMAS = 4.5  # a sound estimate is further than this from the truth once in 150,000 runs
+
+
+def without_tables():
+    """A context in which a process with few states is left to the methods that one with many gets."""
+    return mock.patch("jaxis._checks.witnesses.solve", return_value=None)
+
+
+def seeds(count):
+    """From the arguments [count] [first seed] [no_tables], of which the last holds from then on."""
+    if "no_tables" in sys.argv:
+        without_tables().start()
+    given = [int(word) for word in sys.argv[1:] if word.isdigit()]
+    count, first = [*given, *[count, secrets.randbits(30)][len(given) :]]
+    return range(first, first + count)
 
 
 def verdict(model, event, truth, key, rel_error, seconds):

@@ -1,7 +1,7 @@
 """Whether error bars are honest on hard problems. Run: python scripts/pooled_errors.py [keys] [splitting]
 
 Every key makes a design of its own. The errors of all problems are pooled, in their own standard errors, since a bias
-of a few percent hides inside any one error bar.
+of a few percent hides inside any one error bar. No process gets a table of its states, which would leave it no error.
 """
 
 import secrets
@@ -12,6 +12,7 @@ import numpy as np
 import random_limit_states
 import random_processes
 import random_walks
+from judging import without_tables
 
 import jaxis as jx
 
@@ -25,6 +26,7 @@ def errors(model, event, truth, keys, **options):
     return [(result.probability - truth) / result.std_error for result in results if not result.warnings]
 
 
+@without_tables()
 def main(keys=10, splitting=False):
     warnings.simplefilter("ignore", jx.JaxisWarning)
     problems = [family.generate(seed) for family, count in FAMILIES.items() for seed in range(count)]

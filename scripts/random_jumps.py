@@ -1,4 +1,4 @@
-"""Random jump processes on 12 states. Run: python scripts/random_jumps.py [count] [first seed]
+"""Random jump processes on 12 states. Run: python scripts/random_jumps.py [count] [first seed] [no_tables]
 
 They are plain, stiff, absorbing or bistable, and the margin follows the state or is flat. Each asks for the last state:
 by a time, its mean time, or its long-run share.
@@ -12,7 +12,7 @@ from collections import Counter
 
 import exact
 import numpy as np
-from judging import SIGMAS
+from judging import SIGMAS, seeds
 
 import jaxis as jx
 
@@ -83,9 +83,8 @@ def verdict(seed, key, rel_error=0.03, seconds=120):
 
 
 if __name__ == "__main__":
-    count, first = (*map(int, sys.argv[1:]), secrets.randbits(30))[:2] if sys.argv[1:] else (150, secrets.randbits(30))
     outcomes = Counter()
-    for seed in range(first, first + count):
+    for seed in seeds(150):
         key, began = secrets.randbits(31), time.perf_counter()
         outcome, figures = verdict(seed, key)
         outcomes[outcome] += 1

@@ -4,13 +4,12 @@ Each is a shape in a few rotated directions of 2 to 500 normal scores. The input
 back to their scores, so the probability is at most a one-dimensional integral.
 """
 
-import secrets
 import sys
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
-from judging import judge
+from judging import judge, seeds
 from scipy import integrate, stats
 
 import jaxis as jx
@@ -100,5 +99,4 @@ def generate(seed):
 
 
 if __name__ == "__main__":
-    count, first = (*map(int, sys.argv[1:]), secrets.randbits(30))[:2] if sys.argv[1:] else (150, secrets.randbits(30))
-    sys.exit(judge(map(generate, range(first, first + count)), rel_error=0.02))
+    sys.exit(judge(map(generate, seeds(150)), rel_error=0.02))

@@ -1,15 +1,14 @@
-"""Random processes on 16 states. Run: python scripts/random_processes.py [count] [first seed]
+"""Random processes on 16 states. Run: python scripts/random_processes.py [count] [first seed] [no_tables]
 
-Each state has four moves, some of them rare or long. The margin follows the state, misleads, or is flat.
+Each state has four moves, some of them rare or long. The margin follows the state, misleads, or is flat: a boolean.
 """
 
-import secrets
 import sys
 
 import exact
 import jax.numpy as jnp
 import numpy as np
-from judging import judge
+from judging import judge, seeds
 
 import jaxis as jx
 
@@ -32,6 +31,7 @@ def generate(seed):
             break
     kind = ["follows", "misleads", "is flat"][seed % 3]
     margins = np.append([states - STATES, -1.0 - rng.permutation(STATES), 0 * states - 1.0][seed % 3][:-1], 0.0)
+    margins = margins >= 0 if kind == "is flat" else margins
     giving_up = np.where((states == 0) & quits, 0.0, -1.0)
     model = jx.Process(1, lambda x, n: jx.Discrete(following[x], chances[x]), lambda x, e, n: e.astype(jnp.int32))
     return (
@@ -43,5 +43,4 @@ def generate(seed):
 
 
 if __name__ == "__main__":
-    count, first = (*map(int, sys.argv[1:]), secrets.randbits(30))[:2] if sys.argv[1:] else (200, secrets.randbits(30))
-    sys.exit(judge(map(generate, range(first, first + count)), rel_error=0.02))
+    sys.exit(judge(map(generate, seeds(200)), rel_error=0.02))

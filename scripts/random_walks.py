@@ -4,12 +4,11 @@ Each family draws its numbers at random and keeps its structure, so the problems
 a rare component is drawn near that of the event, where the two ways in compete.
 """
 
-import secrets
 import sys
 
 import jax.numpy as jnp
 import numpy as np
-from judging import judge
+from judging import judge, seeds
 from scipy import integrate, optimize, stats
 
 import jaxis as jx
@@ -109,5 +108,4 @@ def generate(seed):
 
 
 if __name__ == "__main__":
-    count, first = (*map(int, sys.argv[1:]), secrets.randbits(30))[:2] if sys.argv[1:] else (300, secrets.randbits(30))
-    sys.exit(judge(map(generate, range(first, first + count)), rel_error=0.02))
+    sys.exit(judge(map(generate, seeds(300)), rel_error=0.02))

@@ -24,3 +24,11 @@ def room(monkeypatch):
 
     compiling.make_room()
     monkeypatch.setattr(compiling, "_CROWDED", 1.0)
+
+
+@pytest.fixture
+def no_tables():
+    from judging import without_tables
+
+    with without_tables():
+        yield

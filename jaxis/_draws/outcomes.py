@@ -49,7 +49,8 @@ class OutcomeSource(Source):
             raise NotFinite
         drawn = inverse_cdf(jnp.exp(log_chances), self._stream.uniform())
         digit = settled(jnp.where(self._forced, self._wanted // self.outcomes % size, jnp.where(active, drawn, 0)))
-        self.log_chance += jnp.where(active, row(log_chances, digit), jnp.where(digit == 0, 0, NEVER))
+        term = jnp.where(active, row(log_chances, digit), jnp.where(digit == 0, 0, NEVER))
+        self.log_chance += jnp.where(self.log_chance < NEVER / 2, 0, term)  # after the impossible, it may be NaN
         self.outcome, self.outcomes = self.outcome + self.outcomes * digit, self.outcomes * size
         return digit, (jnp.arange(size, dtype=np.int32)[:, None] == digit) & active
 

@@ -1,4 +1,4 @@
-"""Checkpoints, shards and results under shifts in normal scores and both kinds of splitting."""
+"""Checkpoints, shards and results under shifts in normal scores, a table and both kinds of splitting."""
 
 import csv
 import json
@@ -18,6 +18,7 @@ CASES = {
     "normal laws": (INPUTS, FAILURE, "tilts"),
     "splitting in the noise": (INPUTS, FAILURE, "splitting"),
     "splitting in time": (QUEUE, jx.Ruin(10.0, horizon=60), "splitting"),
+    "table": (jx.JumpProcess(1, [1, -1], lambda x: [1.0, 3.0 * (x > 0)]), jx.Ruin(9, horizon=3.0), "tilts"),
 }
 
 

@@ -28,7 +28,7 @@ def assert_share(hit, truth):
 
 
 @pytest.mark.parametrize(("up", "down", "level", "until"), [(0.081, 56.0, 4, 1.0), (1e-9, 1.0, 2, 0.5)])
-def test_a_level_by_a_time(up, down, level, until):
+def test_a_level_by_a_time_with_no_table(up, down, level, until, no_tables):
     truth = exact.reached_by(exact.birth_and_death(lambda x: up, lambda x: down * x, level), 0, until)
     assert_close(jx.estimate(counter(up, down), jx.Ruin(level, horizon=until), 0, rel_error=0.006), truth)
 
@@ -75,7 +75,7 @@ def test_typical_paths_are_drawn_by_name_against_real_time():
     plt.close("all")
 
 
-def test_a_slice_of_the_random_processes():
+def test_a_slice_of_the_random_processes(no_tables):
     assert [random_jumps.verdict(seed, seed, 0.05, None)[0] for seed in range(3, 7)] == ["right"] * 4
 
 

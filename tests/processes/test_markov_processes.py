@@ -72,7 +72,7 @@ def test_process_with_an_exact_answer(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
-def test_random_process(seed):
+def test_random_process(seed, no_tables):
     _, model, event, truth = random_processes.generate(seed)
     assert_close(jx.estimate(model, event, seed, rel_error=0.01), truth, rel_error=0.01)
 

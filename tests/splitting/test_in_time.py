@@ -125,7 +125,7 @@ def test_a_family_does_not_depend_on_the_others_in_its_batch(result):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "splitting"])
-def test_a_flat_margin_with_rare_outcomes(method):
+def test_a_flat_margin_with_rare_outcomes(method, no_tables):
     _, model, event, truth = random_processes.generate(530801909)
     for key in range(2):
         assert_close(jx.estimate(model, event, key, method=method, rel_error=0.015), truth, rel_error=0.015)
