@@ -31,7 +31,8 @@ from jaxis._simulation.summary import Summary
 from jaxis._splitting.hits import Hits, effective_size
 from jaxis._splitting.in_noise import Noise
 
-_PATHS, _PATH_SCORES = (4064, 32640), 2**23  # as many paths as hold that many scores, within these
+_EFFECTIVE = 16_000  # hits, which give each share to within half a point
+_PATHS, _PATH_SCORES = (4064, 2**19), 2**23  # but no more paths than hold that many scores, and within these
 _EXTERNAL_PATHS = 4064
 _NUDGES = (0.01, 37.0, -37.0)  # of a score: the first gives a slope, and the others move a discrete input
 _HELD = 512  # nudged points at a time
@@ -127,7 +128,7 @@ def _agrees(hits: Hits, run: Summary) -> bool:
 def _weighted_hits(problem: Problem, proposal: Proposal, run: Summary, key: Array) -> Hits:
     """From the run's own mixture if it has one; else from a new one, or from subset simulation if that is better."""
     noise, rng = Noise(problem, key, None), np.random.default_rng(key)
-    count = int(np.clip(_PATH_SCORES // noise.walker.size, *_PATHS))
+    count = int(np.clip(min(_EFFECTIVE * (1 + run.relative_variance), _PATH_SCORES // noise.walker.size), *_PATHS))
     draw = lambda mixture: draw_hits(
         noise.walker, mixture, int(min(_EXTERNAL_PATHS, problem.ledger.left / 2)) if problem.is_external else count, rng
     )
