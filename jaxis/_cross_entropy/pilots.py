@@ -14,7 +14,7 @@ import numpy as np
 from jaxis._cross_entropy.exploring import Explorer
 from jaxis._cross_entropy.fitting import Sample
 from jaxis._cross_entropy.recording import Recording, rows_of, stacked
-from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.weights import shares_of, tempering_power
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.budget import Forecast
 
@@ -22,6 +22,7 @@ RUN_SHARE = 0.1  # of exploring paths in a run. They add at least a ninth to the
 FEWEST_HITS = 20  # to learn from
 _ELITE = 0.1  # the share of the paths that is learned from until then
 _LEAST_EFFECTIVE = 0.08  # effective sample, as a share of the paths that are learned from
+_POWERS = np.geomspace(1, 1e-3, 48)
 
 
 class Target(NamedTuple):
@@ -50,16 +51,9 @@ def choose_target(pilot: Recording, hit: np.ndarray, share: float, after: int) -
 
 def tempered(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Weights that sum to 1, and the power to which they were raised."""
-    finite = np.isfinite(log_weights)
-    logs = log_weights[finite] - log_weights[finite].max()
-    least = max(_LEAST_EFFECTIVE * len(logs), min(len(logs) / 2, 10))
-    for power in np.geomspace(1, 1e-3, 48):
-        scaled = np.exp(power * logs)
-        if scaled.sum() ** 2 >= least * (scaled @ scaled):
-            break
-    weights = np.zeros(len(log_weights))
-    weights[finite] = scaled / scaled.sum()
-    return weights, float(power)
+    logs = log_weights[np.isfinite(log_weights)]
+    power = tempering_power(logs, max(_LEAST_EFFECTIVE * len(logs), min(len(logs) / 2, 10)), _POWERS)
+    return shares_of(np.where(np.isfinite(log_weights), power * log_weights, -np.inf)), power
 
 
 def sample_of(pilot: Recording, target: Target, weights: np.ndarray) -> Sample:
@@ -80,13 +74,10 @@ def pooled(samples: list[Sample], shares: np.ndarray) -> Sample:
     )
 
 
-def forecast(explorer: Explorer, tilts: LearnedTilts, pilot: Recording, hit: np.ndarray) -> Forecast:
+def forecast_run(explorer: Explorer, tilts: LearnedTilts, pilot: Recording, hit: np.ndarray) -> Forecast:
     """Of a run, which explores less than the pilot did."""
-    ends, log_count = pilot.ends, math.log(len(hit))
-    masses, weights = ends.log_weight[hit] - log_count, mixed(ends.choice[:, hit], RUN_SHARE)
-    log_mean = float(log_sum_exp(masses))
-    parts = np.exp(np.minimum(masses + weights - 2 * log_mean, 300))
-    density = np.exp(ends.log_weight - mixed(ends.choice, RUN_SHARE))
-    cost = explorer.problem.path_cost(tilts, float(np.average(ends.position.time, weights=density)))
-    typical, support = float(np.exp(masses - log_mean) @ weights), parts.sum() ** 2 / (parts @ parts)
-    return Forecast(max(parts.sum() - 1, 0.0), cost, typical, support, log_mean)
+    ends = pilot.ends
+    log_weights = mixed(ends.choice, RUN_SHARE)
+    steps = np.average(ends.position.time, weights=np.exp(ends.log_weight - log_weights))
+    log_masses = ends.log_weight[hit] - math.log(len(hit))
+    return Forecast.of(log_masses, log_weights[hit], explorer.problem.path_cost(tilts, float(steps)))

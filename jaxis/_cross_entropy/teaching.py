@@ -23,7 +23,7 @@ from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.stride_runner import Lanes, StrideRunner
 from jaxis._splitting.ensemble import HARDLY_ANY, TIME_SHARE, Ensemble
 from jaxis._splitting.genealogy import Strides
-from jaxis._splitting.hits import effective_size
+from jaxis._splitting.hits import effective_clans
 from jaxis._splitting.in_time import plain_tries
 
 _UNPUSHED = 0.5  # of the tries go to the rungs that only lift or widen, which are few and suit any event
@@ -117,4 +117,4 @@ def lesson_of(ensemble: Ensemble, tilts: LearnedTilts, after: int) -> Sample | N
     if not len(rows := np.flatnonzero(visits > 1e-9)):
         return None
     chances = visits[rows] * turns.importance[rows]
-    return Sample(rows_of(turns, rows), chances, float(visits.sum()), effective_size(logs, hits.clans))
+    return Sample(rows_of(turns, rows), chances, float(visits.sum()), effective_clans(logs, hits.clans))

@@ -28,7 +28,7 @@ from jaxis._cross_entropy.fitting import (
     rate_scale,
     restart_idle,
 )
-from jaxis._cross_entropy.pilots import RUN_SHARE, Target, choose_target, forecast, pooled, sample_of, tempered
+from jaxis._cross_entropy.pilots import RUN_SHARE, Target, choose_target, forecast_run, pooled, sample_of, tempered
 from jaxis._cross_entropy.recording import Recording, record
 from jaxis._cross_entropy.teaching import ensemble_for, lesson_of
 from jaxis._io.progress import progress_bar
@@ -256,7 +256,7 @@ def train(
         for number in range(_MOST_CLIMBS + len(schedule) + 2 * _ROUNDS[1]):
             pilot, hit = trainer.pilot(number)
             judged = trainer.tilts
-            expected = forecast(explorer, judged, pilot, hit) if hit.any() else None
+            expected = forecast_run(explorer, judged, pilot, hit) if hit.any() else None
             target = choose_target(pilot, hit, float(judged.share), after)
             weights, power = tempered(target.log_weights) if np.isfinite(target.log_weights).any() else (hit * 0.0, 0.0)
             if target.level < 0:

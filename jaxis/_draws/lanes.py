@@ -15,6 +15,7 @@ from jaxis._numerics.tables import Shared, count_at_most, pick, take
 _UNROLLED = 16
 FEW_ROWS = 24  # that are written out, since XLA does not vectorise a reduction over them on a CPU
 _SELECTED = 4  # rows of a shared table, up to which selects are quicker than a gather
+_SUMMED = 64  # entries of a shared matrix, up to which multiplying and summing is quicker than a product
 _COMPARED = 64  # outcomes shared by the lanes, up to which one pass over all of them is quicker than bisection
 
 
@@ -49,6 +50,13 @@ def row(table: Array, index: Array) -> Array:
 def flat(array: Array) -> Array:
     """Coordinates by lanes."""
     return array.reshape(-1, array.shape[-1])
+
+
+def apply_matrix(matrix: Array, vector: Array) -> Array:
+    """A matrix product in each lane, in full precision."""
+    if matrix.shape[-1] == 1 and matrix.size > _SUMMED:
+        return jnp.dot(matrix[..., 0], vector, precision="highest")
+    return jnp.sum(matrix * vector, axis=-2)
 
 
 def over_rows(join: Any, rows: Array) -> Array:

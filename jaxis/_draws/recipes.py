@@ -9,9 +9,8 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxis._draws.lanes import flat
+from jaxis._draws.lanes import apply_matrix, flat
 from jaxis._draws.source import Source
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.precision import ambient
@@ -73,21 +72,15 @@ class LawRecipe(Recipe):
         return (), self.total(source, count & ~starting if count.dtype == bool else count)
 
 
-def _times(count: Array, value: Array) -> Array:
+def times(count: Array, value: Array) -> Array:
     return count.astype(ambient()) * value
-
-
-def _product(matrix: Array, vector: Array) -> Array:
-    if matrix.shape[-1] == 1 and matrix.size > 64:
-        return jnp.dot(matrix[..., 0], vector, precision="highest")
-    return jnp.sum(matrix * vector, axis=-2)
 
 
 class ConstantRecipe(LawRecipe):
     value: Array
 
     def total(self, source: Source, count: Array) -> Array:
-        return _times(count, self.value)
+        return times(count, self.value)
 
 
 class NormalRecipe(LawRecipe):
@@ -97,7 +90,7 @@ class NormalRecipe(LawRecipe):
 
     def total(self, source: Source, count: Array) -> Array:
         z = source.normal(self.mean.shape[:-1], count.astype(bool), self.basis)
-        noise = _product(self.scale, z) if self.scale.ndim > self.mean.ndim else self.scale * z
+        noise = apply_matrix(self.scale, z) if self.scale.ndim > self.mean.ndim else self.scale * z
         return self.mean + noise if count.dtype == bool else count * self.mean + jnp.sqrt(count) * noise
 
 
@@ -128,7 +121,7 @@ class PoissonRecipe(LawRecipe):
     basis: Array | None
 
     def total(self, source: Source, count: Array) -> Array:
-        return source.poisson(_times(count, self.rate), self.basis)
+        return source.poisson(times(count, self.rate), self.basis)
 
 
 class NegativeBinomialRecipe(LawRecipe):
@@ -144,63 +137,7 @@ class BinomialRecipe(LawRecipe):
     basis: Array | None
 
     def total(self, source: Source, count: Array) -> Array:
-        return source.binomial(count if self.trials is None else _times(count, self.trials), self.p, self.basis)
-
-
-class SumRecipe(LawRecipe):
-    left: LawRecipe
-    right: LawRecipe
-
-    def total(self, source: Source, count: Array) -> Array:
-        return self.left.total(source, count) + self.right.total(source, count)
-
-
-class AffineRecipe(LawRecipe):
-    inner: LawRecipe
-    factor: Array
-    shift: Array
-
-    def total(self, source: Source, count: Array) -> Array:
-        return self.factor * self.inner.total(source, count) + _times(count, self.shift)
-
-
-class LinearRecipe(LawRecipe):
-    inner: LawRecipe
-    matrix: Array
-
-    def total(self, source: Source, count: Array) -> Array:
-        return _product(self.matrix, self.inner.total(source, count))
-
-
-class IndependentRecipe(LawRecipe):
-    parts: list[LawRecipe]
-
-    def total(self, source: Source, count: Array) -> Array:
-        return jnp.concatenate(settled([flat(part.total(source, count)) for part in self.parts]))
-
-
-class ReorderedRecipe(LawRecipe):
-    static_fields = ("places",)
-
-    inner: LawRecipe
-    places: tuple[int, ...]
-
-    def total(self, source: Source, count: Array) -> Array:
-        return self.inner.total(source, count)[np.array(self.places)]
-
-
-class CompoundRecipe(LawRecipe):
-    count: LawRecipe
-    severity: LawRecipe
-
-    def total(self, source: Source, count: Array) -> Array:
-        claims = jnp.where(count.astype(bool), self.count.total(source, count), 0)
-        whole = (claims >= 0) & (claims == jnp.floor(claims))
-        return jnp.where(whole, self.severity.total(source, jnp.where(whole, claims, 0)), np.nan)
-
-    def longest_leap(self) -> int:
-        # One step already loops over its claims.
-        return self.count.longest_leap() if self.severity.longest_leap() == ANY_LEAP else 16
+        return source.binomial(count if self.trials is None else times(count, self.trials), self.p, self.basis)
 
 
 class AutoregressiveRecipe(Recipe):
@@ -212,7 +149,7 @@ class AutoregressiveRecipe(Recipe):
         return jnp.zeros((*self.initial.shape[:-1], lanes), ambient())
 
     def step(self, source: Source, state: Array, count: Array, starting: Array) -> tuple[Array, Array]:
-        carried = _product(self.coefficient, state) if self.coefficient.ndim == 3 else self.coefficient * state
+        carried = apply_matrix(self.coefficient, state) if self.coefficient.ndim == 3 else self.coefficient * state
         state = jnp.where(starting, self.initial, carried + self.noise.total(source, count & ~starting))
         return state, state
 

@@ -4,18 +4,18 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxis._draws.recipes import AffineRecipe, LawRecipe, LinearRecipe, SumRecipe
+from jaxis._draws.combining import AffineOf, LinearOf, SumOf
+from jaxis._draws.recipes import LawRecipe
 from jaxis._draws.source import MOST_FREE
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Law, Model
 from jaxis._laws.builtin import BuiltinLaw
 from jaxis._laws.discrete import Constant
 from jaxis._laws.names import Names, common_names
-from jaxis._laws.tilt import LawTilt, apply_matrix
+from jaxis._laws.tilt import CombinedTilt, LawTilt
 from jaxis._numerics.arguments import real
 from jaxis._numerics.precision import dot
 from jaxis._numerics.pytree import Array
-from jaxis._numerics.stream import Stream
 
 _MOST_LOADINGS = 4  # rows of a matrix along which the many terms of a long vector are tilted together
 
@@ -31,17 +31,6 @@ def read_operand(value: Any) -> Array:
             )
         value = value.squeeze()
     return real("a number combined with a law", value, (0, 1))
-
-
-class SumTilt(LawTilt):
-    left: LawTilt
-    right: LawTilt
-
-    def draw(self, stream: Stream) -> Array:
-        return self.left.draw(stream) + self.right.draw(stream)
-
-    def draw_sum(self, stream: Stream, count: Array) -> Array:
-        return self.left.draw_sum(stream, count) + self.right.draw_sum(stream, count)
 
 
 class Sum(BuiltinLaw):
@@ -68,7 +57,7 @@ class Sum(BuiltinLaw):
         return self.left.cgf(theta) + self.right.cgf(theta)
 
     def _tilt(self, theta: Array) -> LawTilt:
-        return SumTilt(self.left._tilt(theta), self.right._tilt(theta))
+        return CombinedTilt(SumOf(self.left._tilt(theta), self.right._tilt(theta)))
 
     def _tie_scale(self) -> Array | None:
         scales = self.left._tie_scale(), self.right._tie_scale()
@@ -91,19 +80,7 @@ class Sum(BuiltinLaw):
         return f"({self.left!r} + {self.right!r})"
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
-        return SumRecipe(self.left._recipe(loadings), self.right._recipe(loadings))
-
-
-class AffineTilt(LawTilt):
-    inner: LawTilt
-    factor: Array
-    shift: Array
-
-    def draw(self, stream: Stream) -> Array:
-        return self.factor * self.inner.draw(stream) + self.shift
-
-    def draw_sum(self, stream: Stream, count: Array) -> Array:
-        return self.factor * self.inner.draw_sum(stream, count) + count * self.shift
+        return SumOf(self.left._recipe(loadings), self.right._recipe(loadings))
 
 
 class Affine(BuiltinLaw):
@@ -133,7 +110,7 @@ class Affine(BuiltinLaw):
         return self.law.cgf(self._inner(theta)) + jnp.sum(self.shift * theta)
 
     def _tilt(self, theta: Array) -> LawTilt:
-        return AffineTilt(self.law._tilt(self._inner(theta)), self.factor, self.shift)
+        return CombinedTilt(AffineOf(self.law._tilt(self._inner(theta)), self.factor, self.shift))
 
     def _tie_scale(self) -> Array | None:
         scale = self.law._tie_scale()
@@ -153,18 +130,7 @@ class Affine(BuiltinLaw):
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         inner = loadings * self.factor if self.law.shape and loadings is not None else None
-        return AffineRecipe(self.law._recipe(inner), self.factor, self.shift)
-
-
-class LinearTilt(LawTilt):
-    inner: LawTilt
-    matrix: Array
-
-    def draw(self, stream: Stream) -> Array:
-        return apply_matrix(self.matrix, self.inner.draw(stream))
-
-    def draw_sum(self, stream: Stream, count: Array) -> Array:
-        return apply_matrix(self.matrix, self.inner.draw_sum(stream, count))
+        return AffineOf(self.law._recipe(inner), self.factor, self.shift)
 
 
 class Linear(BuiltinLaw):
@@ -186,7 +152,7 @@ class Linear(BuiltinLaw):
         return self.law.cgf(dot(theta, self.matrix))
 
     def _tilt(self, theta: Array) -> LawTilt:
-        return LinearTilt(self.law._tilt(dot(theta, self.matrix)), self.matrix)
+        return CombinedTilt(LinearOf(self.law._tilt(dot(theta, self.matrix)), self.matrix))
 
     def _tie_scale(self) -> Array | None:
         scale = self.law._tie_scale()
@@ -199,4 +165,4 @@ class Linear(BuiltinLaw):
         rows = jnp.atleast_2d(self.matrix)
         inner = rows[:_MOST_LOADINGS] if loadings is None else dot(loadings, rows)
         partial = loadings is None and len(rows) > _MOST_LOADINGS and rows.shape[1] <= MOST_FREE
-        return LinearRecipe(self.law._recipe(None if partial else inner), self.matrix)
+        return LinearOf(self.law._recipe(None if partial else inner), self.matrix)

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxis._draws.choices import MixtureRecipe
-from jaxis._draws.recipes import CompoundRecipe, LawRecipe
+from jaxis._draws.combining import CompoundOf
+from jaxis._draws.recipes import LawRecipe
 from jaxis._draws.source import log_distribution
 from jaxis._errors import JaxisError
 from jaxis._laws.base import LawLike
@@ -19,7 +20,7 @@ from jaxis._laws.discrete import Constant, Discrete, odds_against_rest, reweigh
 from jaxis._laws.family import FamilyTilt, common_cgfs, family_recipe, read_laws
 from jaxis._laws.labels import label_by, matched, rows
 from jaxis._laws.names import Names, common_names
-from jaxis._laws.tilt import LawTilt
+from jaxis._laws.tilt import CombinedTilt, LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import distribution, is_traced, require
 from jaxis._numerics.precision import cast
@@ -79,21 +80,6 @@ class Mixture(BuiltinLaw):
         return MixtureRecipe(log_distribution(self.weights), family_recipe(self.laws, loadings))
 
 
-class CompoundTilt(LawTilt):
-    count: LawTilt
-    severity: LawTilt
-
-    def _total(self, stream: Stream, claims: Array) -> Array:
-        valid = (claims >= 0) & (claims == jnp.floor(claims))
-        return jnp.where(valid, self.severity.draw_sum(stream, jnp.where(valid, claims, 0)), jnp.nan)
-
-    def draw(self, stream: Stream) -> Array:
-        return self._total(stream, self.count.draw(stream))
-
-    def draw_sum(self, stream: Stream, count: Array) -> Array:
-        return self._total(stream, self.count.draw_sum(stream, count))
-
-
 class Compound(BuiltinLaw):
     """The sum of a random `count` of independent draws from `severity`, such as a period's total claims."""
 
@@ -120,7 +106,7 @@ class Compound(BuiltinLaw):
         return jnp.where(finite, self.count.cgf(jnp.where(finite, inner, 0)), jnp.inf)
 
     def _tilt(self, theta: Array) -> LawTilt:
-        return CompoundTilt(self.count._tilt(self.severity.cgf(theta)), self.severity._tilt(theta))
+        return CombinedTilt(CompoundOf(self.count._tilt(self.severity.cgf(theta)), self.severity._tilt(theta)))
 
     def _log_untrusted(self) -> float:
         each = self.severity._log_untrusted()
@@ -139,4 +125,4 @@ class Compound(BuiltinLaw):
         return largest_tie_scale([self.severity, Constant(0)])
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
-        return CompoundRecipe(self.count._recipe(None), self.severity._recipe(loadings))
+        return CompoundOf(self.count._recipe(None), self.severity._recipe(loadings))

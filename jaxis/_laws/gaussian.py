@@ -6,12 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxis._draws.lanes import apply_matrix
 from jaxis._draws.recipes import LawRecipe, NormalMomentsRecipe, NormalRecipe
 from jaxis._draws.source import basis_for, valid
 from jaxis._errors import JaxisError
 from jaxis._laws.builtin import BuiltinLaw
 from jaxis._laws.labels import columns, label_by, labelled, matched, rows
-from jaxis._laws.tilt import LawTilt, apply_matrix
+from jaxis._laws.tilt import LawTilt
 from jaxis._numerics import variates
 from jaxis._numerics.arguments import broadcast, is_traced, non_negative, positive, real
 from jaxis._numerics.precision import dot

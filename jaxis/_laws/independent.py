@@ -8,7 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxis._draws.recipes import IndependentRecipe, LawRecipe, ReorderedRecipe
+from jaxis._draws.combining import ReorderingOf, StackOf
+from jaxis._draws.recipes import LawRecipe
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Law, LawLike
 from jaxis._laws.builtin import BuiltinLaw
@@ -17,20 +18,9 @@ from jaxis._laws.family import read_laws
 from jaxis._laws.labels import label_by
 from jaxis._laws.names import Entry, Names
 from jaxis._laws.stack import JOIN_FROM, join, kind
-from jaxis._laws.tilt import LawTilt
+from jaxis._laws.tilt import CombinedTilt, LawTilt
 from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.pytree import Array
-from jaxis._numerics.stream import Stream
-
-
-class IndependentTilt(LawTilt):
-    parts: tuple[LawTilt, ...]
-
-    def draw(self, stream: Stream) -> Array:
-        return jnp.concatenate([part.draw(stream).reshape(-1, stream.lanes) for part in self.parts])
-
-    def draw_sum(self, stream: Stream, count: Array) -> Array:
-        return jnp.concatenate([part.draw_sum(stream, count).reshape(-1, stream.lanes) for part in self.parts])
 
 
 class Independent(BuiltinLaw):
@@ -74,7 +64,7 @@ class Independent(BuiltinLaw):
         return sum(law.cgf(part) for law, part in self._pieces(theta))
 
     def _tilt(self, theta: Array) -> LawTilt:
-        return IndependentTilt(tuple(law._tilt(part) for law, part in self._pieces(theta)))
+        return CombinedTilt(StackOf([law._tilt(part) for law, part in self._pieces(theta)]))
 
     def _tie_scale(self) -> Array | None:
         scales = [law._tie_scale() for law in self.laws]
@@ -96,25 +86,10 @@ class Independent(BuiltinLaw):
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
         parts = [None] * len(self.laws) if loadings is None else jnp.split(loadings, self._ends(), axis=1)
-        return IndependentRecipe(
-            [law._recipe(part if law.shape else None) for law, part in zip(self.laws, parts, strict=True)]
-        )
+        return StackOf([law._recipe(part if law.shape else None) for law, part in zip(self.laws, parts, strict=True)])
 
     def _shown(self) -> dict[str, Any]:
         return {"laws": self.laws} | ({} if self._entries is None else {"names": [e.name for e in self._entries]})
-
-
-class ReorderedTilt(LawTilt):
-    static_fields = ("places",)
-
-    inner: LawTilt
-    places: tuple[int, ...]
-
-    def draw(self, stream: Stream) -> Array:
-        return self.inner.draw(stream)[np.array(self.places)]
-
-    def draw_sum(self, stream: Stream, count: Array) -> Array:
-        return self.inner.draw_sum(stream, count)[np.array(self.places)]
 
 
 class Reordered(BuiltinLaw):
@@ -136,7 +111,7 @@ class Reordered(BuiltinLaw):
         return self.law.cgf(self._inner(jnp.asarray(theta)))
 
     def _tilt(self, theta: Array) -> LawTilt:
-        return ReorderedTilt(self.law._tilt(self._inner(theta)), self.places)
+        return CombinedTilt(ReorderingOf(self.law._tilt(self._inner(theta)), self.places))
 
     def _tie_scale(self) -> Array | None:
         scale = self.law._tie_scale()
@@ -152,7 +127,7 @@ class Reordered(BuiltinLaw):
         return self.law._at_score(self._inner(z))[np.array(self.places)]
 
     def _recipe(self, loadings: Array | None) -> LawRecipe:
-        return ReorderedRecipe(self.law._recipe(None if loadings is None else self._inner(loadings)), self.places)
+        return ReorderingOf(self.law._recipe(None if loadings is None else self._inner(loadings)), self.places)
 
 
 def _joined(like: Sequence[Law]) -> Sequence[Law]:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis._draws.combining import Part
 from jaxis._numerics import loops
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree, Tree
@@ -71,6 +72,10 @@ class LawTilt(Tilt):
         """The sum of `count` draws, a float that may be 0. Laws that know its distribution draw it at once."""
         return Tilt.advance(self, stream, (), count)[1]
 
+    def total(self, stream: Stream, count: Array) -> Array:
+        """As a recipe's, whose count is a boolean for one draw."""
+        return self.draw(stream) if count.dtype == bool else self.draw_sum(stream, count)
+
     def start(self, stream: Stream) -> Tree:
         return ()
 
@@ -82,6 +87,18 @@ class LawTilt(Tilt):
 
     def advance(self, stream: Stream, state: Tree, count: Array) -> tuple[Tree, Array]:
         return (), self.draw_sum(stream, count.astype(ambient()))
+
+
+class CombinedTilt(LawTilt):
+    """That of a law of `_draws/combining.py`, whose parts are tilts."""
+
+    combination: Part
+
+    def draw(self, stream: Stream) -> Array:
+        return self.combination.total(stream, np.True_)
+
+    def draw_sum(self, stream: Stream, count: Array) -> Array:
+        return self.combination.total(stream, count)
 
 
 class CountTilt(LawTilt):
@@ -132,8 +149,3 @@ def _by_lane(function: Any, *args: Tree) -> Tree:
 def choose(mask: Array, new: Tree, old: Tree) -> Tree:
     """`new` in the lanes of `mask`, `old` in the others."""
     return jax.tree.map(lambda a, b: jnp.where(mask, a, b), new, old)
-
-
-def apply_matrix(matrix: Array, vector: Array) -> Array:
-    """A matrix product in each lane, as multiplications and sums that keep full precision."""
-    return jnp.sum(matrix * vector, axis=-2)

@@ -18,6 +18,7 @@ from jaxis._mixtures.mixtures import flat, mixture_of
 from jaxis._mixtures.pilot import Ends, Pilot
 from jaxis._mixtures.ratios import atom_terms, shares, state_terms
 from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.weights import tempering_power
 from jaxis._proposals.finite import FiniteMixture, log_chances
 
 _LEAST_LOG_WEIGHT = -700  # so that its exponential is not 0
@@ -53,15 +54,6 @@ def _try(geometry: Geometry, thetas: np.ndarray, log_weights: np.ndarray, hits: 
 
 def _first_trial(geometry: Geometry, mixture: FiniteMixture, hits: Pilot) -> _Trial:
     return _try(geometry, flat(mixture), np.maximum(log_chances(mixture), _LEAST_LOG_WEIGHT), hits, 1)
-
-
-def _tempering_power(importance: np.ndarray, least: float) -> float:
-    """The largest of `_POWERS` at which the effective number of paths is `least`, or else the smallest."""
-    logs = np.log(np.maximum(importance, 1e-37), dtype=float)
-    for power in _POWERS:
-        if 2 * log_sum_exp(power * logs) - log_sum_exp(2 * power * logs) >= np.log(least):
-            break
-    return power
 
 
 def _eigenfunction_gradient(geometry: Geometry, thetas: np.ndarray, ends: Ends, credit: np.ndarray) -> np.ndarray:
@@ -120,7 +112,8 @@ def fit(
 ) -> FiniteMixture:
     """Lowers the second moment on `hits`, and drops the atoms that end with no part in it."""
     trial = _first_trial(geometry, mixture, hits)
-    power = _tempering_power(trial.importance, min(_LEAST_SUPPORT, len(hits.hit) / 8))
+    log_importance = np.log(np.maximum(trial.importance, 1e-37), dtype=float)
+    power = tempering_power(log_importance, min(_LEAST_SUPPORT, len(hits.hit) / 8), _POWERS)
     if power < 1:
         trial = _try(geometry, trial.thetas, trial.log_weights, hits, power)
     length = 1.0  # of the step: longer after a success, and shorter along the same direction after a failure

@@ -1,17 +1,14 @@
 """Tuning a finite mixture by gradient.
 
-The optimiser lowers log E_Q[w² 1_A] on a pilot, in stages that each draw a fresh pilot under the mixture so far. Every
-starting atom keeps the share ε of its weight, so no weight can rise by more than the factor 1 / ε.
+The optimiser lowers log E_Q[w² 1_A] on a pilot, in stages that each draw a fresh pilot under the mixture so far.
 """
 
-import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.nn import log_softmax
 
 from jaxis._deviations.geometry import Geometry
 from jaxis._laws.base import Model
@@ -19,47 +16,30 @@ from jaxis._mixtures.compressing import MOST_ATOMS, compress, covering_pilot
 from jaxis._mixtures.cover import greedy, patch
 from jaxis._mixtures.forecasting import forecast
 from jaxis._mixtures.mixtures import flat, mixture_of
+from jaxis._mixtures.optimising import FLOOR, descend, floored, optimizer_for
 from jaxis._mixtures.pilot import PILOT, Ends, Pilot
 from jaxis._mixtures.ratios import log_ratio
 from jaxis._mixtures.second_moment import pilot_objective, require_finite
 from jaxis._numerics.blocks import pad
-from jaxis._numerics.compiling import compiled
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
-from jaxis._numerics.settings import chosen_devices
 from jaxis._numerics.stream import derive
 from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, log_chances
 from jaxis._simulation.paths import Paths
 
-_FLOOR = 0.01  # ε, the share of its weight that a starting atom keeps
 _STAGES = 3  # each has a pilot of its own
 
 
 def _place(parameters: Tree, start: FiniteMixture, scales: Array) -> FiniteMixture:
     """Parameters have no units: a move of 1 shifts an atom's S_n by a standard deviation."""
-    floor = math.log(_FLOOR) + start.log_weights
-    log_weights = jnp.logaddexp(math.log(1 - _FLOOR) + log_softmax(parameters["logits"]), floor)
+    log_weights = floored(parameters["logits"], start.log_weights)
     moves = jnp.sum(scales * parameters["moves"][:, None], axis=-1) if "moves" in parameters else 0 * scales[..., 0]
     return start._replace(thetas=start.thetas + moves.reshape(start.thetas.shape), log_weights=log_weights)
 
 
-def _step(
-    optimizer: Any, parameters: Tree, state: Tree, model: Model, frame: Tree, pilot: Paths
-) -> tuple[Array, Tree, Tree]:
-    loss = lambda parameters: pilot_objective(model, _place(parameters, *frame), pilot)
-    value, grad = jax.value_and_grad(loss)(parameters)
-    updates, state = optimizer.update(grad, state, parameters, value=value, grad=grad, value_fn=loss)
-    return value, jax.tree.map(jnp.add, parameters, updates), state
-
-
-@functools.lru_cache(8)
-def optimizer_for(given: Any, steps: int) -> Any:
-    import optax  # slow to import, and needed only here
-
-    if given is None:
-        return optax.with_extra_args_support(optax.adam(optax.cosine_decay_schedule(0.2, steps, 0.05), b2=0.9))
-    return optax.with_extra_args_support(given)
+def _objective(parameters: Tree, model: Model, frame: Tree, pilot: Paths) -> Array:
+    return pilot_objective(model, _place(parameters, *frame), pilot)
 
 
 def _as_paths(geometry: Geometry, hits: Pilot, size: int) -> Paths:
@@ -79,8 +59,8 @@ def _keep_floor(geometry: Geometry, tuned: FiniteMixture, start: FiniteMixture, 
     """Restores, at a small weight, each starting atom at whose mean the tuned density fell below ε of the old."""
     anchors = geometry.lines.visit(flat(start), np.full(len(start), round(time)), np.zeros(len(start), bool))
     have, had = (log_ratio(geometry, mixture, Ends.of(anchors)) for mixture in (tuned, start))
-    offer = math.log(_FLOOR) + log_chances(start)
-    chosen = greedy(anchors, have, had + math.log(_FLOOR), offer, len(start))
+    offer = math.log(FLOOR) + log_chances(start)
+    chosen = greedy(anchors, have, had + math.log(FLOOR), offer, len(start))
     return mixture_of(
         geometry, np.vstack([flat(tuned), anchors.theta[chosen]]), np.append(log_chances(tuned), offer[chosen])
     )
@@ -104,8 +84,8 @@ def tune_mixture(
         with using(np.float64):
             if frame is None:
                 frame, state = (start, _scales(geometry, start, time)), optimizer.init(parameters)
-            parameters, state, values = _descend(
-                optimizer, parameters, state, (model, frame, jax.device_put(paths)), count
+            parameters, state, values = descend(
+                optimizer, _objective, parameters, state, (model, frame, jax.device_put(paths)), count
             )
             tuned = jax.tree.map(np.asarray, jax.jit(_place)(parameters, *frame))
         history += [math.expm1(min(value + offset - 2 * pilot.log_mean, 700)) for value in values]
@@ -114,27 +94,3 @@ def tune_mixture(
     judge = covering_pilot(geometry, [start, tuned], derive(key, "judge"), PILOT * (8 if len(given) < 2000 else 1))
     variance = lambda mixture: forecast(geometry, mixture, judge, 0).relative_variance
     return min([given, tuned], key=variance), np.array(history)
-
-
-def _descend(optimizer: Any, parameters: Tree, state: Tree, data: Tree, steps: int) -> tuple[Tree, Tree, list[float]]:
-    """The best parameters met. A step that leaves Θ is halved until it stays inside."""
-    best = last = parameters
-    values: list[float] = []
-    for _ in range(steps):
-        for _ in range(30):
-            value, following, new_state = compiled(_step, chosen_devices()[0].platform, static_argnums=0)(
-                optimizer, parameters, state, *data
-            )
-            if finite := bool(np.isfinite(value)):
-                break
-            parameters = jax.tree.map(
-                lambda new, old: jnp.where(jnp.isfinite(new), (new + old) / 2, old), parameters, last
-            )
-        if not finite:
-            values.append(values[-1] if values else math.inf)
-            parameters = best
-            continue
-        best = parameters if float(value) <= min(values, default=math.inf) else best
-        values.append(float(value))
-        last, parameters, state = parameters, following, new_state
-    return best, state, values

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxis._draws.lanes import apply_matrix
 from jaxis._draws.recipes import AutoregressiveRecipe, Recipe
 from jaxis._errors import JaxisError
 from jaxis._laws.base import LawLike
@@ -11,7 +12,7 @@ from jaxis._laws.builtin import BuiltinModel
 from jaxis._laws.checks import check_law
 from jaxis._laws.labels import columns, matched, rows
 from jaxis._laws.names import Names
-from jaxis._laws.tilt import LawTilt, Tilt, apply_matrix
+from jaxis._laws.tilt import LawTilt, Tilt
 from jaxis._numerics import linear
 from jaxis._numerics.arguments import is_traced, real
 from jaxis._numerics.precision import dot, precisely

@@ -10,6 +10,7 @@ from jaxis._draws.recipes import Recipe
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Model
 from jaxis._laws.tilt import Tilt
+from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import gather
@@ -150,6 +151,30 @@ class Proposal(Pytree):
 
     def __repr__(self) -> str:
         return f"<proposal: {self._describe()}>"
+
+
+class ForDraws(Proposal):
+    """One that tilts or splits the draws of a step, and so suits any model with those draws, whether it has ψ or not.
+
+    Attributes:
+        last: the step at which undecided paths are stopped, or 0 if the event's own horizon serves.
+    """
+
+    def __init__(self, increment_shape: Any, last: int) -> None:
+        self.increment_shape, self.last = tuple(map(int, increment_shape)), np.int32(last)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.increment_shape
+
+    def _weighs_ends(self) -> bool:
+        return False
+
+    def _needs_cgf(self) -> bool:
+        return False
+
+    def _own_last(self) -> int:
+        return 0 if is_traced(self) else int(self.last)
 
 
 def check_proposal(proposal: Any, model: Model) -> Proposal:

@@ -29,7 +29,7 @@ from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._numerics.tables import take
 from jaxis._processes.interface import observed_form
-from jaxis._proposals.base import Guide, Moved, Proposal, StepDriver
+from jaxis._proposals.base import ForDraws, Guide, Moved, StepDriver
 
 REACHED, LOST, BEYOND, ROOT = range(4)  # the first rows of a table; the root is before X_0 is drawn
 _OWN_STEP = 2.0**-26  # the chance of the model's own step: one that 31 random bits can draw, and that adds no variance
@@ -51,8 +51,8 @@ class Grid(NamedTuple):
             points.append(min(points[-1] + (1 << max((points[-1] // int(self.per_octave)).bit_length() - 1, 0)), last))
         return np.array(points)
 
-    def index(self, left: Array) -> Array:
-        """Of the first point from that time left on."""
+    def point_for(self, left: Array) -> Array:
+        """The index of the first point from that time left on."""
         units = jnp.ceil(jnp.clip(left / self.unit, 0, 2**30)).astype(np.int32)
         octave = jnp.maximum(31 - jax.lax.clz(jnp.maximum(units - 1, 0) // self.per_octave), 0)
         return octave * self.per_octave + ((units - 1) >> octave) + 1
@@ -81,7 +81,7 @@ class DoobDriver(StepDriver):
     def move(self, stream: Stream, state: Tree, observed: Tree, time: Array, count: Array, memory: Tree) -> Moved:
         (here, log_ratio), is_clocked = memory, isinstance(self.recipe, ClockedRecipe)
         left = self.grid.horizon - (observed["t"] if is_clocked else time + 1)
-        first = settled(jnp.minimum(self.grid.index(left), self.shape[0] - 1) * self.shape[1])
+        first = settled(jnp.minimum(self.grid.point_for(left), self.shape[0] - 1) * self.shape[1])
         following, rates = settled((take(self.following, here), take(self.rates, here)))
         logs = settled(jnp.stack([take(self.log_h, first + rows) for rows in following]))
         top = settled(over_rows(jnp.maximum, logs))
@@ -134,14 +134,13 @@ def _with_room(table: Array, least: int) -> Array:
     return (jnp if is_traced(table) else np).pad(table, [(0, 0)] * (table.ndim - 1) + [(0, size - table.shape[-1])])
 
 
-class DoobTilts(Proposal):
+class DoobTilts(ForDraws):
     """For the models whose step has that many `outcomes`.
 
     Attributes:
         codes: the outcomes that some state has.
         following, rates: for each of those and each state, the row that it leads to, and its chance or rate.
         log_h: for each point of the `grid` and each state.
-        last: the step at which undecided paths are stopped, or 0 if the event's own horizon serves.
     """
 
     static_fields = ("increment_shape", "outcomes")
@@ -150,9 +149,10 @@ class DoobTilts(Proposal):
         self, increment_shape: Any, outcomes: int, codes: Any, following: Any, rates: Any, log_h: Any,
         grid: dict[str, Any], last: int,
     ) -> None:  # fmt: skip
-        self.increment_shape, self.outcomes = tuple(map(int, increment_shape)), int(outcomes)
+        super().__init__(increment_shape, last)
+        self.outcomes = int(outcomes)
         self.codes, self.following = np.asarray(codes, np.int32), np.asarray(following, np.int32)
-        self.rates, self.log_h, self.last = np.asarray(rates, float), np.asarray(log_h, float), np.int32(last)
+        self.rates, self.log_h = np.asarray(rates, float), np.asarray(log_h, float)
         self.grid = Grid(np.float64(grid["horizon"]), np.float64(grid["unit"]), np.int32(grid["per_octave"]))
         fits = self.following.shape == self.rates.shape == (len(np.unique(self.codes)), self.log_h.shape[-1])
         is_within = np.all((self.codes >= 0) & (self.codes < self.outcomes)) and np.all(self.rates >= 0)
@@ -160,21 +160,8 @@ class DoobTilts(Proposal):
             raise JaxisError("its tables are inconsistent")
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.increment_shape
-
-    @property
     def states(self) -> int:
         return self.log_h.shape[1] - ROOT - 1
-
-    def _weighs_ends(self) -> bool:
-        return False
-
-    def _needs_cgf(self) -> bool:
-        return False
-
-    def _own_last(self) -> int:
-        return 0 if is_traced(self) else int(self.last)
 
     def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> DoobDriver:
         matches = self.codes[:, None] == np.arange(self.outcomes)

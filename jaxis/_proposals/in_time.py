@@ -16,13 +16,12 @@ from jaxis._draws.recipes import Recipe
 from jaxis._draws.source import Source, log_ratios, untilted
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Model
-from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._processes.interface import observed_form
-from jaxis._proposals.base import Guide, Moved, Proposal, StepDriver
+from jaxis._proposals.base import ForDraws, Guide, Moved, StepDriver
 from jaxis._proposals.learned import layout
 
 
@@ -81,7 +80,7 @@ class TrialDriver(StepDriver):
         return jnp.zeros(1)
 
 
-class SplittingInTime(Proposal):
+class SplittingInTime(ForDraws):
     """Every `stride` turns, a particle of weight w is replaced by about w I copies, for the importance I of its cell.
 
     Attributes:
@@ -89,7 +88,6 @@ class SplittingInTime(Proposal):
         edges: of each feature's bins, padded with inf.
         log_importance: a table for each feature, by the bin of the first feature and by its own. They add up.
         family_cost: in nanoseconds, as a trial had it.
-        last: the step at which undecided paths are stopped, or 0 if the event's own horizon serves.
     """
 
     static_fields = ("increment_shape",)
@@ -98,8 +96,8 @@ class SplittingInTime(Proposal):
         self, increment_shape: Any, last: int, tries: Any, chances: Any, stride: int = 1, family_cost: float = 1e3,
         features: Any = (0,), edges: Any = ((np.inf,),), log_importance: Any = (((0.0, 0.0),) * 2,),
     ) -> None:  # fmt: skip
-        self.increment_shape = tuple(map(int, increment_shape))
-        self.last, self.stride, self.features = np.int32(last), np.int32(stride), np.asarray(features, int)
+        super().__init__(increment_shape, last)
+        self.stride, self.features = np.int32(stride), np.asarray(features, int)
         self.family_cost = np.float64(family_cost)
         self.chances = np.asarray(chances, float)
         self.tries = np.asarray(tries, float).reshape(len(self.chances), -1)
@@ -108,10 +106,6 @@ class SplittingInTime(Proposal):
         fits = self.log_importance.shape == (len(self.features), bins, bins) and len(self.edges) == len(self.features)
         if not (fits and self.stride > 0 and np.all(self.chances > 0) and abs(self.chances.sum() - 1) < 1e-6):
             raise JaxisError("its tables are inconsistent")
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.increment_shape
 
     def log_importance_at(self, features: Array) -> Array:
         """`features` are all of them, by lanes."""
@@ -122,15 +116,6 @@ class SplittingInTime(Proposal):
         ]
         tables = zip(jnp.asarray(self.log_importance), settled(bins), strict=True)
         return sum(table.ravel().at[bins[0] * len(table) + own].get(mode="clip") for table, own in tables)
-
-    def _weighs_ends(self) -> bool:
-        return False
-
-    def _needs_cgf(self) -> bool:
-        return False
-
-    def _own_last(self) -> int:
-        return 0 if is_traced(self) else int(self.last)
 
     def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> TrialDriver:
         return Tries(self.tries, self.chances).driver(recipe())

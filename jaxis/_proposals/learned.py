@@ -27,13 +27,12 @@ from jaxis._draws.recipes import Recipe, columns
 from jaxis._draws.source import Source, log_ratios, rung_log_ratios, untilted
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Model
-from jaxis._numerics.arguments import is_traced
 from jaxis._numerics.compiling import settled
 from jaxis._numerics.precision import ambient, dot
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
 from jaxis._processes.interface import observed_form
-from jaxis._proposals.base import Guide, Moved, Proposal, StepDriver
+from jaxis._proposals.base import ForDraws, Guide, Moved, StepDriver
 from jaxis._proposals.policy import TIME_FEATURES, Network, Scaling, features, mixture, shapes
 
 MARGIN_INPUTS = 5
@@ -178,7 +177,7 @@ def layout(recipe: Recipe, observed: Tree, leap: int) -> tuple[tuple[int, ...], 
     return kinds, sum(map(len, inputs)) + MARGIN_INPUTS, sum(draw.size for draw in draws)
 
 
-class LearnedTilts(Proposal):
+class LearnedTilts(ForDraws):
     """A policy and a ladder, for the models whose step has the slots `kinds`.
 
     Attributes:
@@ -186,7 +185,6 @@ class LearnedTilts(Proposal):
         coordinates: drawn in a turn, which sets its cost.
         slopes: the change in each coordinate of the state for a unit of each slot; no rows if there is no heading.
         horizon: the time that the policy's clock runs to.
-        last: the step at which undecided paths are stopped, or 0 if the event's own horizon serves.
         log_floor: the log of the chance to which a LIFT slot raises a rare outcome.
         slip: the chance that a path which follows the policy takes one turn on the `EVEN_RUNG`.
     """
@@ -198,7 +196,8 @@ class LearnedTilts(Proposal):
         scaling: dict[str, Any], ladder: dict[str, Any], share: float, wide_share: float, horizon: int, last: int,
         log_floor: float, slopes: Any, slip: float = 0.0,
     ) -> None:  # fmt: skip
-        self.increment_shape, self.kinds = (tuple(int(k) for k in whole) for whole in (increment_shape, kinds))
+        super().__init__(increment_shape, last)
+        self.kinds = tuple(map(int, kinds))
         self.leap, self.coordinates = int(leap), np.int32(coordinates)
         self.network = Network(**{name: np.asarray(part, np.float32) for name, part in network.items()})
         self.scaling = Scaling(**{name: np.asarray(part, float) for name, part in scaling.items()})
@@ -206,7 +205,7 @@ class LearnedTilts(Proposal):
         self.ladder = self.ladder._replace(tilts=self.ladder.tilts.reshape(len(self.ladder.prior), len(self.kinds)))
         self.slopes = np.asarray(slopes, float).reshape(len(slopes), len(self.kinds))
         self.share, self.wide_share, self.log_floor = np.float64(share), np.float64(wide_share), np.float64(log_floor)
-        self.horizon, self.last, self.slip = np.int32(horizon), np.int32(last), np.float64(slip)
+        self.horizon, self.slip = np.int32(horizon), np.float64(slip)
         self._check()
 
     def _check(self) -> None:
@@ -242,10 +241,6 @@ class LearnedTilts(Proposal):
         return cls(model.shape, kinds, leap, coordinates, *parts, 0.0, 0.5, 1, 0, 0.0, slopes)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.increment_shape
-
-    @property
     def components(self) -> int:
         return len(self.network.output) // (1 + len(self.kinds))
 
@@ -269,17 +264,8 @@ class LearnedTilts(Proposal):
     def exploring(self, share: float) -> "LearnedTilts":
         return self._replace(share=np.float64(share))
 
-    def _weighs_ends(self) -> bool:
-        return False
-
-    def _needs_cgf(self) -> bool:
-        return False
-
     def _policy(self) -> "LearnedTilts":
         return self
-
-    def _own_last(self) -> int:
-        return 0 if is_traced(self) else int(self.last)
 
     def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> LearnedDriver:
         return LearnedDriver(self, recipe(), guide)

@@ -20,40 +20,23 @@ from jaxis._numerics.blocks import log_sum_exp
 from jaxis._numerics.precision import dot
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream
-from jaxis._proposals.base import Proposal
+from jaxis._proposals.base import ForDraws
 
 MOVES_A_CHILD = 2  # the states of a chain are alike, and a second move costs less than the copies that it replaces
 _NEVER = -1e4  # the log weight of a row that only fills a table
 
 
-class InScores(Proposal):
-    """What the proposals in normal scores share.
-
-    Attributes:
-        size: the scores of a path.
-        last: the step at which undecided paths are stopped, or 0 if the event's own horizon serves.
-    """
+class InScores(ForDraws):
+    """What the proposals for paths of `size` normal scores share."""
 
     static_fields: ClassVar[tuple[str, ...]] = ("increment_shape", "size")
 
     def __init__(self, increment_shape: Any, size: int, last: int) -> None:
-        self.increment_shape, self.size, self.last = tuple(map(int, increment_shape)), int(size), np.int32(last)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.increment_shape
+        super().__init__(increment_shape, last)
+        self.size = int(size)
 
     def path_cost(self) -> float:
         raise NotImplementedError
-
-    def _weighs_ends(self) -> bool:
-        return False
-
-    def _needs_cgf(self) -> bool:
-        return False
-
-    def _own_last(self) -> int:
-        return 0 if is_traced(self) else int(self.last)
 
     def _check_suits(self, model: Model, recipe: Callable[[], Recipe]) -> None:
         """The count of scores depends on the event too, so it is checked where the two meet."""

@@ -28,7 +28,7 @@ from jaxis._simulation.budget import SIGMAS, USUAL_ERROR, Budget
 from jaxis._simulation.problem import Problem
 from jaxis._simulation.score_walker import ScoreWalker
 from jaxis._simulation.summary import Summary
-from jaxis._splitting.hits import Hits, effective_size
+from jaxis._splitting.hits import Hits, effective_clans
 from jaxis._splitting.in_noise import Noise
 
 _EFFECTIVE = 16_000  # hits, which give each share to within half a point
@@ -116,7 +116,7 @@ def _in_proportion(values: np.ndarray) -> np.ndarray:
 
 def _importance_of_hits(y: np.ndarray, masses: np.ndarray, clans: np.ndarray) -> np.ndarray:
     excess = _in_proportion(masses) @ y**2 - 1
-    clear = excess > _NOISE * math.sqrt(2 / effective_size(np.log(masses), clans))
+    clear = excess > _NOISE * math.sqrt(2 / effective_clans(np.log(masses), clans))
     return _in_proportion(np.maximum(excess, 0) * (clear if clear.any() else 1))
 
 

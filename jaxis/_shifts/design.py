@@ -133,12 +133,6 @@ def draw_hits(walker: ScoreWalker, mixture: ScoreMixture, count: int, rng: np.ra
     return Hits(points.at(hit).batch(log_masses), hit, z[hit])
 
 
-def _forecast(mixture: ScoreMixture, pilot: Hits, count: int) -> Forecast:
-    shares = np.exp(pilot.log_masses - pilot.log_total)
-    typical, support = shares @ pilot.log_masses + math.log(count), (shares @ shares) ** 2 / np.sum(shares**4)
-    return Forecast(count * (shares @ shares) - 1, mixture.path_cost(), typical, support, pilot.log_total)
-
-
 def design_mixture(
     noise: Noise, shape: tuple[int, ...], key: Array, budget: Budget
 ) -> tuple[ScoreMixture, Forecast | None]:
@@ -151,7 +145,7 @@ def design_mixture(
     mixture, found = designer.shifts_alone() or designer.fitted(None), None
     for turn in range(_ROUNDS):
         if len((pilot := draw_hits(noise.walker, mixture, count, designer.rng)).clans):
-            found = mixture, _forecast(mixture, pilot, count)
+            found = mixture, Forecast.of(pilot.log_masses, pilot.log_masses + math.log(count), mixture.path_cost())
             designer.add(pilot)
             judged = math.exp(min(_log_second_moment(mixture, designer.judging) - 2 * pilot.log_total, 300))
             run = budget.nanoseconds(found[1]._replace(relative_variance=judged))

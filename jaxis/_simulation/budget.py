@@ -3,6 +3,13 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from jaxis._numerics.blocks import log_sum_exp
+from jaxis._numerics.weights import effective_sample_size, shares_of
+
+_LARGEST_LOG = 300.0  # of a variance, so that products of it stay finite
+_SMALL_VARIANCE = 0.5  # below it, the second moment follows the noise in a pilot's mean density
 _SUPPORT = 25  # the fewest effective paths on which a forecast is reliable
 _LOG_FLUKE = math.log(1e3)  # the further factor by which one lucky path may overstate a probability
 SIGMAS = 5.0  # standard errors by which two estimates must differ to contradict each other
@@ -34,6 +41,18 @@ class Forecast(NamedTuple):
     typical: float  # the mean log weight, given the event
     support: float  # the effective number of pilot paths behind the second moment
     log_mean: float  # of the probability
+
+    @classmethod
+    def of(cls, log_masses: np.ndarray, log_weights: np.ndarray, cost: float, control: float = 0.0) -> "Forecast":
+        """From hits of masses m, to which it gives the weights w: its relative variance is Σ m w / (Σ m)² - 1.
+
+        `control` has the mean 0, and is added where that is small.
+        """
+        log_mean = float(log_sum_exp(log_masses))
+        parts = log_masses + log_weights - 2 * log_mean
+        variance = math.expm1(min(log_sum_exp(parts), _LARGEST_LOG))
+        variance = max(variance + (control if variance < _SMALL_VARIANCE else 0.0), 0.0)
+        return cls(variance, cost, float(shares_of(log_masses) @ log_weights), effective_sample_size(parts), log_mean)
 
     @property
     def reliable(self) -> bool:

@@ -11,7 +11,7 @@ from jaxis._simulation.kernel import Batch
 from jaxis._simulation.rule import HIT
 
 
-def effective_size(log_masses: np.ndarray, clans: np.ndarray) -> float:
+def effective_clans(log_masses: np.ndarray, clans: np.ndarray) -> float:
     """(Σ m)² / Σ m² over the masses m of the clans."""
     if not len(log_masses):
         return 0.0
@@ -56,7 +56,7 @@ class Hits(NamedTuple):
 
     @property
     def effective(self) -> float:
-        return effective_size(self.log_masses, self.clans)
+        return effective_clans(self.log_masses, self.clans)
 
     def at(self, rows: np.ndarray, log_factors: np.ndarray | float = 0.0) -> "Hits":
         ends = jax.tree.map(lambda leaf: leaf[..., rows], self.ends)

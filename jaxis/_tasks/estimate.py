@@ -45,7 +45,8 @@ def read_ledger(max_calls: int | None) -> Ledger:
 
 
 def budget_of(limits: Limits, clock: Clock, *, is_narrow: bool = False) -> Budget:
-    return Budget(*limits, clock.began + _DESIGN_TIME * clock.seconds, is_narrow=is_narrow)
+    deadline = clock.began + _DESIGN_TIME * clock.seconds
+    return Budget(limits.rel_error, limits.paths, limits.max_seconds, deadline, is_narrow=is_narrow)
 
 
 def make_plan(

@@ -11,7 +11,8 @@ from jaxis._errors import JaxisError, warn
 from jaxis._events import Passage
 from jaxis._laws.base import Model
 from jaxis._laws.checks import require_tilts
-from jaxis._mixtures.tuning import optimizer_for, tune_mixture
+from jaxis._mixtures.optimising import optimizer_for
+from jaxis._mixtures.tuning import tune_mixture
 from jaxis._numerics.arguments import whole
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._proposals.base import Proposal

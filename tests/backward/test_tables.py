@@ -101,7 +101,7 @@ def test_the_equation_and_the_run_give_the_exact_value(name):
 def test_a_time_finds_the_first_point_of_the_grid_from_there_on(horizon, per_octave):
     grid, left = Grid(horizon, 1, per_octave), np.arange(5001) % (horizon + 1)
     assert grid.points()[-1] == horizon
-    assert np.array_equal(grid.index(left), np.searchsorted(grid.points(), left))
+    assert np.array_equal(grid.point_for(left), np.searchsorted(grid.points(), left))
 
 
 @settings(derandomize=True, deadline=None, max_examples=25)

@@ -10,7 +10,7 @@ from support import SIGMAS, assert_close
 
 import jaxis as jx
 from jaxis._simulation.problem import Problem
-from jaxis._splitting.hits import effective_size
+from jaxis._splitting.hits import effective_clans
 from jaxis._splitting.in_noise import Noise
 
 KEY = np.ones(2, np.uint32)
@@ -53,5 +53,6 @@ def test_wide_laws_are_unbiased_and_thinning_keeps_them_so():
 
 def test_hits_of_one_clan_count_as_one():
     assert (
-        effective_size(np.zeros(6), np.array([7, 7, 7, 9, 9, 9])) == 2 and effective_size(np.zeros(0), np.zeros(0)) == 0
+        effective_clans(np.zeros(6), np.array([7, 7, 7, 9, 9, 9])) == 2
+        and effective_clans(np.zeros(0), np.zeros(0)) == 0
     )
