@@ -1,6 +1,7 @@
 """`curve`, `calibrate` and `sensitivity` keep what they have when they are stopped, and say why."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -59,19 +60,22 @@ def test_points_that_were_not_run_say_so(monkeypatch):
 
 
 def test_separate_runs_share_the_time():
+    jx.curve(INPUTS, FAILURE, [1.0, 1.2], 0)  # so that no time goes to compiling
     points = jx.curve(INPUTS, FAILURE, [1.0, 1.2], 0, rel_error=1e-6, max_seconds=8)
     assert [point.stop_reason for point in points] == ["max_seconds"] * 2 and all(point.hits for point in points)
 
 
 @pytest.mark.parametrize("stop", ["rel_error", "max_seconds", "interrupted"])
 def test_calibration_of_a_limit_state_stops(stop, monkeypatch):
-    limits = {"rel_error": 1e-6, "max_seconds": 5} if stop == "max_seconds" else {}
+    found = jx.calibrate(INPUTS, FAILURE, 1e-7, 0)  # which compiles all that the others need
     if stop == "interrupted":
         interrupt(monkeypatch, thresholds, "newton", 1)
         with pytest.warns(jx.JaxisWarning, match="cut short"):
             found = jx.calibrate(INPUTS, FAILURE, 1e-7, 0)
-    else:
-        found = jx.calibrate(INPUTS, FAILURE, 1e-7, 0, **limits)
+    elif stop == "max_seconds":
+        with warnings.catch_warnings():  # the clock may stop the search itself, or only the last run
+            warnings.filterwarnings("ignore", ".*cut short", jx.JaxisWarning)
+            found = jx.calibrate(INPUTS, FAILURE, 1e-7, 0, rel_error=1e-6, max_seconds=5)
     assert found.stop_reason == stop and found.estimate.checks and 0 < found.std_error < 0.1
     assert abs(found.threshold - np.exp(STD * stats.norm.isf(1e-7) - 1)) < SIGMAS * found.std_error
 
@@ -93,6 +97,7 @@ def test_a_gradient_keeps_the_parameters_that_it_came_to(monkeypatch):
 
 
 def test_a_gradient_stops_on_the_clock():
+    jx.sensitivity(lambda mean: jx.Normal(mean, 1.0), 0.0, TAIL(1.0), 0)  # so that no time goes to compiling
     found = jx.sensitivity(lambda mean: jx.Normal(mean, 1.0), 0.0, TAIL(1.0), 0, rel_error=1e-6, max_seconds=2)
     assert found.stop_reason == "max_seconds"
     assert abs(found.gradient - 5 * stats.norm.pdf(5) / stats.norm.sf(5)) < SIGMAS * found.std_error
