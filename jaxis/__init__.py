@@ -32,7 +32,8 @@ from jaxis._tasks.calibrate import Calibration, calibrate
 from jaxis._tasks.curve import curve
 from jaxis._tasks.estimate import estimate
 from jaxis._tasks.expectation import Expectation, expectation
-from jaxis._tasks.run_length import RunLength, run_length
+from jaxis._tasks.hazard import RunLength
+from jaxis._tasks.run_length import run_length
 from jaxis._tasks.sensitivity import Sensitivity, sensitivity
 from jaxis._tasks.steady_state import SteadyState, steady_state
 from jaxis._tasks.tune import tune

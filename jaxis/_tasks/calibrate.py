@@ -14,42 +14,27 @@ from typing import Any
 
 import numpy as np
 
-from jaxis._checks.neighbours import Neighbour
-from jaxis._checks.witnesses import Witnesses
-from jaxis._cross_entropy.exploring import Explorer
 from jaxis._errors import JaxisError, warn
-from jaxis._events import LimitState, Passage, check_event
+from jaxis._events import Decided, Passage, check_event
 from jaxis._io.progress import progress_bar, read_progress
 from jaxis._io.text import Tabular
 from jaxis._laws.base import Model
-from jaxis._numerics.arguments import real, require
-from jaxis._numerics.blocks import log_sum_exp
-from jaxis._numerics.pytree import Array
+from jaxis._numerics.arguments import positive, real, require
 from jaxis._numerics.stream import Key, derive, key_words
 from jaxis._processes.interface import is_continuous
-from jaxis._proposals.interface import method_of, weighs_ends
-from jaxis._sampling.choice import choose
 from jaxis._sampling.limits import Limits
-from jaxis._sampling.loop import Sampler, Tally, stop_reason_of
+from jaxis._sampling.loop import stop_reason_of
 from jaxis._sampling.result import Estimate, headline
-from jaxis._simulation.budget import FIRST_ROUND
 from jaxis._simulation.clock import Clock, Overdue
-from jaxis._simulation.kernel import Batch
-from jaxis._simulation.problem import Plan, Problem
-from jaxis._simulation.rule import HIT
-from jaxis._simulation.summary import Summary
-from jaxis._splitting.wide import explore
-from jaxis._tasks import run_length as lengths
+from jaxis._simulation.problem import Problem
 from jaxis._tasks import thresholds
-from jaxis._tasks.estimate import budget_of, complete
+from jaxis._tasks.gauges import Kind, MeanTimeGauge, ProbabilityGauge, RunLengthGauge, rough_excess
+from jaxis._tasks.hazard import RunLength
 from jaxis._tasks.thresholds import Reading
 
-_FEW = 2032  # paths that place a threshold roughly, or show a plateau
 _FINEST = 1e-9  # the first step from a threshold, as a share of it, where the bracket has closed on a jump
-_ROUGH_SHARE = 0.8  # of those paths explore. The rest are untilted, for an event that is not rare.
 _MOST_DESIGNS = 20
 _STAYS_NEAR = 2.0  # nats from the target, within which a design serves
-_SPLITTING_ERROR = 0.03  # of a small sample of splitting, whose families share little noise between two thresholds
 _RUNS = 5  # of the full effort, that Newton's method and the slope come to
 _UNSOLVED = (
     "The search for the threshold {}, so it may be far from the one wanted: the estimate is that of the threshold "
@@ -70,7 +55,7 @@ class Calibration(Tabular):
     threshold: float
     std_error: float
     lattice: bool
-    estimate: Estimate | lengths.RunLength
+    estimate: Estimate | RunLength
     stop_reason: str = "rel_error"
     _doubts: tuple[str, ...] = ()
 
@@ -104,143 +89,17 @@ def check_family(event_at: object) -> None:
         )
 
 
-def _outcomes(ends: Batch) -> np.ndarray:
-    return 8 * ends.position.time.astype(np.int64) + ends.position.status
-
-
-class _Gauge:
-    """Designed at one threshold, whose problem is the `guide`. `problem_at` gives the problem at any."""
-
-    def __init__(
-        self, problem_at: Callable[[float], Problem], threshold: float, target: float, key: Array, limits: Limits
-    ) -> None:
-        self.problem_at, self.guide = problem_at, problem_at(threshold)
-        self.target, self.key, self.limits = target, key, limits
-
-
-class _ProbabilityGauge(_Gauge):
-    def __init__(
-        self, problem_at: Callable[[float], Problem], threshold: float, target: float, key: Array, limits: Limits,
-        earlier: "_ProbabilityGauge | None",
-    ) -> None:  # fmt: skip
-        super().__init__(problem_at, threshold, target, key, limits)
-        witnesses = Witnesses(self.guide, key, None if earlier is None else earlier.neighbour)
-        budget = budget_of(limits._replace(rel_error=(limits.rel_error or 0.01) / 2), self.guide.clock)
-        found = choose(witnesses, budget)
-        self.plan: Plan = found.plan
-        self._paths = FIRST_ROUND
-        if found.expected is not None and method_of(self.plan.proposal) == "splitting":
-            error = max(_SPLITTING_ERROR, limits.rel_error or 0.0)
-            self._paths = max(FIRST_ROUND, math.ceil(found.expected.relative_variance / error**2))
-        self.neighbour: Neighbour = witnesses.as_neighbour(self.plan.proposal)
-        self._summary, self.outcomes = functools.cache(self._simulate), functools.cache(self._outcomes)
-
-    @staticmethod
-    def rough(ends: Batch, target: float) -> float:
-        return float(log_sum_exp(ends.log_weight[ends.position.status == HIT])) - math.log(_FEW) - target
-
-    def _sampler(self, threshold: float) -> Sampler:
-        return Sampler(self.problem_at(threshold).runner(self.plan, self.guide), derive(self.key, "paths"))
-
-    def _simulate(self, threshold: float, effort: int) -> Summary:
-        return Tally().add(self._sampler(threshold).draw(0, effort * self._paths)).summary
-
-    def _outcomes(self, threshold: float) -> np.ndarray:
-        sampler = self._sampler(threshold)
-        return _outcomes(sampler.runner.batch(sampler.key, 0, FIRST_ROUND if weighs_ends(self.plan.proposal) else _FEW))
-
-    def read(self, threshold: float, effort: int = 1) -> Reading:
-        summary = self._summary(threshold, effort)
-        return Reading(summary.log_mean - self.target, summary.rel_error)
-
-    def conclude(self, threshold: float, effort: int, progress: bool | None) -> tuple[Estimate, Reading, str]:
-        witnesses, tally = (
-            Witnesses(self.problem_at(threshold), self.key, self.neighbour),
-            Tally(self._summary(threshold, effort)),
-        )
-        result = complete(witnesses, self.plan, self._sampler(threshold), self.limits, tally, progress)
-        return result, Reading(result.log_probability - self.target, result.rel_error), result.stop_reason
-
-
-class _RunLengthGauge(_Gauge):
-    def __init__(
-        self, problem_at: Callable[[float], Problem], threshold: float, target: float, key: Array, limits: Limits,
-        earlier: "_RunLengthGauge | None",
-    ) -> None:  # fmt: skip
-        super().__init__(problem_at, threshold, target, key, limits)
-        self.design: lengths.Design = lengths.find_design(
-            self.guide, key, limits, None if earlier is None else earlier.design
-        )[0]
-        if self.design.doubt is not None and self.guide.clock.spent():
-            raise Overdue("max_seconds ran out before the mean run length was known at any threshold; allow more time.")
-        if self.design.doubt is not None:
-            raise JaxisError(
-                f"At the threshold {threshold:g} the mean run length may be infinite, since {self.design.doubt}; "
-                "check the event with run_length."
-            )
-        self.design = self.design._replace(extrapolates=self.design.plain.last is not None)
-        self._run = functools.cache(self._simulate)
-
-    @staticmethod
-    def rough(ends: Batch, target: float) -> float:
-        """E min(T, n) / P(T ≤ n) is the mean of a geometric T, and of any T that has ended by n."""
-        ended = float(log_sum_exp(ends.log_weight[ends.position.status == HIT]))
-        return target + ended - float(log_sum_exp(ends.log_weight + np.log(ends.position.time)))
-
-    def _simulate(self, threshold: float, effort: int) -> lengths.Run:
-        return lengths.Run(self.problem_at(threshold), self.design, self.key, self.guide).fill(effort * lengths.ROUND)
-
-    def outcomes(self, threshold: float) -> np.ndarray:
-        return _outcomes(
-            self.problem_at(threshold)
-            .runner(self.design.rare or self.design.plain, self.guide)
-            .batch(self.key, 0, _FEW)
-        )
-
-    def read(self, threshold: float, effort: int = 1) -> Reading:
-        mean, variances = self._run(threshold, effort).mean()
-        return Reading(self.target - math.log(mean), math.sqrt(sum(variances)) / mean)
-
-    def conclude(self, threshold: float, effort: int, progress: bool | None) -> tuple[lengths.RunLength, Reading, str]:
-        result = lengths.conclude(self.problem_at(threshold), self._run(threshold, effort), self.design, self.limits)
-        reading = Reading(self.target - math.log(result.mean), result.std_error / result.mean)
-        is_short = self.guide.clock.spent() and reading.error > (self.limits.rel_error or 0.01)
-        return result, reading, "max_seconds" if is_short else "rel_error"
-
-
-_Kind = type[_ProbabilityGauge] | type[_RunLengthGauge]
-
-
-def _read_target(probability: float | None, run_length: float | None) -> tuple[_Kind, float]:
+def _read_target(model: Model, probability: float | None, run_length: float | None) -> tuple[Kind, float]:
     if (probability is None) == (run_length is None):
         raise JaxisError("calibrate needs one target; give either probability or run_length.")
+    if run_length is not None and is_continuous(model):
+        return MeanTimeGauge, math.log(positive("run_length", run_length))
     if run_length is not None:
-        return _RunLengthGauge, math.log(
+        return RunLengthGauge, math.log(
             require("run_length", real("run_length", run_length), lambda x: x > 1, "above 1")
         )
     wanted = require("probability", real("probability", probability), lambda p: 0 < p < 1, "between 0 and 1")
-    return _ProbabilityGauge, math.log(wanted)
-
-
-def _rough_excess(
-    problem_at: Callable[[float], Problem], kind: _Kind, target: float, key: Array
-) -> Callable[[float], float]:
-    plans: dict[object, Plan] = {}
-
-    @functools.cache
-    def excess(threshold: float) -> float:
-        problem = problem_at(threshold)
-        if kind is _ProbabilityGauge and (problem.is_external or isinstance(problem.event, LimitState)):
-            return explore(problem.score_walker(None), key, 2 * _FEW, 2 * _FEW).log_total - target
-        if (times := (problem.event.n0, problem.event.n1, problem.event.looks)) not in plans:
-            explorer = Explorer(problem, key)
-            last = explorer.first_last()
-            plans[times] = Plan(explorer.untrained(last, key).exploring(_ROUGH_SHARE), last)
-        runner = problem.stride_runner(plans[times])
-        runner.refuses_undefined = False
-        return kind.rough(runner.batch(key, 0, _FEW), target)
-
-    return excess
+    return ProbabilityGauge, math.log(wanted)
 
 
 def _solve(excess: Callable[[float], float], start: float, scale: float) -> tuple[float, float]:
@@ -320,7 +179,7 @@ def calibrate(
     """The threshold at which `event_at(threshold)` has the given probability, which must be monotone in it.
 
     Args:
-        run_length: in place of `probability`, the wanted mean of the step at which the event is decided.
+        run_length: in place of `probability`, the wanted mean step or real time at which the event is decided.
         rel_error: of the probability or the run length; 1% by default. The threshold's own error follows from it.
         start: a first guess, of the right order of magnitude if `event_at` accepts only some thresholds.
         max_seconds: cuts the search short, as an interrupt does. The result is then the best threshold so far.
@@ -332,18 +191,13 @@ def calibrate(
     words, limits = key_words(key), Limits.read(None, 0.01 if rel_error is None else rel_error, max_seconds)
     clock, progress = Clock(limits.max_seconds), read_progress(progress)
     check_family(event_at)
-    (kind, target), precision = _read_target(probability, run_length), limits.rel_error or 0.01
-    if run_length is not None and is_continuous(model):
-        raise JaxisError(
-            "A threshold cannot be calibrated to a mean time for a model in continuous time; call run_length at a few "
-            "thresholds, or calibrate the probability within a horizon."
-        )
+    (kind, target), precision = _read_target(model, probability, run_length), limits.rel_error or 0.01
     problems: list[Problem] = []
 
     @functools.lru_cache(8)
     def problem_at(threshold: float) -> Problem:
         event = check_event(event_at(threshold))
-        event = event if run_length is None else lengths.Decided(event)
+        event = event if run_length is None else Decided(event)
         problems[:] = [problems[0].with_event(event) if problems else Problem(model, event, clock=clock)]
         return problems[0]
 
@@ -351,7 +205,7 @@ def calibrate(
     with progress_bar(progress, unit=" readings") as bar:
         search = _Search(clock, bar, float(real("start", start)))
         try:
-            search.solve(_rough_excess(problem_at, kind, target, derive(words, "rough")))
+            search.solve(rough_excess(problem_at, kind, target, derive(words, "rough")))
             if not search.design(lambda at, earlier: kind(problem_at, at, target, words, limits, earlier)):
                 remedy = "Check that the quantity is monotone in the threshold, and give this one as start."
                 doubts.append(_UNSOLVED.format(f"was still moving after {_MOST_DESIGNS} designs", remedy))

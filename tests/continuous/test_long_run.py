@@ -11,7 +11,7 @@ from support import SIGMAS
 
 import jaxis as jx
 from jaxis._long_run import survey
-from jaxis._tasks import averaging, run_length
+from jaxis._tasks import averaging, hazard
 
 pytestmark = pytest.mark.slow
 
@@ -62,6 +62,13 @@ def test_a_mean_time(start, level):
     assert_near(found.mean, found, exact.mean_time(rates, start), 0.007)
 
 
+def test_the_level_for_a_mean_time():
+    times = [exact.mean_time(exact.birth_and_death(lambda x: 0.05, lambda x: 1, level), 0) for level in (4, 5)]
+    found = jx.calibrate(queue(0.05), jx.Ruin, run_length=math.sqrt(np.prod(times)), key=0, rel_error=0.01, start=4.5)
+    assert (found.threshold, found.lattice, found.std_error) == (5, True, 0)
+    assert_near(found.run_length, found.estimate, times[1], 0.01)
+
+
 def test_a_mean_time_within_a_horizon():
     found = jx.run_length(queue(0.3), jx.Ruin(1, horizon=2.5), 0)
     assert_near(found.mean, found, -math.expm1(-0.75) / 0.3, 0.01)
@@ -94,7 +101,7 @@ def test_an_interrupted_expectation_returns_what_it_has(monkeypatch):
 
 
 def test_a_run_length_that_is_cut_short_is_not_called_infinite(monkeypatch):
-    interrupt(monkeypatch, run_length, "train", 0)
+    interrupt(monkeypatch, hazard, "train", 0)
     with pytest.warns(jx.JaxisWarning, match="was stopped") as caught:
         found = jx.run_length(jx.examples.cusum()[0], jx.Ruin(20), 0)
     assert found.stop_reason == "interrupted" and found.std_error == math.inf

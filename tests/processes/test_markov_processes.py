@@ -10,7 +10,7 @@ from scipy import stats
 from support import SIGMAS, assert_close
 
 import jaxis as jx
-from jaxis._tasks import run_length
+from jaxis._tasks import hazard
 
 NORMAL, RUIN = jx.Normal(0.0, 1.0), jx.Ruin(5.0, horizon=10)
 CUSUM = jx.examples.cusum()[0]
@@ -112,7 +112,7 @@ def test_expected_length_of_a_gamblers_game():
     ids=["drifts away", "changes late", "is rarely switched off"],
 )
 def test_a_mean_that_the_hazard_cannot_give_is_not_given_as_a_number(update, monkeypatch):
-    monkeypatch.setattr(run_length, "_GIVE_UP_FROM", 512)  # the same checks, on windows a quarter as long
+    monkeypatch.setattr(hazard, "_GIVE_UP_FROM", 512)  # the same checks, on windows a quarter as long
     with pytest.warns(jx.JaxisWarning, match="may be infinite"):
         found = jx.run_length(jx.Process(0.0, jx.Normal(-0.5, 1.0), update), jx.Ruin(12), 0, rel_error=0.05)
     assert found.mean == np.inf

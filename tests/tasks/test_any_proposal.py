@@ -11,7 +11,7 @@ from support import SIGMAS, assert_close
 import jaxis as jx
 from jaxis._proposals.scores import ScoreMixture
 from jaxis._sampling.candidates import Candidate
-from jaxis._tasks import calibrate, sensitivity
+from jaxis._tasks import gauges, sensitivity
 
 pytestmark = pytest.mark.slow
 INPUTS = jx.Independent({"strength": jx.LogNormal(1.0, 0.1), "load": jx.LogNormal(0.0, 0.2)})
@@ -60,8 +60,8 @@ def test_tuning_splitting_finds_a_better_method():
 
 
 def test_calibration_by_splitting(monkeypatch):
-    choose = calibrate.choose
-    monkeypatch.setattr(calibrate, "choose", lambda witnesses, budget: choose(witnesses, budget, "splitting"))
+    choose = gauges.choose
+    monkeypatch.setattr(gauges, "choose", lambda witnesses, budget: choose(witnesses, budget, "splitting"))
     found = jx.calibrate(INPUTS, FAILURE, 1e-4, 0, rel_error=0.03)
     assert found.estimate.method == "splitting" and not found.lattice and found.std_error < 0.01
     assert abs(found.threshold - np.exp(STD * stats.norm.isf(1e-4) - 1)) < SIGMAS * found.std_error

@@ -82,7 +82,7 @@ def test_calibration_of_a_limit_state_stops(stop, monkeypatch):
 
 def test_calibration_says_when_its_designs_run_out(monkeypatch):
     monkeypatch.setattr(calibrate, "_MOST_DESIGNS", 1)
-    monkeypatch.setattr(calibrate, "_rough_excess", lambda *_: lambda factor: 0.8 - factor)
+    monkeypatch.setattr(calibrate, "rough_excess", lambda *_: lambda factor: 0.8 - factor)
     with pytest.warns(jx.JaxisWarning) as caught:
         jx.calibrate(INPUTS, FAILURE, 1e-7, 0, rel_error=0.05)
     assert "still moving" in str(caught[0].message)
