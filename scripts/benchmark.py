@@ -1,12 +1,11 @@
 """jaxis against its rivals, side by side on all cores. Needs the extra `benchmark`, and takes a quarter of an hour.
 
-Run: python scripts/benchmark.py [throughput] [efficiency] [sweep] [own_law] [splitting] [jumps] [subset] [cold]
-[memory] [inputs]
+Run: python scripts/benchmark.py [throughput] [efficiency] [sweep] [own_law] [splitting] [subset] [cold] [memory]
+[inputs] [jumps] [limit_states] [first_calls]
 """
 
 import functools
 import os
-import subprocess
 import sys
 import time
 import warnings
@@ -16,7 +15,7 @@ import exact
 import jax
 import numpy as np
 import rivals
-from jump_races import RACES
+from first_answers import first_calls, fresh_process, jumps, limit_states
 from scipy import stats
 
 import jaxis as jx
@@ -87,6 +86,9 @@ def throughput():
     for name, (proposal, *loop) in zip(PROBLEMS, loops, strict=True):
         (ours, theirs), _ = race(name, [jaxis_sampler(name, proposal), rivals.threaded(*loop)])
         print(f"  {name:18} jaxis {ours * 1e6:6.3f}  Numba {theirs * 1e6:6.3f}  ratio {theirs / ours:.2f}")
+    both = jaxis_sampler(TABLE_2, atoms), rivals.threaded(*loops[0][1:])
+    ours, theirs = np.median([[timed(one, 3 * 10**6, seed)[1] for one in both] for seed in range(5)], axis=0)
+    print(f"  3e6 paths of Table 2, with the checks: {ours:.2f} s against {theirs:.2f}, ratio {theirs / ours:.2f}")
 
 
 @functools.cache
@@ -184,25 +186,6 @@ def splitting(runs=200, effort=3000, levels=14):
     print(f"  to 1%, with training: {whole:.1f} s against {theirs / 1e-4:.1f} s")
 
 
-def jumps(runs=200):
-    print("\nJump processes, once compiled: seconds with design and checks, and those of splitting in Numba")
-    for name, one in RACES.items():
-        (run := one.splitting())(0)
-        began = time.perf_counter()
-        with ThreadPoolExecutor(rivals.CORES) as pool:
-            estimates = np.array(list(pool.map(run, range(runs))))
-        theirs = estimates.var(ddof=1) / estimates.mean() ** 2 * (time.perf_counter() - began) / runs
-        jx.estimate(*one.problem(), 0, rel_error=0.02)
-        for error in (0.02, 0.002):
-            ours = jx.estimate(*one.problem(), 1, rel_error=error)
-            gap = (ours.probability - estimates.mean()) / np.hypot(ours.std_error, estimates.std() / runs**0.5)
-            assert abs(gap) < 5 and not ours.warnings
-            seconds = theirs / error**2
-            print(
-                f"  {name:18} to {error:.1%}: {ours.seconds:.1f} against {seconds:.3g}, {seconds / ours.seconds:.2g}x"
-            )
-
-
 def subset(runs=8):
     print(f"\nOpenTURNS subset sampling, {runs} runs of 2,000 paths a level; it needs a fixed count of inputs")
     for name, dimension, margin in [
@@ -217,15 +200,6 @@ def subset(runs=8):
             ours = jx.estimate(model, event, key, rel_error=0.001)
         ratio = seconds * error**2 / (ours.seconds * ours.rel_error**2)
         print(f"  {name:18} {seconds:.1f} s, error {error:.0%} (claims {claimed.mean():.0%}); ratio {ratio:.0e}")
-
-
-def fresh_process(code):
-    """The seconds that it takes, and the last number that it prints."""
-    began, env = time.perf_counter(), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    out = subprocess.run(
-        [sys.executable, "-c", "import jaxis as jx\n" + code], env=env, capture_output=True, text=True, check=True
-    )
-    return time.perf_counter() - began, [float(word) for word in out.stdout.split()]
 
 
 def cold():
@@ -272,7 +246,8 @@ def inputs():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jx.JaxisWarning)  # direct Monte Carlo has no hits
     print(f"{jax.local_device_count()} x {jax.devices()[0].device_kind}, {rivals.CORES} cores, JAX {jax.__version__}")
-    every = throughput, efficiency, sweep, own_law, splitting, jumps, subset, cold, memory, inputs
+    every = throughput, efficiency, sweep, own_law, splitting, subset, cold, memory, inputs
+    every += jumps, limit_states, first_calls
     parts = {part.__name__: part for part in every}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

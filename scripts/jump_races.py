@@ -1,6 +1,6 @@
 """Published jump processes, and fixed-effort splitting in Numba to race them with.
 
-The first two are test models of the weighted stochastic simulation algorithm, and the third is one of the tool FIG.
+The first three are test models of the weighted stochastic simulation algorithm, and the last is one of the tool FIG.
 """
 
 import math
@@ -61,13 +61,23 @@ def _futile_rates(x):
     return x[0] * x[2], 1.0 - x[0], 0.1 * (1 - x[0]), x[1] * (50.0 - x[3]), 1.0 - x[1], 0.1 * (1 - x[1])
 
 
+def _yeast_rates(x):
+    """x counts receptors that are free and bound, whole G proteins, active α subunits, βγ subunits and inactive α."""
+    return 0.0038, 4e-4 * x[0], 0.084 * x[0], 0.01 * x[1], 0.011 * x[1] * x[2], 0.1 * x[3], 1050.0 * x[4] * x[5], 3.21
+
+
 def _tandem_rates(x):
     return 3.0 * (x[0] < 14), 2.0 * (x[0] > 0), 6.0 * (x[1] > 0)
 
 
 _FUTILE = [[-1, 0, -1, 0], [1, 0, 1, 0], [1, 0, 0, -1], [0, -1, 0, 1], [0, 1, 0, -1], [0, 1, 1, 0]]
+_YEAST = [
+    [1, 0, 0, 0, 0, 0], [-1, 0, 0, 0, 0, 0], [-1, 1, 0, 0, 0, 0], [1, -1, 0, 0, 0, 0],
+    [0, -1, -1, 1, 1, 0], [0, 0, 0, -1, 0, 1], [0, 0, 1, 0, -1, -1], [0, 1, 0, 0, 0, 0],
+]  # fmt: skip
 RACES = {
     "births and deaths": Race([40], [[1], [-1]], lambda x: (1.0, 0.025 * x[0]), 0, 80, until=100.0),
     "futile cycle": Race([1, 1, 50, 0], _FUTILE, _futile_rates, 3, 25, until=100.0, bottom=-100),
+    "yeast polarisation": Race([50, 0, 50, 0, 0, 0], _YEAST, _yeast_rates, 4, 50, until=20.0),
     "tandem queues": Race([0, 1], [[1, 0], [-1, 1], [0, -1]], _tandem_rates, 1, 14, bottom=0),
 }

@@ -23,6 +23,7 @@ _MOST_TRIED = 2**21  # outcomes of all those states together
 _MOST_CODES = 64  # outcomes that states have, since a step reads h for each
 _MOST_ENTRIES = 2**18  # of h, which a checkpoint stores
 _LEAST = 1e-280  # probability, so that the states that matter do not underflow
+_MOST_STEPS = 4 * DEFAULT_MAX_STEPS  # of a path within a horizon; what that leaves out shows against the solution
 _REAL_UNITS = 2**12  # in a horizon
 # Points of h in a doubling of the time left. A wait is only roughly tilted, so more gain nothing in real time.
 _PER_OCTAVE = (128, 16)
@@ -62,7 +63,7 @@ def _solved(problem: Problem, chain: Chain, grid: Grid, in_real_time: bool) -> t
 
     if grid.horizon:
         h = equation.with_horizon(chain, grid, in_real_time=in_real_time)
-        return None if h is None else (h, 0 if problem.event.n1 else 4 * DEFAULT_MAX_STEPS)
+        return None if h is None else (h, 0 if (problem.event.n1 or math.inf) <= _MOST_STEPS else _MOST_STEPS)
     if (found := equation.without_horizon(chain)) is None or not np.all(np.abs(found[1]) < DEFAULT_MAX_STEPS):
         return None
     return found[0][None], math.ceil(_LONGEST * found[1].max())

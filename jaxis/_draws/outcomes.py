@@ -23,8 +23,9 @@ class NotFinite(Exception):
 class OutcomeSource(Source):
     """Gives the step the outcome `wanted` in the lanes that are `forced`, and one from its own law in the others.
 
-    A choice that a lane does not make has the digit 0. The wait for a jump is no part of the outcome, and a forced
-    lane draws it at `pace` times its rate.
+    A choice that a lane does not make has the digit 0. An impossible outcome gets its chance of 0, but the step takes a
+    possible one, so that a user's function never sees a state that cannot be. The wait for a jump is no part of the
+    outcome, and a forced lane draws it at `pace` times its rate.
 
     Attributes:
         outcomes, outcome, log_chance: how many the step has, which it was, and its chance under the model.
@@ -49,9 +50,10 @@ class OutcomeSource(Source):
             raise NotFinite
         drawn = inverse_cdf(jnp.exp(log_chances), self._stream.uniform())
         digit = settled(jnp.where(self._forced, self._wanted // self.outcomes % size, jnp.where(active, drawn, 0)))
-        term = jnp.where(active, row(log_chances, digit), jnp.where(digit == 0, 0, NEVER))
-        self.log_chance += jnp.where(self.log_chance < NEVER / 2, 0, term)  # after the impossible, it may be NaN
+        term = settled(jnp.where(active, row(log_chances, digit), jnp.where(digit == 0, 0, NEVER)))
+        self.log_chance += term
         self.outcome, self.outcomes = self.outcome + self.outcomes * digit, self.outcomes * size
+        digit = jnp.where(term < NEVER / 2, drawn, digit)
         return digit, (jnp.arange(size, dtype=np.int32)[:, None] == digit) & active
 
     def binomial(self, trials: Array, p: Array, basis: Array | None = None) -> Array:

@@ -137,6 +137,18 @@ def test_no_table_is_made_where_it_would_be_wrong(model, event):
     assert solve(Problem(model, event)) is None
 
 
+def test_a_function_sees_no_state_that_cannot_be():
+    lowest = []
+
+    def margin(x):
+        lowest.append(np.min(x))
+        return np.asarray(x - 6.0)
+
+    reach = lambda x, t: jax.pure_callback(margin, jax.ShapeDtypeStruct((), float), x, vmap_method="expand_dims")
+    found = solve(Problem(queue(), jx.Passage(reach, until=2.0)))
+    assert min(lowest) == 0 and found.log_probability == pytest.approx(math.log(queue_by(6, 2.0)))
+
+
 @pytest.fixture(scope="module")
 def table():
     return jx.estimate(queue(), jx.Ruin(12, horizon=5.0), 0).proposal
