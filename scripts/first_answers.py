@@ -56,9 +56,8 @@ def _race(name, problem, errors, rival, runs, workers):
 
 def jumps(runs=200):
     print("\nJump processes, once compiled: seconds, and those of splitting in Numba")
-    ratios = [
-        _race(name, one.problem(), (0.02, 0.002), one.splitting(), runs, rivals.CORES) for name, one in RACES.items()
-    ]
+    errors = 0.02, 0.002
+    ratios = [_race(name, one.problem(), errors, one.splitting(), runs, rivals.CORES) for name, one in RACES.items()]
     print("  geometric means {:.1f}x and {:.0f}x".format(*stats.gmean(ratios)))
 
 
@@ -72,7 +71,8 @@ def limit_states(runs=60):
 
 
 def first_calls(rounds=3):
-    print("\nSeconds of a new process with no disk cache, to 2%")
-    times = [[fresh_process(f"jx.estimate({call})")[0] for call in FIRST_CALLS.values()] for _ in range(rounds)]
+    print("\nSeconds of a new process with no disk cache")
+    calls = [f"jx.estimate({problem}, 0, rel_error={error})" for problem, error in FIRST_CALLS.values()]
+    times = [[fresh_process(call)[0] for call in calls] for _ in range(rounds)]
     for name, seconds in zip(FIRST_CALLS, medians := np.median(times, axis=0), strict=True):
         print(f"  {name:18} {seconds:4.1f}, {seconds / medians[0]:.2f} times the first")
