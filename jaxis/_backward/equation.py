@@ -1,8 +1,9 @@
 """The backward equation of a chain, for the chance h of ending in `REACHED` and, beside it, that of ending `BEYOND`.
 
-With no horizon h = P h, which is a sparse linear solve. With one, h is carried back from it: by P in discrete time, and
-in continuous time by exp(tQ) = Σ_j Poisson(j; Λt) (I + Q / Λ)^j, which is uniformisation. A small chain is instead
-squared, at a cost that does not grow with its stiffness. Those add only positive terms, so a tiny h keeps its digits.
+Where the time is part of the state, h = P h is one sweep back from the last step. Otherwise it is a sparse linear
+solve, if there is no horizon. With one, h is carried back from it: by P in discrete time, and in continuous time by
+exp(tQ) = Σ_j Poisson(j; Λt) (I + Q / Λ)^j, which is uniformisation. A small chain is instead squared, at a cost that
+does not grow with its stiffness. Those add only positive terms, so a tiny h keeps its digits.
 """
 
 import functools
@@ -32,6 +33,14 @@ def _moves(chain: Chain) -> sparse.csr_array:
 
 def _at_the_end(chain: Chain) -> np.ndarray:
     return (np.arange(chain.rates.shape[1])[:, None] == [REACHED, BEYOND]).astype(float)
+
+
+def by_layers(chain: Chain) -> np.ndarray:
+    """States by the two chances, where every step leads from one layer to the next."""
+    h, ends = _at_the_end(chain), np.cumsum(chain.widths)
+    for rows in map(slice, ends[-2::-1], ends[:0:-1]):
+        h[rows] = np.einsum("ks,ksc->sc", chain.rates[:, rows], h[chain.following[:, rows]])
+    return h
 
 
 @np.errstate(all="ignore")

@@ -11,15 +11,15 @@ import numpy as np
 
 from jaxis._backward.states import Chain, States
 from jaxis._draws.draw import NEVER
+from jaxis._draws.outcomes import NotFinite
 from jaxis._numerics.precision import using
-from jaxis._processes.interface import is_continuous, reads_the_step, step_functions
-from jaxis._proposals.doob import REACHED, ROOT, DoobTilts, Grid, count_outcomes
+from jaxis._processes.interface import is_continuous, reads_the_step
+from jaxis._proposals.doob import REACHED, ROOT, DoobTilts, Grid, form_of_step
 from jaxis._simulation.problem import DEFAULT_MAX_STEPS, WIDE, Problem
 from jaxis._simulation.rule import reads_the_time
 
-LEFT_OUT = 1e-5  # of the probability, at most
-_BALLS = 2 ** np.arange(7, 17, 2)  # states
-_MOST_TRIED = 2**21  # outcomes of all those states together
+_LEFT_OUT = 1e-5  # of the probability, at most
+_BALLS = (2**7, 2**9, 2**11, 2**13, 2**15)  # states
 _MOST_CODES = 64  # outcomes that states have, since a step reads h for each
 _MOST_ENTRIES = 2**18  # of h, which a checkpoint stores
 _LEAST = 1e-280  # probability, so that the states that matter do not underflow
@@ -37,19 +37,18 @@ class Solution(NamedTuple):
     tilts: DoobTilts
 
 
-def _is_homogeneous(problem: Problem) -> bool:
-    """Whether it is a process, and nothing but its horizon depends on the time."""
-    event, timing = problem.event, problem.timing
-    if step_functions(problem.model)[1] is None or event.n0 > 1 or event.looks or event.n1 == 1:
-        return False
+def _reads_the_time(problem: Problem) -> bool:
+    """Whether anything but its horizon depends on that."""
     if is_continuous(problem.given[0]):
-        return not timing.reads_the_time and timing.usual_steps < DEFAULT_MAX_STEPS
-    return not reads_the_step(problem.model) and not reads_the_time(event, problem.model)
+        return problem.timing.reads_the_time
+    event, model = problem.event, problem.model
+    return event.n0 > 1 or event.n1 == 1 or bool(event.looks) or reads_the_step(model) or reads_the_time(event, model)
 
 
 def _grid(problem: Problem, states: int, in_real_time: bool) -> Grid:
     """The finest that the table has room for."""
-    if not (horizon := problem.timing.until if in_real_time else problem.event.n1):
+    steps = problem.event.n1 and problem.event.n1 - (not problem.recipe().draws_start)
+    if not (horizon := problem.timing.until if in_real_time else steps):
         return Grid()
     grid = Grid(horizon, horizon / _REAL_UNITS if in_real_time else 1, _PER_OCTAVE[in_real_time])
     while grid.per_octave > 1 and len(grid.points()) * states > _MOST_ENTRIES:
@@ -57,41 +56,48 @@ def _grid(problem: Problem, states: int, in_real_time: bool) -> Grid:
     return grid
 
 
-def _solved(problem: Problem, chain: Chain, grid: Grid, in_real_time: bool) -> tuple[np.ndarray, int] | None:
-    """The two chances by time and state, and the step at which to stop paths."""
+def _solved(problem: Problem, chain: Chain, *, in_real_time: bool, timed: bool) -> tuple[np.ndarray, Grid, int] | None:
+    """The two chances by the points of a grid and by state, that grid, and the step at which to stop paths."""
     from jaxis._backward import equation  # SciPy's sparse solvers are slow to import
 
-    if grid.horizon:
+    if timed:
+        return equation.by_layers(chain)[None], Grid(), 0 if problem.event.n1 else len(chain.widths)
+    if (grid := _grid(problem, chain.rates.shape[1], in_real_time)).horizon:
         h = equation.with_horizon(chain, grid, in_real_time=in_real_time)
-        return None if h is None else (h, 0 if (problem.event.n1 or math.inf) <= _MOST_STEPS else _MOST_STEPS)
+        return None if h is None else (h, grid, 0 if (problem.event.n1 or math.inf) <= _MOST_STEPS else _MOST_STEPS)
     if (found := equation.without_horizon(chain)) is None or not np.all(np.abs(found[1]) < DEFAULT_MAX_STEPS):
         return None
-    return found[0][None], math.ceil(_LONGEST * found[1].max())
+    return found[0][None], grid, math.ceil(_LONGEST * found[1].max())
 
 
-def solve(problem: Problem) -> Solution | None:
-    """None unless the process has few enough states that matter."""
-    with using(WIDE):
-        if problem.max_steps is not None or not _is_homogeneous(problem):
-            return None
-        if not (outcomes := count_outcomes(problem.model, problem.recipe())):
-            return None
-    in_real_time = is_continuous(problem.given[0])
-    states = States(problem, outcomes, in_real_time=in_real_time)
-    for most in _BALLS[_BALLS * outcomes <= _MOST_TRIED]:
-        chain = states.within(most)
-        grid = _grid(problem, chain.rates.shape[1], in_real_time)
-        if len(chain.codes) > _MOST_CODES:
+def _in_a_ball(problem: Problem, form: int, *, in_real_time: bool, timed: bool) -> Solution | None:
+    states = States(problem, in_real_time=in_real_time, timed=timed)
+    for most in _BALLS:
+        if len((chain := states.within(most)).codes) > _MOST_CODES:
             break
         if np.any(chain.following == REACHED):
-            if (found := _solved(problem, chain, grid, in_real_time)) is None:
+            if (found := _solved(problem, chain, in_real_time=in_real_time, timed=timed)) is None:
                 break
-            h, last = found
+            h, grid, last = found
             inside, beyond = chain.rates[:, ROOT] @ h[-1, chain.following[:, ROOT]]
-            if inside > _LEAST and beyond < LEFT_OUT * inside:
+            if inside > _LEAST and beyond < _LEFT_OUT * inside:
                 log_h = np.log(h[..., 0], where=h[..., 0] > 0, out=np.full(h.shape[:-1], NEVER))
-                tilts = DoobTilts(problem.model.shape, outcomes, *chain[:3], log_h, grid._asdict(), last)
+                tilts = DoobTilts(problem.model.shape, form, *chain[:3], log_h, grid._asdict(), last)
                 return Solution(math.log(inside), tilts)
         if states.is_finished or problem.clock.spent():
             break
     return None
+
+
+def solve(problem: Problem) -> Solution | None:
+    """None unless there are few enough states that matter."""
+    if problem.max_steps is not None or problem.is_external or problem.timing.usual_steps >= DEFAULT_MAX_STEPS:
+        return None
+    with using(WIDE):
+        if not (form := form_of_step(problem.model, problem.recipe())):
+            return None
+        in_real_time, timed = is_continuous(problem.given[0]), _reads_the_time(problem)
+    try:
+        return None if in_real_time and timed else _in_a_ball(problem, form, in_real_time=in_real_time, timed=timed)
+    except NotFinite:
+        return None

@@ -13,7 +13,8 @@ from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream
 
-_MOST_OUTCOMES = 1024
+MOST_OUTCOMES = 1024  # that a table has numbers for
+_LARGEST_NUMBER = 2**30
 
 
 class NotFinite(Exception):
@@ -23,21 +24,31 @@ class NotFinite(Exception):
 class OutcomeSource(Source):
     """Gives the step the outcome `wanted` in the lanes that are `forced`, and one from its own law in the others.
 
-    A choice that a lane does not make has the digit 0. An impossible outcome gets its chance of 0, but the step takes a
+    A choice that a lane does not make has no digit. An impossible outcome gets its chance of 0, but the step takes a
     possible one, so that a user's function never sees a state that cannot be. The wait for a jump is no part of the
     outcome, and a forced lane draws it at `pace` times its rate.
 
     Attributes:
-        outcomes, outcome, log_chance: how many the step has, which it was, and its chance under the model.
+        form: the product of the sizes of all the choices, whether made or not.
+        outcomes: that of the choices which each lane made. Its outcome has a smaller number.
         log_wait_ratio: log dQ/dP of the wait, between that pace and none.
         rate: the sum of the rates, in the lanes that jumped; else 0.
     """
 
     def __init__(self, stream: Stream, wanted: Array, forced: Array, pace: Array) -> None:
-        self.lanes, self.spoilt = stream.lanes, np.False_
+        self.lanes, self.spoilt, self.form = stream.lanes, np.False_, 1
         self._stream, self._wanted, self._forced, self._pace = stream, wanted, forced, pace
-        self.outcomes, self.outcome = 1, jnp.zeros(self.lanes, np.int32)
-        self.log_chance = self.log_wait_ratio = self.rate = jnp.zeros(self.lanes, ambient())
+        self._digits, self._number, self.outcomes = wanted, jnp.zeros_like(wanted), jnp.ones_like(wanted)
+        self._log_chance = self.log_wait_ratio = self.rate = jnp.zeros(self.lanes, ambient())
+
+    @property
+    def outcome(self) -> Array:
+        return jnp.where(self._forced, self._wanted, self._number)
+
+    @property
+    def log_chance(self) -> Array:
+        """Of the `outcome`, under the model. A number with digits to spare names none."""
+        return jnp.where(self._forced & (self._digits > 0), NEVER, self._log_chance)
 
     def _refuse(self, *_: object) -> NoReturn:
         raise NotFinite
@@ -45,14 +56,14 @@ class OutcomeSource(Source):
     stream = draws = property(_refuse)  # type: ignore[assignment]
 
     def choice(self, log_chances: Array, active: Array, basis: Array | None = None) -> tuple[Array, Array]:
-        size = len(log_chances)
-        if self.outcomes * size > _MOST_OUTCOMES:
+        if (size := len(log_chances)) * self.form > _LARGEST_NUMBER:
             raise NotFinite
         drawn = inverse_cdf(jnp.exp(log_chances), self._stream.uniform())
-        digit = settled(jnp.where(self._forced, self._wanted // self.outcomes % size, jnp.where(active, drawn, 0)))
-        term = settled(jnp.where(active, row(log_chances, digit), jnp.where(digit == 0, 0, NEVER)))
-        self.log_chance += term
-        self.outcome, self.outcomes = self.outcome + self.outcomes * digit, self.outcomes * size
+        digit = settled(jnp.where(active, jnp.where(self._forced, self._digits % size, drawn), 0))
+        term = settled(jnp.where(active, row(log_chances, digit), 0))
+        self._log_chance, self._number = self._log_chance + term, self._number + self.outcomes * digit
+        self._digits = jnp.where(active, self._digits // size, self._digits)
+        self.form, self.outcomes = self.form * size, jnp.where(active, self.outcomes * size, self.outcomes)
         digit = jnp.where(term < NEVER / 2, drawn, digit)
         return digit, (jnp.arange(size, dtype=np.int32)[:, None] == digit) & active
 

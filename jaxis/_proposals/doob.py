@@ -18,7 +18,7 @@ import numpy as np
 from jaxis._draws.clocks import ClockedRecipe, chance_within
 from jaxis._draws.draw import NEVER, log, log_sum
 from jaxis._draws.lanes import for_all_lanes, inverse_cdf, over_rows, row
-from jaxis._draws.outcomes import NotFinite, OutcomeSource
+from jaxis._draws.outcomes import MOST_OUTCOMES, NotFinite, OutcomeSource
 from jaxis._draws.recipes import Recipe
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Model
@@ -31,7 +31,7 @@ from jaxis._numerics.tables import take
 from jaxis._processes.interface import observed_form
 from jaxis._proposals.base import ForDraws, Guide, Moved, StepDriver
 
-REACHED, LOST, BEYOND, ROOT = range(4)  # the first rows of a table; the root is before X_0 is drawn
+REACHED, LOST, BEYOND, ROOT = range(4)  # the first rows of a table; the root is where a path opens
 _OWN_STEP = 2.0**-26  # the chance of the model's own step: one that 31 random bits can draw, and that adds no variance
 _FASTEST = 1e3  # pace of a wait
 _ROOM = (2**10, 2**14)  # the least entries by state, and of h. Tables grow eightfold, so that few are compiled for.
@@ -40,7 +40,7 @@ _ROOM = (2**10, 2**14)  # the least entries by state, and of h. Tables grow eigh
 class Grid(NamedTuple):
     """The times left at which h is known: `per_octave` in each doubling, and every `unit` below twice that many."""
 
-    horizon: Array = np.float64(0)  # 0 if there is none
+    horizon: Array = np.float64(0)  # what is left after the root's step; 0 if h does not depend on it
     unit: Array = np.float64(1)
     per_octave: Array = np.int32(1)
 
@@ -64,7 +64,7 @@ class DoobDriver(StepDriver):
     recipe: Recipe
     grid: Grid
     codes: Array
-    places: Array  # of each outcome among the `codes`; -1 if it is not one
+    places: Array  # of each outcome among the `codes`; -1 if it is not one, as the last is not
     following: Array
     rates: Array
     log_h: Array  # flat
@@ -72,7 +72,7 @@ class DoobDriver(StepDriver):
 
     @property
     def draws_start(self) -> bool:
-        return True
+        return self.recipe.draws_start
 
     def begin(self, stream: Stream) -> tuple[Tree, Tree]:
         memory = jnp.full(stream.lanes, ROOT, np.int32), jnp.zeros((1, stream.lanes), ambient())
@@ -80,7 +80,7 @@ class DoobDriver(StepDriver):
 
     def move(self, stream: Stream, state: Tree, observed: Tree, time: Array, count: Array, memory: Tree) -> Moved:
         (here, log_ratio), is_clocked = memory, isinstance(self.recipe, ClockedRecipe)
-        left = self.grid.horizon - (observed["t"] if is_clocked else time + 1)
+        left = self.grid.horizon - (observed["t"] if is_clocked else time + self.draws_start)
         first = settled(jnp.minimum(self.grid.point_for(left), self.shape[0] - 1) * self.shape[1])
         following, rates = settled((take(self.following, here), take(self.rates, here)))
         logs = settled(jnp.stack([take(self.log_h, first + rows) for rows in following]))
@@ -112,21 +112,21 @@ class DoobDriver(StepDriver):
         return jnp.zeros(1)
 
 
-def count_outcomes(model: Model, recipe: Recipe) -> int:
-    """Of a step of a process; 0 if they cannot be listed."""
-    counts = []
+def form_of_step(model: Model, recipe: Recipe) -> int:
+    """The product of the sizes of its choices; 0 if it makes other draws too."""
+    forms = []
 
     def step(recipe: Recipe, seen: Tree) -> None:
         recipe, numbers, zeros = for_all_lanes(recipe), np.zeros(2, np.uint32), jnp.zeros(2, np.int32)
         source = OutcomeSource(Stream(numbers, (numbers, numbers), 0), zeros, zeros == 0, zeros + 1.0)
         recipe.move(source, recipe.blank(2), jax.tree.map(lambda x: jnp.stack([x, x], -1), seen), zeros, zeros == 0)
-        counts.append(source.outcomes)
+        forms.append(source.form)
 
     try:
         jax.eval_shape(step, recipe, observed_form(model))
     except NotFinite:
         return 0
-    return counts[0] if recipe.draws_start else 0
+    return forms[0]
 
 
 def _with_room(table: Array, least: int) -> Array:
@@ -135,7 +135,7 @@ def _with_room(table: Array, least: int) -> Array:
 
 
 class DoobTilts(ForDraws):
-    """For the models whose step has that many `outcomes`.
+    """For the models whose step has that `form`.
 
     Attributes:
         codes: the outcomes that some state has.
@@ -143,19 +143,19 @@ class DoobTilts(ForDraws):
         log_h: for each point of the `grid` and each state.
     """
 
-    static_fields = ("increment_shape", "outcomes")
+    static_fields = ("increment_shape", "form")
 
     def __init__(
-        self, increment_shape: Any, outcomes: int, codes: Any, following: Any, rates: Any, log_h: Any,
+        self, increment_shape: Any, form: int, codes: Any, following: Any, rates: Any, log_h: Any,
         grid: dict[str, Any], last: int,
     ) -> None:  # fmt: skip
         super().__init__(increment_shape, last)
-        self.outcomes = int(outcomes)
+        self.form = int(form)
         self.codes, self.following = np.asarray(codes, np.int32), np.asarray(following, np.int32)
         self.rates, self.log_h = np.asarray(rates, float), np.asarray(log_h, float)
         self.grid = Grid(np.float64(grid["horizon"]), np.float64(grid["unit"]), np.int32(grid["per_octave"]))
         fits = self.following.shape == self.rates.shape == (len(np.unique(self.codes)), self.log_h.shape[-1])
-        is_within = np.all((self.codes >= 0) & (self.codes < self.outcomes)) and np.all(self.rates >= 0)
+        is_within = np.all((self.codes >= 0) & (self.codes < MOST_OUTCOMES)) and np.all(self.rates >= 0)
         if not (fits and is_within and self.log_h.ndim == 2 and self.grid.unit > 0 and self.grid.per_octave > 0):
             raise JaxisError("its tables are inconsistent")
 
@@ -164,14 +164,14 @@ class DoobTilts(ForDraws):
         return self.log_h.shape[1] - ROOT - 1
 
     def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> DoobDriver:
-        matches = self.codes[:, None] == np.arange(self.outcomes)
+        matches = self.codes[:, None] == np.arange(MOST_OUTCOMES + 1)
         places = (matches.argmax(0) - ~matches.any(0)).astype(np.int32)
         following, rates = (_with_room(table, _ROOM[0]) for table in (self.following, self.rates))
         tables = following, rates, _with_room(self.log_h.ravel(), _ROOM[1]), np.array(self.log_h.shape, np.int32)
         return DoobDriver(recipe(), *cast((self.grid, self.codes, places, *tables)))
 
     def _check_suits(self, model: Model, recipe: Callable[[], Recipe]) -> None:
-        if count_outcomes(model, recipe()) != self.outcomes:
+        if form_of_step(model, recipe()) != self.form:
             raise JaxisError("proposal is a table for a model whose step has other outcomes; leave proposal unset.")
 
     def _turn_cost(self) -> float:

@@ -70,6 +70,7 @@ def choose(witnesses: Witnesses, budget: Budget, method: str = "auto", progress:
                         raise
         return best
 
+    budget = budget._replace(is_narrow=budget.is_narrow and method != "splitting")  # which has no use for a table
     best = best_of(first_methods(witnesses, budget), None)
     if best is None or not _will_do(best, COMPILING, witnesses, budget):
         best = best_of(further_methods(witnesses, budget, progress), best)

@@ -55,7 +55,7 @@ def first_methods(witnesses: Witnesses, budget: Budget) -> Iterator[Method]:
     problem, size = witnesses.problem, math.prod(witnesses.problem.model.shape)
     if is_one_step(problem) or problem.has_tilts:
         (INPUTS if problem.event.n1 == 1 else DIMENSIONS).check("The model", size)
-    if budget.is_narrow and witnesses.solution is not None:
+    if budget.is_narrow and not problem.has_tilts and witnesses.solution is not None:
         yield Method(0.0, candidates.doob_tilts)
     if starts_with_straight_paths(problem):
         yield Method(0.0, candidates.fixed_tilts)
@@ -69,6 +69,8 @@ def further_methods(witnesses: Witnesses, budget: Budget, progress: bool | None)
     if problem.is_external:  # only a mixture makes one call a path, and splitting is for those who ask
         yield Method(math.inf, candidates.splitting_in_the_noise, splits=True)
         return
+    if budget.is_narrow and problem.has_tilts and witnesses.solution is not None:
+        yield Method(COMPILING, candidates.doob_tilts)
     if problem.has_tilts and size <= DIMENSIONS.most and not starts_with_straight_paths(problem):
         yield Method(COMPILING * (1 + size / _FEW_COORDINATES), candidates.fixed_tilts)
 

@@ -64,6 +64,18 @@ def coins(steps=30, heads=50):
     return model, jx.Ruin(heads, horizon=steps), stats.binom.sf(heads - 1, 2 * steps, 0.5)
 
 
+def bent_boundary():
+    event = jx.Passage(lambda s, n: s - 4 * jnp.sqrt(n), lambda s, n: -s - 5, n0=3, n1=80)
+    reach, give_up = lambda s, n: (s >= 4 * n**0.5) & (n > 2), lambda s, n: (s <= -5) & (n > 2)
+    return jx.Process(0, jx.Discrete(SCORES, CHANCES)), event, exact.iid_passage(SCORES, CHANCES, 80, reach, give_up)
+
+
+def urn(steps=60, red=58):
+    """Pólya's, whose chances change with the step."""
+    model = jx.Process(0.0, lambda x, n: jx.Bernoulli((x + 1) / (n + 9)))
+    return model, jx.Passage(lambda x, n: x - red, looks=[steps]), stats.betabinom.sf(red - 1, steps, 1, 9)
+
+
 LOCAL_SCORE = reflected(jx.Discrete(SCORES, CHANCES))
 CASES = {
     "a queue by a time": lambda: (queue(), jx.Ruin(12, horizon=5.0), queue_by(12, 5.0)),
@@ -80,6 +92,8 @@ CASES = {
         jx.Ruin(40, horizon=300),
         letters_within(40, 300),
     ),
+    "a bent boundary": bent_boundary,
+    "an urn": urn,
     "two coins a step": coins,
     "all parts down": all_down,
     "beside an endless queue": beside_an_endless_queue,
@@ -125,16 +139,23 @@ def test_products_and_squares_agree_with_a_dense_exponential(seed, squares):
     [
         (reflected(jx.Normal(-1.0, 1.0)), jx.Ruin(9, horizon=20)),
         (reflected(jx.Poisson(0.5) - 1), jx.Ruin(9, horizon=20)),
-        (LOCAL_SCORE, jx.Passage(lambda x, n: x - 9 - n / 4, n1=20)),
-        (LOCAL_SCORE, jx.Passage(lambda x, n: x - 9, looks=[10, 20])),
-        (jx.Process(0, jx.Bernoulli(0.2), lambda x, e, n: x + e * (n % 2)), jx.Ruin(9, horizon=30)),
         (queue(), jx.Passage(lambda x, t: x - 9 - t, until=2.0)),
+        (queue(), jx.Passage(lambda x, t: x - 9, looks=[2.0])),
+        (jx.Process(0.0, jx.Discrete(SCORES, CHANCES), lambda x, e, n: 0.9 * x + e), jx.Ruin(9, horizon=30)),
         (jx.Process(0, jx.Discrete(SCORES, CHANCES)), jx.Ruin(9)),  # most paths leave every ball
         (queue(), jx.Ruin(30)),  # it is certain, but takes 1e14 steps
     ],
 )
 def test_no_table_is_made_where_it_would_be_wrong(model, event):
     assert solve(Problem(model, event)) is None
+
+
+@pytest.mark.parametrize("event", [jx.Ruin(9, horizon=12), jx.Tail(lambda mu: mu, 0.75, 12)], ids=["by then", "then"])
+def test_a_walk_has_a_table_too(event):
+    walk = jx.Discrete(SCORES, CHANCES)
+    truth = exact.iid_passage(SCORES, CHANCES, 12, lambda s, n: (s >= 9) & (n >= event.n0))
+    paths = jx.simulate(walk, event, solve(Problem(walk, event)).tilts, 0, 100)
+    np.testing.assert_allclose(paths.hit * np.exp(paths.log_weight), truth, rtol=1e-5)
 
 
 def test_a_function_sees_no_state_that_cannot_be():

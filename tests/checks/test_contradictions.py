@@ -65,7 +65,14 @@ def test_a_sound_pilot_contradicts_one_that_misses_half():
 
 
 @pytest.mark.slow
-def test_hits_that_hold_no_probability_do_not_mislead_the_design():
+def test_a_walk_that_fixed_tilts_fail_gets_a_table():
+    model, event, truth = two_rare_outcomes_or_a_long_run()
+    assert_close(result := jx.estimate(model, event, 0), truth)
+    assert "table" in repr(result.proposal)
+
+
+@pytest.mark.slow
+def test_hits_that_hold_no_probability_do_not_mislead_the_design(no_tables):
     model, event, truth = two_rare_outcomes_or_a_long_run()
     for key in range(4):
         assert_close(jx.estimate(model, event, key, rel_error=0.01), truth, rel_error=0.01)

@@ -146,7 +146,7 @@ HARD = {
 @pytest.mark.parametrize(
     "name", [name if name == "jump" else pytest.param(name, marks=pytest.mark.slow) for name in HARD]
 )
-def test_hard_problem(name):
+def test_hard_problem(name, no_tables):
     model, event, truth = HARD[name]()
     assert_close(jx.estimate(model, event, 0, rel_error=0.006), truth)
 
@@ -185,7 +185,7 @@ def test_a_users_own_model_can_be_learned():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(14))
-def test_random_walk(seed):
+def test_random_walk(seed, no_tables):
     _, model, event, truth = random_walks.generate(seed)
     assert_close(jx.estimate(model, event, seed, rel_error=0.01), truth, rel_error=0.01)
 
@@ -261,7 +261,7 @@ def test_an_opinion_is_blind_if_few_paths_or_little_probability_stand_behind_it(
 
 
 @pytest.mark.slow
-def test_a_regime_that_is_left_in_the_last_steps():
+def test_a_regime_that_is_left_in_the_last_steps(no_tables):
     """The ladder hardly reaches this event, and a fixed tilt forbids leaving the regime, which loses 13%."""
     _, model, event, truth = random_walks.generate(282)
     for key in range(3):
