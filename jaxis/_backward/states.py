@@ -59,7 +59,10 @@ def _step(fixed: tuple[Recipe, Rule, Tree], given: Array) -> Array:
 
 
 class States:
-    """Of a problem whose step has finitely many outcomes. If it is `timed`, a state at two steps counts as two."""
+    """Of a problem whose step has finitely many outcomes. If it is `timed`, a state at two steps counts as two.
+
+    Else it is judged at the first step that it can have, with the allowance for the rounding of so many.
+    """
 
     def __init__(self, problem: Problem, *, in_real_time: bool, timed: bool) -> None:
         self._outcomes, self._in_real_time, self._timed = 1, in_real_time, timed
@@ -80,7 +83,7 @@ class States:
     def _numbered(self, states: np.ndarray) -> np.ndarray:
         """Their rows. Those that are new become the frontier."""
         known, numbers = len(self._numbers), self._numbers
-        keys = np.vstack([states + 0.0, np.full(states.shape[1], self._time)])  # and -0 is 0
+        keys = np.vstack([states + 0.0, np.full(states.shape[1], self._time * self._timed)])  # and -0 is 0
         names = np.ascontiguousarray(keys.T).view(f"V{keys.itemsize * len(keys)}").ravel().tolist()
         rows = np.array([numbers.setdefault(name, len(numbers)) for name in names], int)
         distinct, first = np.unique(rows, return_index=True)
@@ -110,7 +113,7 @@ class States:
             rates = total * rates / np.sum(rates, axis=0, where=total > 0)
         rates = np.where(is_sound & (rates > 0), rates, 0)
         following = np.select([rates == 0, status == HIT, status >= UNDEFINED], [LOST, REACHED, BEYOND], LOST)
-        onward, self._time = (rates > 0) & (status == RUNNING), self._time + 1 if self._timed else 0
+        onward, self._time = (rates > 0) & (status == RUNNING), self._time + 1
         following[onward] = self._numbered(found[4:, onward])
         self._layers.append((following, rates, is_sound))
 

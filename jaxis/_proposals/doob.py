@@ -130,7 +130,9 @@ def form_of_step(model: Model, recipe: Recipe) -> int:
 
 
 def _with_room(table: Array, least: int) -> Array:
-    size = least << 3 * -(-((table.shape[-1] - 1) // least).bit_length() // 3)
+    size = least
+    while size < table.shape[-1]:
+        size *= 8
     return (jnp if is_traced(table) else np).pad(table, [(0, 0)] * (table.ndim - 1) + [(0, size - table.shape[-1])])
 
 

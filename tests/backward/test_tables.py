@@ -93,6 +93,11 @@ CASES = {
         letters_within(40, 300),
     ),
     "a bent boundary": bent_boundary,
+    "tenths that tie with the level": lambda: (
+        jx.Process(0.0, 0.1 * jx.Bernoulli(0.3)),
+        jx.Ruin(20.0, horizon=250),
+        stats.binom.sf(199, 250, 0.3),
+    ),
     "an urn": urn,
     "two coins a step": coins,
     "all parts down": all_down,
