@@ -79,10 +79,17 @@ class NextJumpRecipe(LawRecipe):
         drawn = jnp.stack(settled([kind.astype(ambient()), wait]))
         return drawn if self.size is None else jnp.concatenate([drawn, flat(self.size.total(source, jumps))])
 
+    def over_the_mean(self, drawn: Array) -> Array:
+        """The time that the step took, over its mean, where there is one kind of jump."""
+        (rate,) = self.rates
+        ratio = jnp.where(drawn[:1] == 0, drawn[1:2], self.room) * rate / chance_within(rate * self.room)
+        return jnp.where(ratio < np.inf, ratio, 1)
+
 
 class BrownianRecipe(LawRecipe):
     """Draws standard normals that are tilted, then uniforms for the bridge between the ends of the step, then any jump.
 
+    The jump is drawn first, since it may end the step early, and a shift must then be less.
     Given the ends, the bridge needs no tilt: a path that is led to a boundary crosses it with a fair chance.
     """
 
@@ -94,9 +101,11 @@ class BrownianRecipe(LawRecipe):
     jump: NextJumpRecipe | None
 
     def total(self, source: Source, count: Array) -> Array:
-        parts = [source.normal((self.normals,), count, self.basis)]
+        jumps = [] if self.jump is None else [settled(self.jump.total(source, count))]
+        root = None if self.jump is None else settled(jnp.sqrt(self.jump.over_the_mean(*jumps)).astype(np.float32))
+        parts = [source.normal((self.normals,), count, self.basis, root)]
         parts += [source.stream.uniform((self.uniforms,))] if self.uniforms else []
-        return jnp.concatenate(settled(parts if self.jump is None else [*parts, self.jump.total(source, count)]))
+        return jnp.concatenate(settled(parts + jumps))
 
 
 class ClockedRecipe(ProcessRecipe):

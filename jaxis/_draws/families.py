@@ -27,11 +27,14 @@ class NormalDraw(Draw):
 
     Under the shift a and the spread b each is normal with mean a / √n and log standard deviation c = b / √n, so
     the log ratio is s²/2 - exp(-2c) (s - a)² / 2 + (1 - exp(-2c)) scatter / 2 - n c.
+
+    A Brownian increment has the `root` of its time as a factor on a, so that one tilt is one drift for any time.
     """
 
     count: Array
     total: Array
     scatter: Array | None = None  # None for a single draw
+    root: Array | None = None
 
     @property
     def size(self) -> int:
@@ -55,18 +58,25 @@ class NormalDraw(Draw):
         if shift.shape[-1] == spread.shape[-1] == 1 and self.scatter is None:
             # The lanes share the tilts, so the ratio is one product of their coefficients with (s², s, n).
             squares = jnp.broadcast_to((1 - precision) / 2, shift.shape)
-            constant = -jnp.sum(precision * shift**2 / 2 + spread, axis=1, keepdims=True)
-            coefficients = jnp.concatenate([squares, precision * shift, constant], axis=1)[..., 0]
-            return dot(coefficients, jnp.concatenate(settled([total**2, total, self.count])))
+            by_root, by_count = (-jnp.sum(part, axis=1, keepdims=True) for part in (precision * shift**2 / 2, spread))
+            terms = [(squares, total**2), (precision * shift, total), (by_root + by_count, self.count)]
+            if self.root is not None:
+                terms[1:] = (precision * shift, total * self.root), (by_root, self.count * self.root**2)
+                terms.append((by_count, self.count))
+            coefficients, statistics = zip(*terms, strict=True)
+            return dot(jnp.concatenate(coefficients, axis=1)[..., 0], jnp.concatenate(settled(statistics)))
 
-        def term(shift: Array, spread: Array, total: Array, count: Array, scatter: Array | None) -> Array:
-            ratio = (total**2 - jnp.exp(-2 * spread) * (total - shift) ** 2) / 2 - count * spread
+        def term(shift: Array, spread: Array, total: Array, count: Array, scatter: Array, root: Array) -> Array:
+            gap = total - (shift if root is None else shift * root)
+            ratio = (total**2 - jnp.exp(-2 * spread) * gap**2) / 2 - count * spread
             return jnp.where(count > 0, ratio if scatter is None else ratio - jnp.expm1(-2 * spread) * scatter / 2, 0)
 
-        return self._fold(term, tilts, jnp.ones((len(total), 1), np.float32), spread, total, self.count, self.scatter)
+        columns = spread, total, self.count, self.scatter, self.root
+        return self._fold(term, tilts, jnp.ones((len(total), 1), np.float32), *columns)
 
     def scores(self) -> np.ndarray:
-        return self._projected(np.where(self.count > 0, self.total, 0), np.ones((len(self.total), 1)))
+        total = self.total if self.root is None else self.total * self.root
+        return self._projected(np.where(self.count > 0, total, 0), np.ones((len(self.total), 1)))
 
 
 def _bounded(t: Array) -> Array:

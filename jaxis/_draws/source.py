@@ -93,11 +93,12 @@ class Source:
         most = jnp.max(jnp.where(jnp.isfinite(count), count, 0)).astype(np.int32)
         return loops.repeat(most, lambda turn, total: add(turns(turn), turn, total), total)
 
-    def normal(self, shape: tuple[int, ...], active: Array, basis: Array | None = None) -> Array:
-        """Standard normal, in the lanes where `active`."""
+    def normal(self, shape: tuple[int, ...], active: Array, basis: Array | None = None, root: Array = None) -> Array:
+        """Standard normal, in the lanes where `active`. Any `root` is a factor on its shift in each lane."""
         noise = settled(flat(self.stream.normal(shape)))
-        draw = NormalDraw(basis, active.astype(np.float32)[None], noise)
+        draw = NormalDraw(basis, active.astype(np.float32)[None], noise, None, root)
         shift, spread = draw.parameters(self.slots(draw))
+        shift = shift if root is None else shift * root
         z = settled(shift[0].astype(noise.dtype) + jnp.exp(spread[0]).astype(noise.dtype) * noise)
         self.draws.append(draw._replace(total=z.astype(np.float32)))
         return z.reshape(*shape, self.lanes)
