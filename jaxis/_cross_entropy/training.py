@@ -55,6 +55,7 @@ _WORSE, _SAME_MEAN = 10.0, 0.02  # a factor on the variance, and nats on the pro
 _POOLED = 3  # pilots whose turns are fitted together, which quiets the fit and keeps seldom seen ways in mind
 _FEWEST_TEACHERS = 4  # clans of particles
 _TEACHERS = (40, 200)  # and the range of those that are wanted, which are 1 / the relative error
+_ROUGHLY = 2.0  # the error to which the teacher's horizon is right, since a pilot has far more hits to refine it by
 _TAUGHT_SHARE = 0.15  # the least that the particles have in a fit
 _REHEARSALS = 3  # rounds on each shorter horizon, at most
 _MOST_THRIFT = 2.0  # times the usual error, beyond which pilots get no smaller
@@ -124,7 +125,7 @@ class _Trainer:
             elif (
                 self.rehearses
                 or self.is_out_of_time(0)
-                or not is_too_early(self.problem, self.last, ensemble.paths, self.error)
+                or not is_too_early(self.problem, self.last, ensemble.paths, _ROUGHLY)
             ):
                 ensemble.grow(np.clip(1 / (self.budget.rel_error or self.error), *_TEACHERS), _TEACHING_TIME)
                 lesson = lesson_of(ensemble, self.tilts, self.after)
