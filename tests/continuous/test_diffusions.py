@@ -57,6 +57,20 @@ def test_claims_without_noise_are_the_classical_risk_process():
 
 
 @pytest.mark.slow
+def test_claims_with_noise():
+    """Ruin has the chance Σ C exp(-r u) over the two roots r of ψ (Dufresne and Gerber, 1991).
+
+    Claims cut the steps short, so the variance is small only if a tilt is one drift for steps of any length.
+    """
+    roots = np.roots([-0.2, 1.4, -1.0])  # of (0.2 r - 1)(2 - r) + 1
+    constants = np.linalg.solve([[1, 1], 2 / (2 - roots)], [1, 1])
+    model = jx.Diffusion(0.0, -1.0, 0.4**0.5, jumps=(1.0, jx.Exponential(2.0)))
+    result = jx.estimate(model, jx.Ruin(25), 0, rel_error=0.006)
+    assert_close(result, constants @ np.exp(-25 * roots))
+    assert result.relative_variance < 3
+
+
+@pytest.mark.slow
 def test_a_matrix_follows_the_order_of_the_names():
     model = jx.Diffusion({"z": 0.0, "a": 0.0}, {"z": 5.0, "a": 0.0}, np.array([[3.0, 4.0], [0.0, 1.0]]))
     paths = plain(model, jx.Passage(lambda x, t: x["z"] - 5, lambda x, t: -x["z"] - 2.5))
