@@ -39,7 +39,7 @@ from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.budget import USUAL_ERROR, Budget, Forecast
 from jaxis._simulation.problem import Plan
 from jaxis._simulation.rule import EXPIRED, HIT
-from jaxis._splitting.ensemble import FEW_TURNS
+from jaxis._splitting.ensemble import FEW_TURNS, Ensemble
 from jaxis._splitting.horizon import is_too_early, may_put_back, put_back, rehearsal_last
 
 _PILOT_SHARE = 0.3
@@ -122,19 +122,25 @@ class _Trainer:
                 self.last, self.rehearses = self.explorer.first_last(), False
             elif not has_hits:
                 return
-            elif (
-                self.rehearses
-                or self.is_out_of_time(0)
-                or not is_too_early(self.problem, self.last, ensemble.paths, _ROUGHLY)
-            ):
-                ensemble.grow(np.clip(1 / (self.budget.rel_error or self.error), *_TEACHERS), _TEACHING_TIME)
-                lesson = lesson_of(ensemble, self.tilts, self.after)
-                if lesson is not None and lesson.paths >= _FEWEST_TEACHERS:
-                    self.taught = lesson
-                    self._fit(lesson, at_event=True, power=1.0, updates=None)
-                return
-            else:
+            elif self._outlasts(ensemble, _ROUGHLY) and not self.is_out_of_time(0):
                 self.last = put_back(self.problem.event, self.last)
+            else:
+                self._learn_from(ensemble)
+                return
+
+    def _outlasts(self, ensemble: Ensemble, error: float) -> bool:
+        """Whether its arrivals go on after the last step, to that error."""
+        return not self.rehearses and is_too_early(self.problem, self.last, ensemble.paths, error)
+
+    def _learn_from(self, ensemble: Ensemble) -> None:
+        """A first lesson is dropped if its horizon is put back, so the fewest teachers then do."""
+        is_passing = self.is_new and self._outlasts(ensemble, self.error)
+        wanted = 0 if is_passing else 1 / (self.budget.rel_error or self.error)
+        ensemble.grow(np.clip(wanted, *_TEACHERS), _TEACHING_TIME)
+        lesson = lesson_of(ensemble, self.tilts, self.after)
+        if lesson is not None and lesson.paths >= _FEWEST_TEACHERS:
+            self.taught = lesson
+            self._fit(lesson, at_event=True, power=1.0, updates=None)
 
     def rehearsal_goes_on(self, expected: Forecast | None) -> bool:
         """Counts a round on a short horizon, and lengthens it once the policy is good there, or after a few."""
