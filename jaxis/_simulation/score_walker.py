@@ -45,8 +45,12 @@ def _try(path: ScorePath, key: Array, widening: Array, words: Array, rows: Array
     return z.T, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), walked._replace(margin=heights))
 
 
-def _slope(path: ScorePath, rows: Array) -> tuple[Array, Array]:
-    margin, gradient = path.slope(rows.T)
+def _slope(path: ScorePath, rows: Array) -> tuple[Array, Array] | None:
+    """JAX takes seconds to find that there is no derivative. It remembers a result, but would not remember an error."""
+    try:
+        margin, gradient = path.slope(rows.T)
+    except (ValueError, TypeError, NotImplementedError):
+        return None
     return margin, gradient.T
 
 
@@ -128,7 +132,4 @@ class ScoreWalker(HostRunner):
 
     def slopes(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The margins and their gradients; None if the path has no derivative, as in a loop of unknown length."""
-        try:
-            return self.in_blocks(_slope, (), z.astype(self.dtype))
-        except (ValueError, TypeError, NotImplementedError):
-            return None
+        return self.in_blocks(_slope, (), z.astype(self.dtype))
