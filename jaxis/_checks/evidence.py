@@ -39,7 +39,8 @@ _INEXACT = (
 )
 _UNCHECKED = (
     "Nothing but the run's own paths reached the event, so no check could have seen a way in that they miss, and the "
-    "estimate may be far too small. Give the event a margin that grows towards it, or compare several keys."
+    "estimate may be far too small. Raise any max_seconds, give the event a margin that grows towards it, or compare "
+    "several keys."
 )
 
 Run = Summary | ExpectedRun

@@ -16,11 +16,13 @@ from jaxis._proposals.learned import LearnedTilts
 from jaxis._simulation.kernel import Position
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.running import show
+from jaxis._splitting.ensemble import HARDLY_ANY
 from jaxis._splitting.in_noise import Noise
 from jaxis._splitting.in_time import plain_ensemble
 from jaxis._splitting.lateness import log_late_in, log_stopped
 
 _ENOUGH_CLANS = 100  # a missed way in with 3% of the probability then shows
+_FIRST_CLANS_TIME = 0.85  # of a time limit: later than training ends, since precision is worthless without a check
 _KEPT = 2**14  # hits
 
 
@@ -34,9 +36,10 @@ def from_ensemble(
 ) -> Evidence:
     """Its particles may try the rungs of the `ladder`."""
     if ladder is None:
-        ensemble = plain_ensemble(problem, plan.last, key, log_mean).grow(_ENOUGH_CLANS)
+        ensemble = plain_ensemble(problem, plan.last, key, log_mean).grow(HARDLY_ANY, _FIRST_CLANS_TIME)
     else:
-        ensemble = ensemble_for(problem, ladder, plan.last, key, log_probability=log_mean).grow(_ENOUGH_CLANS)
+        ensemble = ensemble_for(problem, ladder, plan.last, key, log_probability=log_mean, time_share=_FIRST_CLANS_TIME)
+    ensemble.grow(_ENOUGH_CLANS)
     hits, paths = ensemble.hits.thinned(_KEPT, np.random.default_rng(key)), ensemble.paths
     if (tilts := policy_of(plan.proposal)) is not None:  # the ratio of its own ladder is left out, to be safe
         hits, ratios = ensemble.traced, policy_log_ratios(ensemble, tilts)
