@@ -10,6 +10,7 @@ from jax import lax
 from jax.nn import logsumexp
 
 from jaxis._draws.draw import log
+from jaxis._draws.recipes import columns
 from jaxis._numerics import loops
 from jaxis._numerics.compiling import Flattened, settled
 from jaxis._numerics.pytree import Array, Tree
@@ -43,7 +44,7 @@ class Outcome(NamedTuple):
     parents: Array  # the lane of each child's
     log_hit: Array  # the weight that hit in this stride
     log_alive: Array  # and the weight that runs on
-    churn: Array  # the share of the particles that were copied or put up for dropping
+    churn: Array  # the share of the particles that moved, that were then copied or put up for dropping
 
 
 def resample(wanted: Array, uniform: Array) -> tuple[Array, Array, Array]:
@@ -103,5 +104,8 @@ def generation(
     log_weights = _held_to(children.log_weight, filled, of_usual, log_alive - log_drift)
     status = jnp.where(filled, np.int32(RUNNING), GAVE_UP)
     children = children._replace(position=children.position._replace(status=status), log_weight=log_weights)
-    churn = jnp.sum(running & (log_factors != 0)) / jnp.maximum(jnp.sum(running), 1)
+    # Particles at rest say nothing of how soon the others need copying, however many they are.
+    before, after = (columns((one.sum, one.state), size) for one in (population.position, at))
+    stirred = running & (before != after).any(0)
+    churn = jnp.sum(stirred & (log_factors != 0)) / jnp.maximum(jnp.sum(stirred), 1)
     return Outcome(moved, features, children, parents, log_hit, log_alive, churn)

@@ -12,6 +12,7 @@ from jaxis._proposals.scores import ScoreMixture
 from jaxis._shifts.design_points import design_points
 from jaxis._shifts.normal_laws import fit_laws
 from jaxis._simulation.problem import Problem
+from jaxis._simulation.score_path import ScorePath
 
 PRODUCT = jx.LogNormal(np.zeros(60), 0.2), jx.LimitState(lambda x: 8 - jnp.log(x).sum())
 MEANS = np.array([1.5, 0.01, 1, 0.01, 0.05, 0.02, 100, 27.5])
@@ -111,3 +112,12 @@ def test_a_wide_process_is_one_shift_of_its_whole_path():
 def test_the_reliability_index_holds_below_the_smallest_float():
     result = jx.estimate(jx.Normal(0.0, 1.0), jx.Tail(lambda mu: mu, 10.0, 25), 0)
     assert result.probability == 0 and result.reliability_index == pytest.approx(50, abs=0.002)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("room")
+def test_a_path_with_no_derivative_is_traced_once(monkeypatch):
+    claims = jx.Compound(jx.Poisson(2.0), jx.Weibull(0.5, 1.0))
+    walker, slope, traced = Problem(claims, jx.Ruin(100, horizon=1)).score_walker(None), ScorePath.slope, []
+    monkeypatch.setattr(ScorePath, "slope", lambda *arguments: traced.append(1) or slope(*arguments))
+    assert [walker.slopes(np.zeros((3, walker.size))) for _ in range(2)] == [None, None] and len(traced) == 1

@@ -142,3 +142,12 @@ def test_a_method_is_honoured_or_refused():
 def test_splitting_is_refused_under_jit(result):
     with pytest.raises(jx.JaxisError, match="cannot run under jit"):
         jax.jit(lambda key: jx.simulate(MODEL, EVENT, result.proposal, key, 10))(0)
+
+
+@pytest.mark.slow
+def test_particles_at_rest_do_not_lengthen_the_strides():
+    """A burst of errors must be copied at every step, and is soon outnumbered by those that have ended."""
+    bursts = jx.MarkovAdditive([[1 - 1e-12, 1e-12], [0.9, 0.1]], [jx.Constant(0), jx.Constant(1)], initial=0)
+    problem, truth = Problem(bursts, jx.Passage(lambda s, n: s - 12, looks=[400])), (400 - 11) * 1e-12 * 0.1**11
+    hits = plain_ensemble(problem, None, np.zeros(2, np.uint32)).grow(100).hits
+    assert hits.effective > 50 and abs(np.exp(hits.log_total) / truth - 1) < SIGMAS / hits.effective**0.5
