@@ -1,6 +1,6 @@
 """Carrying a search over to a neighbouring problem, as in a sweep, for a twentieth of the cost of a new one.
 
-An boundary is a few hundred points on the boundary of a searched event, from all its parts, dear ones too. Each is
+A `Boundary` is a few hundred points on the edge of a searched event, from all its parts, dear ones too. Each is
 slid along its own ray of tilts to the boundary of the new event. If the costs there are the old costs times one
 factor, then the event has the same shape, and its cheap ways in are where they were. If not, it is searched anew.
 
