@@ -36,20 +36,28 @@ class Race(NamedTuple):
 
         @numba.njit(nogil=True)
         def run(rng):
-            entered, estimate = first.reshape(1, -1).copy(), 1.0
+            paths, estimate, entered = np.zeros((effort, len(first))) + first, 1.0, effort
             for level in range(int(first[watched]) + 1, top + 1):
-                paths = entered[rng.permutation(len(entered))[np.arange(effort) % len(entered)]]
-                for x in paths:  # its last coordinate is the time
+                paths = paths[((np.arange(effort) + rng.random()) * entered / effort).astype(np.int64)]
+                entered = 0
+                for path in range(effort):
+                    x = paths[path]  # its last coordinate is the time
                     while bottom < x[watched] < level and x[-1] <= until:
-                        now, kind = rates(x), 0
-                        x[-1] += rng.standard_exponential() / (total := sum(now))
-                        share = rng.random() * total
-                        while kind < len(now) - 1 and (share := share - now[kind]) >= 0:
+                        now, total = rates(x), 0.0
+                        for rate in now:
+                            total += rate
+                        x[-1] += rng.standard_exponential() / total
+                        share, kind = rng.random() * total - now[0], 0
+                        while share >= 0 and kind < len(now) - 1:
                             kind += 1
+                            share -= now[kind]
                         for k in range(changes.shape[1]):
                             x[k] += changes[kind, k]
-                entered = paths[(paths[:, watched] >= level) & (paths[:, -1] <= until)]
-                if not (estimate := estimate * len(entered) / effort):
+                    if x[watched] >= level and x[-1] <= until:
+                        paths[entered] = x
+                        entered += 1
+                estimate *= entered / effort
+                if not entered:
                     break
             return estimate
 
