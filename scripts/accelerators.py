@@ -122,11 +122,11 @@ def summing(devices, memory):
     return Program(runner.block_sums, (columns, np.zeros(1, np.int32)), "float64", {"shape": shape})
 
 
-def stepwise(problem, dtype, proposal):
+def stepwise(problem, dtype, proposal, watched=None):
     def build(devices, memory):
         own = runner_for(problem, proposal(*problem), dtype, memory)
         lanes = np.zeros((2, own.lanes), np.uint32), np.zeros(own.lanes, bool)
-        arguments = Flattened.of((own.driver, own.rule)), KEY, own.idle, own.tape_form, *lanes, np.int32(0), np.True_
+        arguments = Flattened.of((own.driver, own.rule)), KEY, own.idle, own.tape_form, *lanes, np.int32(0), watched
         function = stride_runner.stride_kernel(devices[0].platform)
         return Program(function, arguments, dtype, own.settings, steps_a_call=own.tape_form.moved.shape[0])
 
@@ -219,6 +219,7 @@ KERNELS = {
     "dynamic, float32": stepwise(TAIL, "float32", jx.proposals.dynamic),
     "learned CUSUM, float32": stepwise(CUSUM, "float32", learned),
     "learned CUSUM, float64": stepwise(CUSUM, "float64", learned),
+    "a pilot's tape, float64": stepwise(CUSUM, "float64", learned, np.True_),
     "a jump process, float64": stepwise(DRIVES, "float64", direct),
     "a table of states, float64": stepwise(DRIVES, "float64", lambda *problem: solve(Problem(*problem)).tilts),
     "a diffusion, float64": stepwise(PRICE, "float64", direct),

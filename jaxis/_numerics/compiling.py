@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxis._numerics.loops import for_accelerator
 from jaxis._numerics.precision import on_host, under_trace
 from jaxis._numerics.settings import chosen_devices
 
@@ -74,9 +76,10 @@ def settled(tree: Any) -> Any:
     """`tree`, computed once and stored.
 
     On a CPU, XLA does not vectorise a loop that reads what it computes in several ways, as a concatenation, a
-    reduction or a sum of rows does. That costs a factor of ten, unless the values are settled first.
+    reduction or a sum of rows does. That costs a factor of ten, unless the values are settled first. On an
+    accelerator each stored value would cost a launch, so there nothing is.
     """
-    return jax.lax.optimization_barrier(tree)
+    return jax.tree.map(jnp.asarray, tree) if for_accelerator() else jax.lax.optimization_barrier(tree)
 
 
 @functools.cache

@@ -77,7 +77,8 @@ class Lanes:
         self.runner, self.device = runner, runner.devices[worker % len(runner.devices)]
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), runner.tape_form)
         self.fixed, self.walkers = runner.placed[worker % len(runner.devices)]
-        self.key, self.watched, self._tape = self.place((key, np.bool_(watched), blank))
+        flag = None if self._settings["accelerator"] and not watched else np.bool_(watched)
+        self.key, self.watched, self._tape = self.place((key, flag, blank))
 
     def place(self, tree: Tree) -> Tree:
         with using(self.runner.dtype):

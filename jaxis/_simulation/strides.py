@@ -94,7 +94,7 @@ def turn_form(fixed: Flattened, walkers: Walkers, *, accelerator: bool) -> Turn:
 
 def stride(
     fixed: Flattened, key: Array, walkers: Walkers, tape: Turn, numbers: Array, fresh: Array, turns: Array,
-    watched: Array, *, accelerator: bool,
+    watched: Array | None, *, accelerator: bool,
 ) -> tuple[Walkers, Batch, Turn]:  # fmt: skip
     """Begins the paths `numbers` in the `fresh` lanes, and takes every lane `turns` further.
 
@@ -102,7 +102,7 @@ def stride(
     pushes the lanes out of a core's cache. The caller donates it, so that one that is not written costs nothing.
 
     An `accelerator` takes as many turns as the tape holds: it then knows the count, and need not ask the host at each.
-    For the same reason it always writes them.
+    For the same reason it cannot branch on `watched`, and writes them unless that is None.
     """
     (driver, rule), numbers = fixed.tree, (numbers[0], numbers[1])
     observed = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype), walkers.position.sum)
@@ -112,6 +112,8 @@ def stride(
         write = lambda tape: jax.tree.map(
             lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0), tape, turn
         )
+        if watched is None:
+            return walkers, carry[1]
         return walkers, write(carry[1]) if accelerator else lax.cond(watched, write, lambda tape: tape, carry[1])
 
     with loops.shaped_for(accelerator):

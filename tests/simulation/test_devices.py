@@ -14,10 +14,12 @@ from support import assert_close, slow_except
 
 import jaxis as jx
 from jaxis._numerics import loops
+from jaxis._numerics.compiling import settled
 from jaxis._proposals.finite import _log_sum_in_one_pass
 from jaxis._sampling.loop import Tally
 from jaxis._simulation import layout, runner
 from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.stride_runner import TAPE, Lanes
 from jaxis.proposals import FiniteMixture
 
 KEY, WIDE = np.zeros(2, np.uint32), np.dtype(np.float64)
@@ -101,6 +103,25 @@ def test_a_whole_estimate_as_on_an_accelerator():
         assert_close(jx.estimate(*RUIN, 0, rel_error=0.002), 0.8 * np.exp(-4))
         traced = jax.jit(lambda key: jx.simulate(*RUIN, SIEGMUND, key, 500))(0)
     np.testing.assert_array_equal(traced.time, jx.simulate(*RUIN, SIEGMUND, 0, 500, dtype="float32").time)
+
+
+@pytest.mark.slow
+def test_an_accelerator_writes_a_tape_only_for_a_watcher():
+    with as_accelerator():
+        device = runner_for(*CUSUM, jx.proposals.direct(CUSUM[0]))
+        moved = []
+        for watched in (True, False):
+            lanes = Lanes(device, 0, KEY, watched=watched)
+            lanes.stride(np.arange(device.lanes, dtype=np.uint64), np.ones(device.lanes, bool), TAPE)
+            moved.append(lanes.tape(TAPE).moved.mean())
+    assert moved[0] > 0.99 and moved[1] == 0
+
+
+def test_only_a_cpu_stores_what_is_settled():
+    stored = lambda: "optimization_barrier" in str(jax.make_jaxpr(lambda x: settled(x + 1))(0.0))
+    assert stored()
+    with loops.shaped_for(True):
+        assert not stored()
 
 
 def test_a_pilot_copies_only_its_own_paths_from_the_device():
