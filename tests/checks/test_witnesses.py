@@ -10,8 +10,9 @@ from scipy import stats
 from support import assert_close, score
 
 import jaxis as jx
-from jaxis._checks import witnesses
+from jaxis._checks import particles, witnesses
 from jaxis._checks.evidence import Verdict
+from jaxis._simulation.problem import Plan, Problem
 
 CENTRE = np.array([-4, 4, -4]) / 3**0.5
 REGIONS = {
@@ -77,3 +78,16 @@ def test_a_check_that_could_not_look_has_not_passed():
     with pytest.warns(jx.JaxisWarning, match="no check could have seen"):
         result = jx.estimate(jx.Normal(np.zeros(8), 1.0), event, 0, proposal=needle, rel_error=0.05)
     assert all("could not have seen" in sentence for sentence in result.checks) and result.checks
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("spent", "grows"), [(0.8, True), (0.9, False)])
+def test_a_witness_with_hardly_any_clans_goes_on_after_training_has_had_to_stop(spent, grows, monkeypatch):
+    problem = Problem(*jx.examples.cusum(10, horizon=40))
+    plan = Plan(jx.proposals.direct(problem.model), None, np.dtype(np.float64))
+    clans = lambda: particles.from_ensemble(problem, None, plan, None, np.zeros(2, np.uint32), -8.0).hits.effective
+    monkeypatch.setattr(problem.clock, "spent", lambda share=1.0: True)
+    at_first = clans()
+    monkeypatch.setattr(particles, "HARDLY_ANY", 1.5 * at_first)
+    monkeypatch.setattr(problem.clock, "spent", lambda share=1.0: spent >= share)
+    assert (clans() >= 1.5 * at_first) == grows
