@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import rivals
@@ -25,14 +27,15 @@ FIRST_CALLS = {  # the problem and the error
     "births and deaths": ("jx.JumpProcess(40, [1, -1], lambda x: [1, x / 40]), jx.Ruin(80, horizon=100)", 0.02),
     "six lognormals": ("jx.LogNormal([0.0] * 6, 0.2), jx.LimitState(lambda x: 12 - x[0] * x[1:].sum())", 0.02),
 }
+RELEASE = "0d6a3e7"  # the latest
+PAPERS_EXAMPLES = ("regime_switching()", "two_sided_markov(100)", "ruin(100)")
 
 
-def fresh_process(code):
-    """The seconds that it takes, and the numbers that it prints."""
+def fresh_process(code, folder=None):
+    """The seconds that it takes, and the numbers that it prints. It imports any jaxis that is in `folder`."""
     began, env = time.perf_counter(), os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    out = subprocess.run(
-        [sys.executable, "-c", "import jaxis as jx\n" + code], env=env, capture_output=True, text=True, check=True
-    )
+    command = [sys.executable, "-c", "import jaxis as jx\n" + code]
+    out = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, check=True)
     return time.perf_counter() - began, [float(word) for word in out.stdout.split()]
 
 
@@ -76,3 +79,17 @@ def first_calls(rounds=3):
     times = [[fresh_process(call)[0] for call in calls] for _ in range(rounds)]
     for name, seconds in zip(FIRST_CALLS, medians := np.median(times, axis=0), strict=True):
         print(f"  {name:18} {seconds:4.1f}, {seconds / medians[0]:.2f} times the first")
+
+
+def release(rounds=3):
+    """It needs a clone, from whose history it takes the release."""
+    print(f"\nSeconds to 0.1%, here and at {RELEASE}: the first call of a process, and the median of five more")
+    with tempfile.TemporaryDirectory() as released:
+        clone = Path(__file__).parents[1]
+        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxis"], cwd=clone)
+        subprocess.run(["tar", "x"], input=archive, cwd=released, check=True)
+        for example in PAPERS_EXAMPLES:
+            code = f"for key in range(6): print(jx.estimate(*jx.examples.{example}, key, rel_error=0.001).seconds)"
+            times = np.array([[fresh_process(code, folder)[1] for folder in (clone, released)] for _ in range(rounds)])
+            first, later = np.median(times[..., 0], axis=0), np.median(times[..., 1:], axis=(0, 2))
+            print("  {:22} first {:.2f} against {:.2f}, later {:.2f} against {:.2f}".format(example, *first, *later))
