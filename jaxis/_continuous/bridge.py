@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxis._draws.draw import log
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.elementary import half_normal_quantile
 from jaxis._numerics.pytree import Array
 
@@ -60,16 +60,16 @@ def crossing(margin: Field, volatility: Field, start: Point, end: Point, uniform
     usual = volatility(*middle)
     move, rise = heading(usual, gradient)
     gap = _over(jnp.sum(gradient * (high.x - low.x)) + pace * (high.t - low.t), rise)
-    excess = settled((jnp.sqrt(gap**2 - 2 * h * log(uniforms[0]) + jnp.finfo(h.dtype).tiny) - gap) / 2)
+    excess = unfused((jnp.sqrt(gap**2 - 2 * h * log(uniforms[0]) + jnp.finfo(h.dtype).tiny) - gap) / 2)
     further = heading(finite_or(volatility(high.x + move * excess / 2, middle.t), usual), gradient)[0]
     top = jnp.maximum(before, after)
     peak = jnp.maximum(top, finite_or(margin(high.x + further * excess, high.t), top + rise * excess))
 
     near, far = jnp.maximum(-before, 0), jnp.abs(after)
     if len(uniforms) > 1:
-        c = _over((settled(half_normal_quantile(jax.lax.stop_gradient(uniforms[1]))) * rise) ** 2 * h, 2 * near * far)
+        c = _over((unfused(half_normal_quantile(jax.lax.stop_gradient(uniforms[1]))) * rise) ** 2 * h, 2 * near * far)
         root = 1 + c + jnp.sqrt(c * (c + 2) + jnp.finfo(h.dtype).tiny)
         far *= jnp.where(uniforms[2] * (1 + root) < root, root, 1 / root)
-    share = settled(finite_or(_over(near, near + far), 1))
+    share = unfused(finite_or(_over(near, near + far), 1))
     x, t = start.x + share * (end.x - start.x), start.t + share * h
     return peak, Point(x - move * jnp.where(near > 0, finite_or(_over(margin(x, t), rise), 0), 0), t)

@@ -16,7 +16,7 @@ from jaxis._continuous.step import depends, first_step, is_exact
 from jaxis._continuous.watching import Lowered, Timing, Watch, Watched, next_stop
 from jaxis._io.text import show
 from jaxis._numerics.arguments import LARGEST_TIME
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._processes.clocked import BrownianStep, Clocked, NextJump
 from jaxis._processes.diffusion import Diffusion, drift_at, flattened, jump_from, unflattened, volatility_at
@@ -89,15 +89,15 @@ def lower_diffusion(model: Diffusion, watch: Watch, step: float | None, *, stops
 
     def update(state: Tree, draw: Array, n: Array) -> Tree:
         at, later = Point(flattened(model, state["x"]), state["t"]), step_end(state["t"])
-        z, bridge, jump = settled(jnp.split(draw, [normals, normals + uniforms]))
+        z, bridge, jump = unfused(jnp.split(draw, [normals, normals + uniforms]))
         if rate:
             later = jnp.where(jump[0] == 0, jnp.minimum(at.t + jump[1], later), later)
         h = jnp.maximum(later - at.t, jnp.finfo(later.dtype).tiny)
-        end = settled(Point(advance(drift, volatility, at, h, z, additive=additive), later))
+        end = unfused(Point(advance(drift, volatility, at, h, z, additive=additive), later))
         after = Point(end.x + jnp.where(jump[0] == 0, jump_from(model, jump[2:]), 0), later) if rate else end
         extra = {}
         if bridged:
-            found = settled(
+            found = unfused(
                 [crossing(one, volatility, at, end, bridge[k * each :][:each]) for k, one in enumerate(bridged)]
             )
             times = [jnp.where(peak >= 0, point.t, np.inf) for peak, point in found]
@@ -110,7 +110,7 @@ def lower_diffusion(model: Diffusion, watch: Watch, step: float | None, *, stops
                 after = Point(
                     *(jnp.where((peak >= 0) & (time == soonest), a, b) for a, b in zip(point, after, strict=True))
                 )
-            extra["margins"] = jnp.stack(settled(read))
+            extra["margins"] = jnp.stack(unfused(read))
         if "over" in state:
             extra["over"] = later >= ends[-1]
         return {"x": unflattened(model, finite_or(after.x, np.nan)), "t": after.t, **extra}

@@ -66,7 +66,7 @@ class Watch:
         return jnp.any(jnp.stack([margin >= 0 for margin in self.margins(x, t)]))
 
     def check_start(self, x: Tree) -> bool:
-        """Whether the event is decided at time 0. To be given up there is surely a slip."""
+        """Whether the event is decided at time 0. To be given up there is surely a mistake."""
         if self.looks is not None:
             return False
         reach, *give_up = jax.jit(self.margins)(x, np.float64(0))

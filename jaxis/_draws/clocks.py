@@ -20,7 +20,7 @@ from jaxis._draws.lanes import flat, over_rows
 from jaxis._draws.processes import ProcessRecipe
 from jaxis._draws.recipes import LawRecipe
 from jaxis._draws.source import Source
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.elementary import polynomial
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
@@ -39,7 +39,7 @@ def chance_within(x: Array) -> Array:
 
 
 def without_rounding(rates: Array) -> Array:
-    return jnp.where((rates < 0) & (rates > -ROUNDING * settled(over_rows(jnp.add, rates))), 0, rates)
+    return jnp.where((rates < 0) & (rates > -ROUNDING * unfused(over_rows(jnp.add, rates))), 0, rates)
 
 
 class NextJumpRecipe(LawRecipe):
@@ -53,30 +53,30 @@ class NextJumpRecipe(LawRecipe):
     def _rates(self, count: Array) -> tuple[Array, Array]:
         """Jumps by lanes, and their sum R, which is NaN if one of them has no meaning."""
         parts = [jnp.where(count, flat(part), 1) for part in self.rates]
-        rates = settled(without_rounding(settled(jnp.concatenate(settled(parts)))))
-        total, least = settled((over_rows(jnp.add, rates), over_rows(jnp.minimum, rates)))
+        rates = unfused(without_rounding(unfused(jnp.concatenate(unfused(parts)))))
+        total, least = unfused((over_rows(jnp.add, rates), over_rows(jnp.minimum, rates)))
         return rates, jnp.where((least >= 0) & (total < np.inf), total, np.nan)
 
     def total(self, source: Source, count: Array) -> Array:
         each, total = self._rates(count)
         rates = each
         if self.sides is not None:
-            rates = jnp.stack(settled([over_rows(jnp.add, jnp.where(self.sides == side, each, 0)) for side in SIDES]))
+            rates = jnp.stack(unfused([over_rows(jnp.add, jnp.where(self.sides == side, each, 0)) for side in SIDES]))
         rate, expected = jnp.where(total == 0, 1, total), jnp.where(total == 0, 0, total * self.room)
-        in_time, scale = settled((chance_within(expected), 1 / rate))
-        logs = settled([log_chance(settled(rates * (in_time * scale))), jnp.maximum(-expected, NEVER)[None]])
+        in_time, scale = unfused((chance_within(expected), 1 / rate))
+        logs = unfused([log_chance(unfused(rates * (in_time * scale))), jnp.maximum(-expected, NEVER)[None]])
         kind = source.choice(jnp.concatenate(logs), count)[0]
         jumps = count & (kind < len(rates))
         if self.sides is not None:
             chances = jnp.where(self.sides == kind, each, 0)
-            chances = chances * settled(1 / jnp.where(jumps, over_rows(jnp.add, chances), 1))
-            kind = jnp.where(jumps, source.choice(settled(log_chance(settled(chances))), jumps)[0], len(each))
+            chances = chances * unfused(1 / jnp.where(jumps, over_rows(jnp.add, chances), 1))
+            kind = jnp.where(jumps, source.choice(unfused(log_chance(unfused(chances))), jumps)[0], len(each))
         unit = source.wait(jumps, rate)
         # The quantile of the cut law at that of `unit`, in forms that keep their digits at both ends.
-        below = settled(chance_within(unit) * in_time)
-        above = settled(jnp.maximum(1 - in_time + in_time * jnp.exp(-unit), jnp.finfo(unit.dtype).tiny))
+        below = unfused(chance_within(unit) * in_time)
+        above = unfused(jnp.maximum(1 - in_time + in_time * jnp.exp(-unit), jnp.finfo(unit.dtype).tiny))
         wait = jnp.where(below < _SMALL, below * polynomial(_LOG_SERIES, below), -log(above)) * scale
-        drawn = jnp.stack(settled([kind.astype(ambient()), wait]))
+        drawn = jnp.stack(unfused([kind.astype(ambient()), wait]))
         return drawn if self.size is None else jnp.concatenate([drawn, flat(self.size.total(source, jumps))])
 
     def over_the_mean(self, drawn: Array) -> Array:
@@ -101,11 +101,11 @@ class BrownianRecipe(LawRecipe):
     jump: NextJumpRecipe | None
 
     def total(self, source: Source, count: Array) -> Array:
-        jumps = [] if self.jump is None else [settled(self.jump.total(source, count))]
-        root = None if self.jump is None else settled(jnp.sqrt(self.jump.over_the_mean(*jumps)).astype(np.float32))
+        jumps = [] if self.jump is None else [unfused(self.jump.total(source, count))]
+        root = None if self.jump is None else unfused(jnp.sqrt(self.jump.over_the_mean(*jumps)).astype(np.float32))
         parts = [source.normal((self.normals,), count, self.basis, root)]
         parts += [source.stream.uniform((self.uniforms,))] if self.uniforms else []
-        return jnp.concatenate(settled(parts + jumps))
+        return jnp.concatenate(unfused(parts + jumps))
 
 
 class ClockedRecipe(ProcessRecipe):

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxis._draws.lanes import apply_matrix, flat
 from jaxis._draws.recipes import ANY_LEAP, LawRecipe, times
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.pytree import Array
 
 _LOOPED_LEAP = 16  # steps, where each already loops over its claims
@@ -50,7 +50,7 @@ class StackOf(LawRecipe):
     parts: list[Part]
 
     def total(self, source: Any, count: Array) -> Array:
-        return jnp.concatenate(settled([flat(part.total(source, count)) for part in self.parts]))
+        return jnp.concatenate(unfused([flat(part.total(source, count)) for part in self.parts]))
 
 
 class ReorderingOf(LawRecipe):

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._numerics import elementary
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.pytree import Array, Pytree, Tree
 
 SHIFT, LOGIT, SPREAD, LIFT = range(4)
@@ -51,7 +51,7 @@ def log_chance(chance: Array) -> Array:
 
 def log_sum(terms: Array, weights: Array | None = None) -> Array:
     """log Σ weights exp(terms) over a short first axis. Some terms must be finite, and no weight near underflow."""
-    rows = list(settled(terms))
+    rows = list(unfused(terms))
     top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, rows))
     parts = [jnp.exp(row - top) for row in rows]
     return top + log(functools.reduce(jnp.add, parts if weights is None else map(jnp.multiply, weights, parts)))
@@ -121,7 +121,7 @@ class Draw(Pytree):
         shifts = tilts.astype(variance.dtype)
         if self.basis is None:
             return shifts[:, : len(variance)] * units
-        return sum(shifts[:, slot, None] * unit for slot, unit in enumerate(settled(units)))
+        return sum(shifts[:, slot, None] * unit for slot, unit in enumerate(unfused(units)))
 
     def _fold(
         self, term: Callable[..., Array], tilts: Array, variance: Array, *columns: Tree, join: Any = jnp.add
@@ -133,7 +133,7 @@ class Draw(Pytree):
         """
         size, shifts = len(variance), tilts.astype(variance.dtype)
         units = self._units(variance).astype(variance.dtype)
-        shifts, units, columns = settled((shifts, units if self.basis is None else list(units), columns))
+        shifts, units, columns = unfused((shifts, units if self.basis is None else list(units), columns))
 
         def one(k: Array) -> Array:
             at = lambda array, axis=-2: (

@@ -12,7 +12,7 @@ from jaxis._draws.draw import LIFT, LOGIT, NEVER, RUNG_LIFTS, SHIFT, SPREAD, Dra
 from jaxis._draws.lanes import inverse_cdf
 from jaxis._draws.scores import outcome_at_score
 from jaxis._numerics import variates
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.precision import ambient, dot
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream
@@ -64,7 +64,7 @@ class NormalDraw(Draw):
                 terms[1:] = (precision * shift, total * self.root), (by_root, self.count * self.root**2)
                 terms.append((by_count, self.count))
             coefficients, statistics = zip(*terms, strict=True)
-            return dot(jnp.concatenate(coefficients, axis=1)[..., 0], jnp.concatenate(settled(statistics)))
+            return dot(jnp.concatenate(coefficients, axis=1)[..., 0], jnp.concatenate(unfused(statistics)))
 
         def term(shift: Array, spread: Array, total: Array, count: Array, scatter: Array, root: Array) -> Array:
             gap = total - (shift if root is None else shift * root)
@@ -104,14 +104,14 @@ class GammaDraw(Draw):
 
     def sample(self, stream: Stream, tilt: Array) -> "GammaDraw":
         if self.shape.dtype == bool:
-            unit = jnp.where(self.shape, settled(stream.exponential(self.shape.shape[:1])), 0)
+            unit = jnp.where(self.shape, unfused(stream.exponential(self.shape.shape[:1])), 0)
         else:
             unit = variates.gamma(stream, self.shape)
-        return self._replace(value=unit * settled(jnp.exp(_bounded(self._natural(tilt, self._variance)[0]))))
+        return self._replace(value=unit * unfused(jnp.exp(_bounded(self._natural(tilt, self._variance)[0]))))
 
     def log_ratio(self, tilts: Array, log_floor: Array) -> Array:
         def term(t: Array, value: Array, shape: Array) -> Array:
-            return value * settled(1 - jnp.exp(-_bounded(t))) - shape * _bounded(t)
+            return value * unfused(1 - jnp.exp(-_bounded(t))) - shape * _bounded(t)
 
         columns = (column.astype(self._variance.dtype) for column in (self.value, self.shape))
         return self._fold(term, tilts, self._variance, *columns)
@@ -192,7 +192,7 @@ class BinomialDraw(Draw):
         )
         tilted = jnp.exp(self.log_rare + t[0])
         if single:
-            u = settled(stream.uniform(tilted.shape[:1]))
+            u = unfused(stream.uniform(tilted.shape[:1]))
             happens = u * (1 - rare).astype(u.dtype) < (1 - u) * tilted.astype(u.dtype)
             return self._replace(value=jnp.where(jnp.isnan(rare), rare, jnp.where(happens, self.trials, 0)))
         return self._replace(value=variates.binomial(stream, self.trials, tilted / (1 - rare)))
@@ -250,8 +250,8 @@ class ChoiceDraw(Draw):
     def tilted(self, tilt: Array, log_floor: Array) -> Array:
         """The chances under one tilt in each lane, up to a factor."""
         logits = self.log_chances + self._exponents(tilt, log_floor)[0]
-        logits = settled(logits)
-        return settled(jnp.exp(logits - jnp.max(logits, axis=0)).astype(ambient()))
+        logits = unfused(logits)
+        return unfused(jnp.exp(logits - jnp.max(logits, axis=0)).astype(ambient()))
 
     def sample_one(self, stream: Stream, tilt: Array, log_floor: Array) -> tuple["ChoiceDraw", Array]:
         chances = self.tilted(tilt, log_floor)
@@ -295,11 +295,11 @@ class ChoiceDraw(Draw):
         if self.count.dtype != bool or self.basis is not None or self.log_chances.shape[-1] == 1:
             return self.log_ratio(rungs, log_floor)
         logits, lifts, gaps = rungs[:, :-1, 0], np.array((0, *RUNG_LIFTS), np.float32), self._scales(log_floor)[1]
-        lifted, chosen = settled((gaps.lifted(lifts[:, None, None]), self.chosen.astype(np.float32)))
+        lifted, chosen = unfused((gaps.lifted(lifts[:, None, None]), self.chosen.astype(np.float32)))
         which = (rungs[:, -1] == lifts).astype(np.float32)
         factors = (which[:, :, None] * jnp.exp(logits)[:, None]).reshape(len(rungs), -1)
-        totals = dot(factors, settled(jnp.exp(self.log_chances + lifted)).reshape(factors.shape[1], -1))
-        drawn = jnp.concatenate(settled([chosen, sum(lifted[:, k] * row for k, row in enumerate(chosen))]))
+        totals = dot(factors, unfused(jnp.exp(self.log_chances + lifted)).reshape(factors.shape[1], -1))
+        drawn = jnp.concatenate(unfused([chosen, sum(lifted[:, k] * row for k, row in enumerate(chosen))]))
         return jnp.where(self.count, dot(jnp.concatenate([logits, which], axis=1), drawn) - log(totals), 0)
 
     def scores(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.tables import Shared, count_at_most, pick, take
 
@@ -75,13 +75,13 @@ def has_nan(tree: Tree) -> Array:
 
 def inverse_cdf(chances: Array, u: Array) -> Array:
     """The outcome at which the running sum of `chances` passes the share u. One of chance 0 is never drawn."""
-    u = settled(u)
+    u = unfused(u)
     if 1 < len(chances) <= _UNROLLED and chances.shape[-1] > 1:
-        sums = list(itertools.accumulate(settled(chances).astype(u.dtype)))
+        sums = list(itertools.accumulate(unfused(chances).astype(u.dtype)))
         return sum((total <= u * sums[-1]).astype(jnp.int32) for total in sums[:-1])
     total = jnp.cumsum(chances.astype(u.dtype), axis=0)
     if chances.shape[-1] == 1 and len(chances) > 1:
-        total, u = settled((total[:, 0], u * total[-1]))
+        total, u = unfused((total[:, 0], u * total[-1]))
         if len(total) <= _COMPARED:
             return sum((bound <= u).astype(jnp.int32) for bound in total[:-1])
         return count_at_most(u, lambda index: take(total, index), len(total))

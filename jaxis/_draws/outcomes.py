@@ -8,7 +8,7 @@ import numpy as np
 from jaxis._draws.draw import NEVER, log, log_chance
 from jaxis._draws.lanes import flat, inverse_cdf, row
 from jaxis._draws.source import Source
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream
@@ -59,8 +59,8 @@ class OutcomeSource(Source):
         if (size := len(log_chances)) * self.form > _LARGEST_NUMBER:
             raise NotFinite
         drawn = inverse_cdf(jnp.exp(log_chances), self._stream.uniform())
-        digit = settled(jnp.where(active, jnp.where(self._forced, self._digits % size, drawn), 0))
-        term = settled(jnp.where(active, row(log_chances, digit), 0))
+        digit = unfused(jnp.where(active, jnp.where(self._forced, self._digits % size, drawn), 0))
+        term = unfused(jnp.where(active, row(log_chances, digit), 0))
         self._log_chance, self._number = self._log_chance + term, self._number + self.outcomes * digit
         self._digits = jnp.where(active, self._digits // size, self._digits)
         self.form, self.outcomes = self.form * size, jnp.where(active, self.outcomes * size, self.outcomes)
@@ -74,7 +74,7 @@ class OutcomeSource(Source):
         return jnp.stack(digits).astype(ambient()).reshape(*p.shape[:-1], self.lanes)
 
     def wait(self, jumps: Array, rate: Array) -> Array:
-        unit = jnp.where(jumps, settled(self._stream.exponential()) / jnp.where(self._forced, self._pace, 1), 0)
+        unit = jnp.where(jumps, unfused(self._stream.exponential()) / jnp.where(self._forced, self._pace, 1), 0)
         self.log_wait_ratio = jnp.where(jumps, log(self._pace) - (self._pace - 1) * unit, 0)
         self.rate = jnp.where(jumps, rate, 0)
         return unit

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxis._draws.lanes import has_nan, is_shared
 from jaxis._draws.recipes import LawRecipe, Recipe, columns
 from jaxis._draws.source import Source
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.tables import Shared
@@ -48,7 +48,7 @@ class ProcessRecipe(Recipe):
         return columns((), lanes) if isinstance(self.noise, Shared) else self.noise.describe(state, lanes)
 
     def move(self, source: Source, state: Tree, observed: Tree, time: Array, count: Array) -> tuple[Tree, Tree]:
-        starting, n = settled(time < 0), jnp.maximum(time + 1, 1)
+        starting, n = unfused(time < 0), jnp.maximum(time + 1, 1)
         leaves, structure = jax.tree.flatten(observed)
         first = [recipe.total(source, count & starting) for recipe in self.starts]
         noise = _recipe_in_each_lane(self.noise, observed, time) if isinstance(self.noise, Shared) else self.noise

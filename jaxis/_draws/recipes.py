@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxis._draws.lanes import apply_matrix, flat
 from jaxis._draws.source import Source
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Pytree, Tree
 
@@ -23,7 +23,7 @@ ANY_LEAP = 2**31 - 1
 def columns(tree: Tree, lanes: int) -> Array:
     """The numbers of a pytree, coordinates by lanes."""
     parts = [flat(leaf).astype(ambient()) for leaf in jax.tree.leaves(tree)]
-    return jnp.concatenate([jnp.zeros((0, lanes), ambient()), *settled(parts)])
+    return jnp.concatenate([jnp.zeros((0, lanes), ambient()), *unfused(parts)])
 
 
 class Recipe(Pytree):

@@ -10,7 +10,7 @@ from jaxis._draws.draw import NEVER, SPREAD, Draw, log_chance
 from jaxis._draws.families import BinomialDraw, ChoiceDraw, GammaDraw, NormalDraw, PoissonDraw
 from jaxis._draws.lanes import flat
 from jaxis._numerics import loops
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.scores import huge
@@ -48,7 +48,7 @@ def log_ratios(draws: list[Draw], tilts: Array, log_floor: Array, *, twins: bool
         last = first + len(draw.kinds())
         copies = 2 if twins and SPREAD not in draw.kinds() else 1
         ratio = draw.log_ratio(tilts[: len(tilts) // copies, first:last], log_floor).astype(np.float32)
-        total += ratio if copies == 1 else jnp.concatenate([settled(ratio)] * copies)
+        total += ratio if copies == 1 else jnp.concatenate([unfused(ratio)] * copies)
         first = last
     return total
 
@@ -81,7 +81,7 @@ class Source:
         return self._tilt[None, first : first + width]
 
     def _keep(self, draw: Any, like: Array) -> Array:
-        self.draws.append(draw := settled(draw))
+        self.draws.append(draw := unfused(draw))
         return draw.value.astype(ambient()).reshape(*like.shape[:-1], self.lanes)
 
     def _wide(self, array: Array) -> Array:
@@ -95,11 +95,11 @@ class Source:
 
     def normal(self, shape: tuple[int, ...], active: Array, basis: Array | None = None, root: Array = None) -> Array:
         """Standard normal, in the lanes where `active`. Any `root` is a factor on its shift in each lane."""
-        noise = settled(flat(self.stream.normal(shape)))
+        noise = unfused(flat(self.stream.normal(shape)))
         draw = NormalDraw(basis, active.astype(np.float32)[None], noise, None, root)
         shift, spread = draw.parameters(self.slots(draw))
         shift = shift if root is None else shift * root
-        z = settled(shift[0].astype(noise.dtype) + jnp.exp(spread[0]).astype(noise.dtype) * noise)
+        z = unfused(shift[0].astype(noise.dtype) + jnp.exp(spread[0]).astype(noise.dtype) * noise)
         self.draws.append(draw._replace(total=z.astype(np.float32)))
         return z.reshape(*shape, self.lanes)
 
@@ -141,7 +141,7 @@ class Source:
         flipped, trials = p > 0.5, trials.astype(ambient())
         log_rare = log_chance(jnp.where(flipped, 1 - p, p))
         fields = flat(trials), flat(log_rare), flat(jnp.where(flipped, -1, 1))
-        draw = BinomialDraw(basis, *settled([field.astype(dtype) for field in fields]))
+        draw = BinomialDraw(basis, *unfused([field.astype(dtype) for field in fields]))
         rare = self._keep(draw.sample(self.stream, self.slots(draw), self.log_floor, single=single), p)
         return jnp.where(flipped, trials - rare, rare)
 
@@ -149,7 +149,7 @@ class Source:
         """The index of one outcome, and for each outcome whether it was chosen in an active lane."""
         draw = ChoiceDraw(basis, active, log_chances.astype(np.float32))
         draw, index = draw.sample_one(self.stream, self.slots(draw), self.log_floor)
-        draw, index = settled((draw, index))
+        draw, index = unfused((draw, index))
         self.draws.append(draw)
         return index, draw.chosen
 

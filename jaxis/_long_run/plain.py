@@ -16,7 +16,7 @@ from jaxis._io.text import show
 from jaxis._laws.tilt import choose
 from jaxis._long_run.home import Home, coordinates
 from jaxis._numerics.blocks import in_blocks, pad
-from jaxis._numerics.compiling import Flattened, compiled, settled
+from jaxis._numerics.compiling import Flattened, compiled, unfused
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Pytree, Tree
 from jaxis._numerics.settings import chosen_devices
@@ -90,7 +90,7 @@ def _stride(fixed: Flattened, key: Array, chains: Chains, turns: Array, tilt: Ar
         at, account = chains
         active = (at.status == RUNNING) & (turn < turns)
         source = Source(Stream(key, numbers, turn), tilt, _LOG_FLOOR)
-        state, seen = settled(for_all_lanes(model.recipe).move(source, at.state, at.sum, at.time, active))
+        state, seen = unfused(for_all_lanes(model.recipe).move(source, at.state, at.sum, at.time, active))
         look = jnp.maximum(at.time + 1, 1)
         taken = seen["t"] - at.sum["t"] if model.home.clocked else jnp.ones(lanes)
         seen = seen | {"t": jnp.zeros(lanes)} if model.rewinds else seen

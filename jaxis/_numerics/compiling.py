@@ -19,7 +19,7 @@ from jaxis._numerics.settings import chosen_devices
 # On CPU each core runs calls of its own, in lanes that fit its cache. XLA's splitting of single operations over
 # threads, and its hand-off of small reductions to a library, only cost time at that size. JAX 0.12 would also compile
 # the whole path loop as one small kernel, which runs up to four times slower. The widest vectors are used where the
-# processor has them. XLA would drop the barriers of `settled` before it fuses.
+# processor has them. XLA would drop the barriers of `unfused` before it fuses.
 _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting,cse_barrier_expander",
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -72,11 +72,11 @@ def _forget_if_crowded(executables: int) -> None:
         _others_maps = _count_maps()
 
 
-def settled(tree: Any) -> Any:
+def unfused(tree: Any) -> Any:
     """`tree`, computed once and stored.
 
     On a CPU, XLA does not vectorise a loop that reads what it computes in several ways, as a concatenation, a
-    reduction or a sum of rows does. That costs a factor of ten, unless the values are settled first. On an
+    reduction or a sum of rows does. That costs a factor of ten, unless the values are stored first. On an
     accelerator each stored value would cost a launch, so there nothing is.
     """
     return jax.tree.map(jnp.asarray, tree) if for_accelerator() else jax.lax.optimization_barrier(tree)
@@ -89,7 +89,7 @@ def _options(platform: str, quick: bool) -> dict[str, Any]:
     options = _QUICK_OPTIONS if quick else _CPU_OPTIONS
     while options:
         try:
-            jax.jit(lambda: settled(np.int32(0)), compiler_options=options).lower().compile()
+            jax.jit(lambda: unfused(np.int32(0)), compiler_options=options).lower().compile()
             break
         except jax.errors.JaxRuntimeError as error:  # another version of XLA, which names the option that it lacks
             known = {name: value for name, value in options.items() if name not in str(error)}

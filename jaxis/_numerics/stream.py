@@ -18,7 +18,7 @@ from jax import lax
 from jaxis._errors import JaxisError
 from jaxis._numerics import loops
 from jaxis._numerics.arguments import is_traced
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.elementary import half_normal_quantile, log
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array
@@ -110,7 +110,7 @@ class Stream:
         blocks = _U(self._first + self._blocks) + np.arange(-(-size // 4), dtype=_U)[:, None]
         self._blocks += len(blocks)
         words = jnp.concatenate(block(self._key, (*self._path, self._step, blocks)))
-        return transform(settled(words[:size])).reshape(*shape, self.lanes)
+        return transform(unfused(words[:size])).reshape(*shape, self.lanes)
 
     def uniform(self, shape: tuple[int, ...] = ()) -> Array:
         """Strictly inside (0, 1), in steps of 2^-31."""

@@ -23,7 +23,7 @@ from jaxis._draws.recipes import Recipe
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Model
 from jaxis._numerics.arguments import is_traced
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.precision import ambient, cast
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
@@ -81,24 +81,24 @@ class DoobDriver(StepDriver):
     def move(self, stream: Stream, state: Tree, observed: Tree, time: Array, count: Array, memory: Tree) -> Moved:
         (here, log_ratio), is_clocked = memory, isinstance(self.recipe, ClockedRecipe)
         left = self.grid.horizon - (observed["t"] if is_clocked else time + self.draws_start)
-        first = settled(jnp.minimum(self.grid.point_for(left), self.shape[0] - 1) * self.shape[1])
-        following, rates = settled((take(self.following, here), take(self.rates, here)))
-        logs = settled(jnp.stack([take(self.log_h, first + rows) for rows in following]))
-        top = settled(over_rows(jnp.maximum, logs))
-        weights = settled(rates * jnp.exp(logs - top))
-        total = settled(over_rows(jnp.add, weights))
+        first = unfused(jnp.minimum(self.grid.point_for(left), self.shape[0] - 1) * self.shape[1])
+        following, rates = unfused((take(self.following, here), take(self.rates, here)))
+        logs = unfused(jnp.stack([take(self.log_h, first + rows) for rows in following]))
+        top = unfused(over_rows(jnp.maximum, logs))
+        weights = unfused(rates * jnp.exp(logs - top))
+        total = unfused(over_rows(jnp.add, weights))
         is_led, pace = (top > NEVER / 2) & (total > 0), jnp.ones_like(total)
         if is_clocked and self.recipe.until is not None:  # type: ignore[attr-defined]
-            rate = settled(over_rows(jnp.add, rates))
+            rate = unfused(over_rows(jnp.add, rates))
             hastened = total / rate * jnp.exp(top - take(self.log_h, first + here)) * chance_within(rate * left)
-            pace = settled(jnp.where(is_led & (hastened > 0), jnp.clip(hastened, 1 / _FASTEST, _FASTEST), 1))
+            pace = unfused(jnp.where(is_led & (hastened > 0), jnp.clip(hastened, 1 / _FASTEST, _FASTEST), 1))
 
-        wanted = settled(take(self.codes, inverse_cdf(weights, stream.uniform())))
-        source = OutcomeSource(stream, wanted, settled(is_led & (stream.uniform() > _OWN_STEP)), pace)
-        state, observed = settled(for_all_lanes(self.recipe).move(source, state, observed, time, count))
+        wanted = unfused(take(self.codes, inverse_cdf(weights, stream.uniform())))
+        source = OutcomeSource(stream, wanted, unfused(is_led & (stream.uniform() > _OWN_STEP)), pace)
+        state, observed = unfused(for_all_lanes(self.recipe).move(source, state, observed, time, count))
 
-        place = settled(take(self.places, source.outcome))
-        chance = settled(jnp.where(is_led & (place >= 0), row(weights, place) / total, 0))
+        place = unfused(take(self.places, source.outcome))
+        chance = unfused(jnp.where(is_led & (place >= 0), row(weights, place) / total, 0))
         led = jnp.where(chance > 0, log(chance) - source.log_chance + source.log_wait_ratio, NEVER)
         mixed = log_sum(jnp.stack([led + np.log1p(-_OWN_STEP), jnp.full_like(led, np.log(_OWN_STEP))]))
         change = jnp.where(is_led, mixed, 0) + 0 * source.log_chance  # a chance with no meaning shows as NaN

@@ -16,7 +16,7 @@ from jaxis._draws.recipes import Recipe
 from jaxis._draws.source import Source, log_ratios, untilted
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Model
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
@@ -65,12 +65,12 @@ class TrialDriver(StepDriver):
         tries, chances = (jnp.asarray(part, np.float32)[..., None] for part in (self.tries, self.chances))
         source, (_, pick) = untilted(stream), (stream.uniform(), stream.uniform())
         if len(tries) > 1:
-            source = Source(stream, settled(row(tries, inverse_cdf(chances, pick))), self.log_floor)
-        state, observed = settled(for_all_lanes(self.recipe).move(source, state, observed, time, count))
+            source = Source(stream, unfused(row(tries, inverse_cdf(chances, pick))), self.log_floor)
+        state, observed = unfused(for_all_lanes(self.recipe).move(source, state, observed, time, count))
         if len(tries) > 1:
             ratios = log_ratios(source.draws, tries[1:], self.log_floor)
-            terms = jnp.concatenate(settled([jnp.zeros_like(ratios[:1]), ratios]))
-            memory += settled(log_sum(terms, chances)).astype(ambient())
+            terms = jnp.concatenate(unfused([jnp.zeros_like(ratios[:1]), ratios]))
+            memory += unfused(log_sum(terms, chances)).astype(ambient())
         return Moved(state, observed, memory, (), source.spoilt)
 
     def log_ratios(self, memory: Array) -> Array:
@@ -109,12 +109,12 @@ class SplittingInTime(ForDraws):
 
     def log_importance_at(self, features: Array) -> Array:
         """`features` are all of them, by lanes."""
-        chosen = settled(jnp.take(features, self.features, axis=0, mode="clip"))
+        chosen = unfused(jnp.take(features, self.features, axis=0, mode="clip"))
         bins = [
             sum((value >= edge).astype(np.int32) for edge in edges)
             for value, edges in zip(chosen, jnp.asarray(self.edges), strict=True)
         ]
-        tables = zip(jnp.asarray(self.log_importance), settled(bins), strict=True)
+        tables = zip(jnp.asarray(self.log_importance), unfused(bins), strict=True)
         return sum(table.ravel().at[bins[0] * len(table) + own].get(mode="clip") for table, own in tables)
 
     def _step_driver(self, model: Model, recipe: Callable[[], Recipe], guide: Guide) -> TrialDriver:

@@ -27,7 +27,7 @@ from jaxis._draws.recipes import Recipe, columns
 from jaxis._draws.source import Source, log_ratios, rung_log_ratios, untilted
 from jaxis._errors import JaxisError
 from jaxis._laws.base import Model
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.precision import ambient, dot
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
@@ -91,13 +91,13 @@ class LearnedDriver(StepDriver):
     def _inputs(self, recipe: Recipe, state: Tree, observed: Tree, time: Array) -> Array:
         """The state, the margins that it would have at the next look, and the pace needed to close them."""
         look = self.guide.next_look(jnp.maximum(time, 0))
-        reach, *give_up = settled(self.guide.evaluate(observed, look))
+        reach, *give_up = unfused(self.guide.evaluate(observed, look))
         left = self.tilts.steps_left(time).astype(ambient())
         pace = [reach / left, reach * jax.lax.rsqrt(left)]
         margins = jnp.stack([reach, *(give_up or [jnp.zeros_like(reach)]), *pace, (look - time).astype(ambient())])
         foreseen = recipe.foresee(observed, time, lambda seen: self.guide.evaluate(seen, look)[0])
         return jnp.concatenate(
-            settled([columns(observed, len(time)), recipe.describe(state, len(time)), *foreseen, margins])
+            unfused([columns(observed, len(time)), recipe.describe(state, len(time)), *foreseen, margins])
         )
 
     def _heading(self, observed: Tree, time: Array) -> Array | None:
@@ -115,9 +115,9 @@ class LearnedDriver(StepDriver):
             gradient = columns(jax.grad(margin)([leaf.astype(ambient()) for leaf in leaves]), len(time))
         except (ValueError, TypeError, NotImplementedError):  # as for a loop or a callback
             return jnp.zeros((slopes.shape[1], len(time)), np.float32)
-        rise = settled(dot(jnp.asarray(slopes, ambient()).T, settled(gradient[: len(slopes)])))
-        heading = rise * settled(jax.lax.rsqrt(dot(jnp.ones((1, len(rise)), rise.dtype), settled(rise * rise))))
-        return settled(jnp.where(jnp.abs(heading) < 2, heading, 0).astype(np.float32))
+        rise = unfused(dot(jnp.asarray(slopes, ambient()).T, unfused(gradient[: len(slopes)])))
+        heading = rise * unfused(jax.lax.rsqrt(dot(jnp.ones((1, len(rise)), rise.dtype), unfused(rise * rise))))
+        return unfused(jnp.where(jnp.abs(heading) < 2, heading, 0).astype(np.float32))
 
     def move(self, stream: Stream, state: Tree, observed: Tree, time: Array, count: Array, memory: Memory) -> Moved:
         own, recipe = self.tilts, for_all_lanes(self.recipe)
@@ -131,22 +131,22 @@ class LearnedDriver(StepDriver):
         may_slip, on_a_rung = LIFT in own.kinds and len(rungs) > EVEN_RUNG, memory.explores
         if may_slip:
             rung, on_a_rung = jnp.where(memory.explores, rung, EVEN_RUNG), memory.explores | (leaves < own.slip)
-        rung, component = settled((rung, component))
+        rung, component = unfused((rung, component))
         followed = sum(jnp.where(component == k, tilt, 0) for k, tilt in enumerate(tilts))
-        source = Source(stream, settled(jnp.where(on_a_rung, row(rungs, rung), followed)), own.log_floor)
-        state, observed = settled(recipe.move(source, state, observed, time, count))
+        source = Source(stream, unfused(jnp.where(on_a_rung, row(rungs, rung), followed)), own.log_floor)
+        state, observed = unfused(recipe.move(source, state, observed, time, count))
 
         learned = log_sum(own.log_ratios(source.draws, tilts), weights)
-        terms = settled(rung_log_ratios(source.draws, rungs, own.log_floor))
+        terms = unfused(rung_log_ratios(source.draws, rungs, own.log_floor))
         if may_slip:
             slip = own.slip.astype(np.float32)
-            either = log_sum(jnp.stack(settled([learned + jnp.log1p(-slip), terms[EVEN_RUNG] + log_chance(slip)])))
+            either = log_sum(jnp.stack(unfused([learned + jnp.log1p(-slip), terms[EVEN_RUNG] + log_chance(slip)])))
             learned = jnp.where(slip > 0, either, learned)
-        top = settled(over_rows(jnp.maximum, terms))
+        top = unfused(over_rows(jnp.maximum, terms))
         stayed = memory.belief * (1 - leave) * (1 / memory.sums[0])
         belief = (stayed + memory.sums[1] / memory.sums[0] * prior) * jnp.exp(terms - top)
         sums = jnp.stack([dot(factors[:, 0], belief) for factors in (jnp.ones_like(leave), leave)])
-        change = jnp.stack(settled([learned, top + log(sums[0])]))
+        change = jnp.stack(unfused([learned, top + log(sums[0])]))
         if len(rungs) == 1:  # as for `direct`, whose weights are exactly 1 and not 1 to rounding
             change = jnp.where(jnp.all(tilts == 0) & jnp.all(rungs == 0) & jnp.isfinite(change), 0, change)
         memory = Memory(memory.explores, rung, belief, sums, memory.log_ratios + change.astype(ambient()))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._draws.draw import SPREAD, log
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.precision import dot
 from jaxis._numerics.pytree import Array
 
@@ -49,7 +49,7 @@ def shapes(hidden: int, width: int, components: int, slots: int) -> tuple[tuple[
 
 
 def _signed_log(x: Array) -> Array:
-    x = settled(jnp.clip(x, -_LARGEST_INPUT, _LARGEST_INPUT).astype(np.float32))
+    x = unfused(jnp.clip(x, -_LARGEST_INPUT, _LARGEST_INPUT).astype(np.float32))
     return jnp.where(x < 0, -1, 1) * log(1 + jnp.where(jnp.isnan(x), 0, jnp.abs(x)))
 
 
@@ -63,7 +63,7 @@ def features(scaling: Scaling, horizon: Array, left: Array, inputs: Array, time:
     left, per_log = left.astype(np.float32), 2 / jnp.log(1 + horizon)
     clock = [2 * past / horizon - 1, per_log * log(1 + past) - 1, per_log * log(left) - 1, 1 / left, time < 0]
     clock = [row.astype(np.float32)[None] for row in (*clock, jnp.ones_like(past))]
-    return jnp.concatenate(settled([linear, jnp.clip(logarithmic, -8, 8), *clock]))
+    return jnp.concatenate(unfused([linear, jnp.clip(logarithmic, -8, 8), *clock]))
 
 
 def mixture(
@@ -91,15 +91,15 @@ def mixture(
     tilts = tilts if own_part is None else own_part(tilts)
     if heading is not None:
         gain = dot(gains, units)
-        push, spread = settled([gain[0::2, None], gain[1::2, None]])
+        push, spread = unfused([gain[0::2, None], gain[1::2, None]])
         spreads = (np.array(kinds) == SPREAD) / math.sqrt(max(kinds.count(SPREAD), 1))
         tilts += push * heading + spread * spreads.astype(np.float32)[:, None]
     tilts = jnp.clip(tilts, -_LARGEST_TILT, _LARGEST_TILT)
-    odds = settled(jnp.exp(logits - jax.lax.stop_gradient(functools.reduce(jnp.maximum, settled(logits)))))
-    weights = odds * settled((1 - _LEAST_WEIGHT * len(odds)) / functools.reduce(jnp.add, odds)) + _LEAST_WEIGHT
+    odds = unfused(jnp.exp(logits - jax.lax.stop_gradient(functools.reduce(jnp.maximum, unfused(logits)))))
+    weights = odds * unfused((1 - _LEAST_WEIGHT * len(odds)) / functools.reduce(jnp.add, odds)) + _LEAST_WEIGHT
     if SPREAD not in kinds:
-        return settled((weights, tilts))
+        return unfused((weights, tilts))
     wide = jnp.where((np.array(kinds) == SPREAD)[:, None] & (tilts < 0), 0, tilts)
     share = jax.lax.clamp(np.float32(1e-6), wide_share.astype(np.float32), np.float32(1 - 1e-6))
-    halves = settled([(weights * (1 - share), tilts), (weights * share, wide)])
-    return settled(jax.tree.map(lambda narrow, twin: jnp.concatenate([narrow, twin]), *halves))
+    halves = unfused([(weights * (1 - share), tilts), (weights * share, wide)])
+    return unfused(jax.tree.map(lambda narrow, twin: jnp.concatenate([narrow, twin]), *halves))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._events import Passage
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream, as_words, derive, scrambled
@@ -24,7 +24,7 @@ _HELD_SCORES = 2**24  # at a time, by the families of one batch
 
 def mixed_paths(path: ScorePath, mixture: ScoreMixture, key: Array, words: Array) -> Batch:
     """The paths of these numbers, as a pure function."""
-    z = settled(mixture.draw(Stream(key, words, 0)))
+    z = unfused(mixture.draw(Stream(key, words, 0)))
     walked = path.walk(z)
     return Batch((), (), walked.start, walked.position, -mixture.log_ratio(z))
 

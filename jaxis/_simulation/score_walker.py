@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxis._events import Passage
 from jaxis._numerics.blocks import pad
-from jaxis._numerics.compiling import compiled, settled
+from jaxis._numerics.compiling import compiled, unfused
 from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.scores import log_normal_tail
@@ -38,9 +38,9 @@ _BYTES_A_SCORE = 64  # with its copies and its share of a gradient
 
 def _try(path: ScorePath, key: Array, widening: Array, words: Array, rows: Array, steps: Array) -> tuple[Array, Walked]:
     """The preconditioned Crank-Nicolson move z ← √(1 - s²) z + s ε, which keeps the normal law."""
-    z = settled(jnp.sqrt(1 - steps**2) * rows.T + steps * Stream(key, words.T, 0).normal(rows.shape[1:]))
+    z = unfused(jnp.sqrt(1 - steps**2) * rows.T + steps * Stream(key, words.T, 0).normal(rows.shape[1:]))
     log_scale = widening * jnp.maximum(z[-1] + _UNWIDENED, 0)
-    walked = path.walk(settled(z[:-1] * jnp.exp(log_scale)))
+    walked = path.walk(unfused(z[:-1] * jnp.exp(log_scale)))
     heights = jnp.where(widening > 0, jnp.where(walked.margin >= 0, -log_scale, -np.inf), walked.margin)
     return z.T, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), walked._replace(margin=heights))
 

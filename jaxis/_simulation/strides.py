@@ -15,7 +15,7 @@ from jax.nn import logsumexp
 from jaxis._draws.lanes import has_nan
 from jaxis._laws.tilt import choose
 from jaxis._numerics import loops
-from jaxis._numerics.compiling import Flattened, settled
+from jaxis._numerics.compiling import Flattened, unfused
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.stream import Stream
@@ -68,7 +68,7 @@ def take_turn(driver: StepDriver, rule: Rule, key: Array, numbers: Tree, walkers
     unweighed = has_nan(log_ratios)
     broken = unweighed | has_nan((moved.state, moved.observed)) | moved.spoilt
     margin = jnp.where(looked & ~broken, rule.evaluate(moved.observed, look)[0], -np.inf)
-    goes, weighs, begins = settled((running & ~broken, running & ~unweighed, running & (time == 0)))
+    goes, weighs, begins = unfused((running & ~broken, running & ~unweighed, running & (time == 0)))
     state, seen = choose(goes, (moved.state, moved.observed), (at.state, at.sum))
     status = jnp.where(broken, BROKEN, status).astype(np.int32)
     position = Position(state, seen, *choose(running, (time, status), (at.time, at.status)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxis._numerics import loops
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.tables import count_at_most, take
 from jaxis._simulation.particles import MARGIN, TIME
@@ -36,9 +36,9 @@ def _masses(bins: Array, weights: Array, count: int) -> Array:
 
 def _flat(bins: Array, weights: Array, count: int, floor: Array, parts: Array, *, tails: bool = False) -> Array:
     """Each particle's share over its weight. Each row of `bins` is a histogram, whose shares sum to its part."""
-    masses = _masses(bins := settled(bins), weights, count)
+    masses = _masses(bins := unfused(bins), weights, count)
     rates = 1 / ((jnp.cumsum(masses[:, ::-1], axis=1)[:, ::-1] if tails else masses) + floor)
-    rates = settled(rates * (parts / jnp.sum(masses * rates, axis=1))[:, None])
+    rates = unfused(rates * (parts / jnp.sum(masses * rates, axis=1))[:, None])
     return sum(take(table, row) for table, row in zip(rates, bins, strict=True))
 
 
@@ -46,14 +46,14 @@ def _levels(margins: Array) -> Array:
     """How many levels each margin has reached."""
     sample = jnp.sort(margins[:: -(-len(margins) // _LEVELS)])
     top = jnp.max(margins) - (jnp.max(margins) - sample[-1]) * np.linspace(1, 0, _TOP_LEVELS)
-    levels = settled(jnp.concatenate([sample, top]))
+    levels = unfused(jnp.concatenate([sample, top]))
     return count_at_most(margins, lambda index: take(levels, index), len(levels) + 1)
 
 
 def allocate(weights: Array, features: Array, floor: Array) -> Array:
     """Shares that sum to 1, and are 0 where the weight is. A mass far below `floor` cannot matter, and gets few."""
     heaviest = features[:, jnp.argmax(weights), None]
-    features, floor = settled(jnp.clip(jnp.where(weights > 0, features, heaviest), -_HUGE, _HUGE)), floor + _TINY
+    features, floor = unfused(jnp.clip(jnp.where(weights > 0, features, heaviest), -_HUGE, _HUGE)), floor + _TINY
     low, width = jnp.min(features, axis=1), jnp.max(features, axis=1) - jnp.min(features, axis=1)
     levels, has_slope = _levels(features[MARGIN])[None], (width > 0)[MARGIN, None]
     rates = _flat(levels, weights, _LEVELS + _TOP_LEVELS + 1, floor, _SHARES[0] * has_slope, tails=True)
@@ -65,7 +65,7 @@ def allocate(weights: Array, features: Array, floor: Array) -> Array:
         if len(places) > 1:
             count = jnp.floor((_CELLS + 0.5) ** (1 / jnp.maximum(size, 1)))
             radices = (varies * jnp.round(count ** (jnp.cumsum(varies) - 1))).astype(np.int32)
-            cells = sum(radix * row for radix, row in zip(settled(radices), settled(bins(count)), strict=True))
+            cells = sum(radix * row for radix, row in zip(unfused(radices), unfused(bins(count)), strict=True))
             part = _SHARES[2] * ((size > 1) & (size <= _WIDEST_CELL))
             rates += _flat(jnp.minimum(cells, _CELLS - 1)[None], weights, _CELLS, floor, part[None])
     shares = weights * jnp.where(rates > 0, rates, 1)

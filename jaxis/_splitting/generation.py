@@ -12,7 +12,7 @@ from jax.nn import logsumexp
 from jaxis._draws.draw import log
 from jaxis._draws.recipes import columns
 from jaxis._numerics import loops
-from jaxis._numerics.compiling import Flattened, settled
+from jaxis._numerics.compiling import Flattened, unfused
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.tables import take
 from jaxis._simulation.families import WINDOW
@@ -52,8 +52,8 @@ def resample(wanted: Array, uniform: Array) -> tuple[Array, Array, Array]:
     log of the factor on the weight of its copies, which keeps its mean."""
     lanes, one = len(wanted), 1 << _BITS
     wanted = jnp.where((wanted > 1 / WINDOW) & (wanted < WINDOW), 1, wanted)
-    means = settled(jnp.ceil(wanted * jnp.minimum((lanes - 1) / jnp.sum(wanted), 1) * one).astype(np.int32))
-    ends = settled(jnp.cumsum(means, dtype=np.int32) + (uniform * one).astype(np.int32))
+    means = unfused(jnp.ceil(wanted * jnp.minimum((lanes - 1) / jnp.sum(wanted), 1) * one).astype(np.int32))
+    ends = unfused(jnp.cumsum(means, dtype=np.int32) + (uniform * one).astype(np.int32))
     copies = (ends >> _BITS) - ((ends - means) >> _BITS)
     parents = jnp.cumsum(jnp.zeros(lanes + 1, np.int32).at[ends >> _BITS].add(1, mode="clip")[:-1], dtype=np.int32)
     log_factors = -log(jnp.where(means < one, jnp.maximum(means, 1) / one, copies.astype(wanted.dtype)))
@@ -66,7 +66,7 @@ def _held_to(log_weights: Array, filled: Array, is_usual: Array, log_total: Arra
     Tries and copies would else let it wander by tens of percent over a long path, and every estimate with it. The
     rare particles are left alone, since the noise of the usual ones may have nothing to do with them.
     """
-    shares = settled(jnp.where(filled, jnp.exp(log_weights - log_total), 0))
+    shares = unfused(jnp.where(filled, jnp.exp(log_weights - log_total), 0))
     change = (1 - jnp.sum(shares)) / jnp.sum(jnp.where(is_usual, shares, 0))
     return log_weights + jnp.where(is_usual, jnp.log1p(jnp.where(jnp.abs(change) < _MOST_CHANGE, change, 0)), 0)
 
@@ -83,21 +83,21 @@ def generation(
     """
     (driver, rule), size = fixed.tree, len(population.clan)
     lanes = jnp.arange(size, dtype=np.uint32)
-    numbers = settled((name[0] + lanes, jnp.broadcast_to(name[1], size)))
+    numbers = unfused((name[0] + lanes, jnp.broadcast_to(name[1], size)))
     walkers = Walkers(population.position, jnp.zeros(size, np.int32), population.start, jnp.zeros((1, size)))
     with loops.shaped_for(accelerator):
         onward = lambda _, walkers: take_turn(driver, rule, key, numbers, walkers)[0]
         at, _, start, log_ratio = lax.fori_loop(np.int32(0), turns, onward, walkers)
-        moved = Population(at, start, settled(population.log_weight - log_ratio[0]), population.clan)
-        running, features = at.status == RUNNING, settled(features_of(fixed, at))
+        moved = Population(at, start, unfused(population.log_weight - log_ratio[0]), population.clan)
+        running, features = at.status == RUNNING, unfused(features_of(fixed, at))
         log_hit, log_alive = (logsumexp(moved.log_weight, where=those) for those in (at.status == HIT, running))
         least = lax.platform_dependent(tpu=lambda: _LEAST_ON_A_TPU, default=lambda: _LEAST_WEIGHT)
-        weights = settled(jnp.where(running, jnp.exp(jnp.maximum(moved.log_weight - log_alive, least)), 0))
+        weights = unfused(jnp.where(running, jnp.exp(jnp.maximum(moved.log_weight - log_alive, least)), 0))
         shares = allocate(weights, features, jnp.exp(jnp.minimum(chance[1] - log_alive, 0)))
-    parents, filled, log_factors = settled(resample(jnp.where(running, _FILLED * size * shares, 0), chance[0]))
+    parents, filled, log_factors = unfused(resample(jnp.where(running, _FILLED * size * shares, 0), chance[0]))
     is_usual = running & (moved.log_weight - log_alive > -math.log(_FILLED * size))
     clans = jnp.where(is_usual, (name[1] + 1) * size + lanes, moved.clan)
-    inherited = settled(moved._replace(log_weight=moved.log_weight + log_factors, clan=clans))
+    inherited = unfused(moved._replace(log_weight=moved.log_weight + log_factors, clan=clans))
     children, of_usual = jax.tree.map(lambda leaf: take(leaf, parents), (inherited, is_usual))
     began = population.position.status == RUNNING
     log_drift = logsumexp(moved.log_weight, where=began) - logsumexp(population.log_weight, where=began)

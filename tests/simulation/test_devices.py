@@ -14,7 +14,7 @@ from support import assert_close, slow_except
 
 import jaxis as jx
 from jaxis._numerics import loops
-from jaxis._numerics.compiling import settled
+from jaxis._numerics.compiling import unfused
 from jaxis._proposals.finite import _log_sum_in_one_pass
 from jaxis._sampling.loop import Tally
 from jaxis._simulation import layout, runner
@@ -117,8 +117,8 @@ def test_an_accelerator_writes_a_tape_only_for_a_watcher():
     assert moved[0] > 0.99 and moved[1] == 0
 
 
-def test_only_a_cpu_stores_what_is_settled():
-    stored = lambda: "optimization_barrier" in str(jax.make_jaxpr(lambda x: settled(x + 1))(0.0))
+def test_only_a_cpu_stores_what_is_unfused():
+    stored = lambda: "optimization_barrier" in str(jax.make_jaxpr(lambda x: unfused(x + 1))(0.0))
     assert stored()
     with loops.shaped_for(True):
         assert not stored()
