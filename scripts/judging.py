@@ -15,7 +15,7 @@ SIGMAS = 4.5  # a sound estimate is further than this from the truth once in 150
 
 def without_tables():
     """A context in which a process with few states is left to the methods that one with many gets."""
-    return mock.patch("jaxis._checks.witnesses.solve", return_value=None)
+    return mock.patch("jaxis._checks.witnesses.solve", lambda problem: None)
 
 
 def seeds(count):
