@@ -24,7 +24,7 @@ from jaxis._proposals.base import Proposal
 from jaxis._proposals.finite import FiniteMixture, direct
 from jaxis._sampling.loop import Tally
 from jaxis._shifts.design import design_mixture
-from jaxis._simulation.budget import FIRST_ROUND, USUAL_ERROR, Budget, Forecast
+from jaxis._simulation.budget import FIRST_ROUND, USUAL_ERROR, Budget, Forecast, longest_run
 from jaxis._simulation.layout import cores
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._splitting.horizon import may_put_back, put_back
@@ -65,8 +65,10 @@ def judged(witnesses: Witnesses, budget: Budget, plan: Plan, expected: Forecast 
     is_late = _is_cut_short(witnesses, plan, verdict, run.log_mean + math.log(run.rel_error / _STRICTNESS))
     is_disputed = is_late or verdict.paths_needed(run, _STRICTNESS) > run.paths
     variance = expected.relative_variance * (1 if expected.reliable else _UNPROVEN)
-    honest = expected._replace(relative_variance=max(variance, verdict.paths_needed(run) * run.rel_error**2))
-    is_sound = bool(expected.reliable) and not is_late and verdict.doubt(budget.expected_run(honest)) is None
+    needed = verdict.paths_needed(run)
+    honest = expected._replace(relative_variance=max(variance, needed * run.rel_error**2))
+    is_in_reach = bool(expected.reliable) and not is_late and needed <= longest_run(run.paths)
+    is_sound = is_in_reach and verdict.doubt(budget.expected_run(honest)) is None
     return Candidate(plan, honest, is_sound, is_disputed, is_late)
 
 

@@ -4,12 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 from jaxis._numerics.arguments import positive, require, whole
-from jaxis._simulation.budget import DEAR_ROUND, FIRST_ROUND
+from jaxis._simulation.budget import DEAR_ROUND, FIRST_ROUND, longest_run
 from jaxis._simulation.summary import Summary
 
 _FEWEST_HITS = 200
 _HEAVY_TAILED = 2  # times smaller than was asked, that the error must be while the run would end with a warning
-_LONGEST_DETOUR = (2**19, 16)  # what a run adds for its checks: up to these paths, or this factor
 
 
 class Limits(NamedTuple):
@@ -49,7 +48,7 @@ class Limits(NamedTuple):
     def _within_reach(self, summary: Summary, least: float) -> float:
         """`least`, or 0 if it is so large that the run had better end with a warning."""
         for_precision = summary.relative_variance / (self.rel_error or 1.0) ** 2
-        return least if least <= max(_LONGEST_DETOUR[0], _LONGEST_DETOUR[1] * for_precision) else 0.0
+        return least if least <= longest_run(for_precision) else 0.0
 
     def needed(self, summary: Summary, least: float = 0.0) -> float:
         """The paths that the run is expected to take in all."""

@@ -1,6 +1,7 @@
 """Pilots are unbiased, so one that finds more probability than a later one shows that the later one missed a way in."""
 
 import math
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +11,11 @@ from support import assert_close
 import jaxis as jx
 from jaxis._checks.witnesses import Witnesses
 from jaxis._sampling import candidates, choice, methods
+from jaxis._sampling.limits import Limits
 from jaxis._simulation.budget import Budget, ExpectedRun, Forecast, log_lower_bound
 from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.rule import EXPIRED, HIT
+from jaxis._simulation.summary import summarise_blocks
 
 TRANSITION = np.array(
     [
@@ -102,3 +106,13 @@ def test_a_count_of_paths_does_not_favour_the_method_with_the_cheapest_path():
     witnesses = Witnesses(Problem(*jx.examples.cusum()), np.zeros(2, np.uint32))
     first = lambda budget: min(methods.further_methods(witnesses, budget, False), key=lambda method: method.guess)
     assert not first(Budget(None, paths=1000)).splits and first(Budget(0.2)).splits
+
+
+@pytest.mark.parametrize("needed", [1e5, 4e5, 1e7, 1e9])
+def test_a_plan_is_sound_only_if_its_run_would_take_the_paths_that_the_evidence_asks_for(needed):
+    verdict = mock.Mock(log_exact=None, log_late=-math.inf, paths_needed=lambda *_: needed, doubt=lambda _: None)
+    witnesses, plan = mock.Mock(verdict=lambda *_: verdict), Plan(None, None)
+    found = candidates.judged(witnesses, Budget(0.01), plan, Forecast(2.0, 30.0, 0.0, 500.0, -12.0))
+    (seen,) = summarise_blocks(np.zeros(24_000), np.tile([EXPIRED, EXPIRED, HIT], 8000), np.ones(24_000, int), 24_000)
+    goes_on = Limits(rel_error=0.01).met(seen, 0, 0, needed) is None
+    assert found.is_sound == goes_on == (needed < 1e6)
