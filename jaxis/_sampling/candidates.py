@@ -67,7 +67,7 @@ def judged(witnesses: Witnesses, budget: Budget, plan: Plan, expected: Forecast 
     variance = expected.relative_variance * (1 if expected.reliable else _UNPROVEN)
     needed = verdict.paths_needed(run)
     honest = expected._replace(relative_variance=max(variance, needed * run.rel_error**2))
-    is_in_reach = bool(expected.reliable) and not is_late and needed <= longest_run(run.paths)
+    is_in_reach = bool(expected.reliable and not is_late and needed <= longest_run(run.paths))
     is_sound = is_in_reach and verdict.doubt(budget.expected_run(honest)) is None
     return Candidate(plan, honest, is_sound, is_disputed, is_late)
 
