@@ -7,22 +7,26 @@ from jax import lax
 
 from jaxis._numerics.pytree import Array
 
+_FEW_UNKNOWNS = 8  # up to which a batch is solved sooner by elimination than by a call of LAPACK for each system
+
 
 def _eliminate(matrix: Array, rhs: Array) -> Array:
     """Gauss-Jordan elimination with partial pivoting, in plain arithmetic."""
-    rows = jnp.arange(len(rhs))
+    rows = np.arange(len(rhs))[:, None]
 
     def clear_column(k: Array, system: Array) -> Array:
-        best = jnp.argmax(jnp.where(rows >= k, jnp.abs(system[:, k]), -1))
-        pivot = system[best] / system[best, k]
-        system = system.at[best].set(system[k])
-        return (system - system[:, k, None] * pivot).at[k].set(pivot)
+        is_best = rows == jnp.argmax(jnp.where(rows[:, 0] >= k, jnp.abs(system[:, k]), -1))
+        best = jnp.sum(jnp.where(is_best, system, 0), axis=0)
+        system, pivot = jnp.where(is_best, system[k], system), best / best[k]
+        return jnp.where(rows == k, pivot, system - system[:, k, None] * pivot)
 
     return lax.fori_loop(0, len(rhs), clear_column, jnp.column_stack([matrix, rhs]))[:, -1]
 
 
 @jax.jit
 def _solve_wide(matrix: Array, rhs: Array) -> Array:
+    if len(rhs) <= _FEW_UNKNOWNS:
+        return _eliminate(matrix, rhs)
     return lax.platform_dependent(matrix, rhs, tpu=_eliminate, default=jnp.linalg.solve)
 
 

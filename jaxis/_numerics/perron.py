@@ -14,50 +14,67 @@ from jaxis._numerics.settings import with_usual_settings
 
 def _solve_m_matrix(off_diagonal: Array, slack: Array) -> Array:
     """Solves (diag(row sums + slack) - off_diagonal) y = 1 without a subtraction, so tiny entries keep their digits."""
-    size = len(slack)
-    others = 1 - jnp.eye(size, size + 2, dtype=slack.dtype)
-    in_diagonal = jnp.arange(size + 2) <= size
+    size, columns = len(slack), jnp.arange(len(slack) + 2)[:, None]
+    others = 1 - jnp.eye(size, size + 2, dtype=slack.dtype)[..., None]
 
     def eliminate(k: Array, system: Array) -> Array:
-        row = system[k] / jnp.sum(system[k] * in_diagonal)
-        return (system + system[:, k, None] * row) * others * (jnp.arange(size + 2) != k)
+        row = system[k] / jnp.sum(system[k] * (columns <= size), axis=0)
+        return (system + system[:, k, None] * row) * others * (columns != k)
 
-    system = jnp.column_stack([off_diagonal, slack, jnp.ones_like(slack)]) * others
+    system = jnp.concatenate([off_diagonal, slack[:, None], jnp.ones_like(slack)[:, None]], axis=1) * others
     system = lax.fori_loop(0, size, eliminate, system)
     return system[:, -1] / system[:, -2]
 
 
-@jax.custom_jvp
-@jax.jit
-def perron(weights: Array, exponents: Array) -> tuple[Array, Array]:
-    """Log root and log right vector, centred, of weights * exp(exponents). NaN if the iteration fails.
+def _iterate(logs: Array) -> tuple[Array, Array]:
+    """For the logs of matrices that lie along the last axis, where arithmetic on small ones is vectorised.
 
     Each turn takes a step of Noda's inverse iteration, which converges quadratically, or a half step of the power
     iteration in log space, which closes gaps of many orders of magnitude.
     """
-    logs = jnp.where(weights > 0, jnp.log(weights) + exponents, -jnp.inf)
-    info = jnp.finfo(logs.dtype)
-    size = jnp.max(jnp.where(weights > 0, jnp.abs(logs), 0))
+    size = jnp.max(jnp.where(logs > -jnp.inf, jnp.abs(logs), 0), axis=(0, 1))
 
     def turn(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, vector, _, previous = carry
+        count, vector, root, previous = carry
         scaled = logs + vector - vector[:, None]
         top = jnp.max(scaled, axis=1)
         terms = jnp.exp(scaled - top[:, None])
         sums = jnp.sum(terms, axis=1)
         rows = top + jnp.log(sums)
-        below = rows - jnp.max(rows)
-        noise = 4 * info.eps * (1 + size + jnp.max(jnp.abs(vector)))
+        below = rows - jnp.max(rows, axis=0)
+        noise = 4 * jnp.finfo(logs.dtype).eps * (1 + size + jnp.max(jnp.abs(vector), axis=0))
         noda = jnp.log(_solve_m_matrix(terms * (jnp.exp(below) / sums)[:, None], noise / 64 - jnp.expm1(below)))
-        gap = -jnp.min(below)
+        gap, goes_on = -jnp.min(below, axis=0), previous > 1
         move = jnp.where((gap > 1) & (count % 2 == 0), below / 2, noda)
-        vector = jnp.where(gap > noise, vector + move - jnp.mean(move), vector)
+        vector = jnp.where(goes_on & (gap > noise), vector + move - jnp.mean(move, axis=0), vector)
         stalled = (gap < 64 * noise) & (gap > 0.7 * previous * noise)  # at its own rounding error
-        return count + 1, vector, jnp.mean(rows), jnp.where(stalled, 0, gap / noise)
+        error = jnp.where(goes_on, jnp.where(stalled, 0, gap / noise), previous)
+        return count + 1, vector, jnp.where(goes_on, jnp.mean(rows, axis=0), root), error
 
-    start = (0, jnp.zeros(len(logs), logs.dtype), jnp.zeros((), logs.dtype), jnp.full((), jnp.inf, logs.dtype))
-    _, vector, root, error = lax.while_loop(lambda c: (c[3] > 1) & (c[0] < 80), turn, start)
+    start = 0, jnp.zeros_like(logs[0]), jnp.zeros_like(size), jnp.full_like(size, jnp.inf)
+    _, vector, root, error = lax.while_loop(lambda c: jnp.any(c[3] > 1) & (c[0] < 80), turn, start)
     return jnp.where(error < 64, root, jnp.nan), vector
+
+
+_side_by_side = jax.custom_batching.custom_vmap(_iterate)
+
+
+@_side_by_side.def_vmap
+def _batched(count: int, _: list[bool], logs: Array) -> tuple[tuple[Array, Array], tuple[bool, bool]]:
+    """The batch is the last axis if it is longer than a row."""
+    if count <= logs.shape[1]:
+        return jax.vmap(_iterate)(logs), (True, True)
+    found = _side_by_side(jnp.moveaxis(logs, 0, -2).reshape(*logs.shape[1:3], -1))
+    root, vector = (jnp.moveaxis(part.reshape(*part.shape[:-1], count, logs.shape[-1]), -2, 0) for part in found)
+    return (root, vector), (True, True)
+
+
+@jax.custom_jvp
+@jax.jit
+def perron(weights: Array, exponents: Array) -> tuple[Array, Array]:
+    """Log root and log right vector, centred, of weights * exp(exponents). NaN if the iteration fails."""
+    root, vector = _side_by_side(jnp.where(weights > 0, jnp.log(weights) + exponents, -jnp.inf)[..., None])
+    return root[0], vector[:, 0]
 
 
 @perron.defjvp

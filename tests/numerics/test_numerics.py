@@ -1,5 +1,7 @@
 """The forms that only a TPU or a very large batch would use, run here."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from jax.test_util import check_grads
 
 from jaxis._numerics import elementary, linear, tables
+from jaxis._numerics.perron import perron
 
 
 def test_the_logarithm_without_64_bit_words():
@@ -46,3 +49,13 @@ def test_rows_beyond_the_reach_of_int32_are_read_correctly():
     array = jnp.broadcast_to((np.arange(rows) % 251).astype(np.uint8)[:, None], (rows, columns))
     taken = jax.jit(tables.take)(array, np.array([0, columns - 1], np.int32))
     np.testing.assert_array_equal(taken[:, 1], np.arange(rows) % 251)
+
+
+@pytest.mark.parametrize("batch", [(2,), (9,), (2, 9), (9, 2)])
+def test_a_batch_of_perron_roots_is_right_in_either_layout(batch):
+    rng = np.random.default_rng(0)
+    weights, exponents = rng.dirichlet(np.ones(4), 4), rng.normal(0, 3, (*batch, 4, 4))
+    solve = functools.reduce(lambda inner, _: jax.vmap(inner), batch, functools.partial(perron, weights))
+    with jax.enable_x64():
+        roots = np.asarray(solve(exponents)[0])
+    np.testing.assert_allclose(roots, np.log(np.linalg.eigvals(weights * np.exp(exponents)).real.max(-1)), atol=1e-11)
