@@ -133,11 +133,11 @@ def stepwise(problem, dtype, proposal, watched=None):
     return build
 
 
-def in_scores(function, arguments):
+def in_scores(function, arguments, problem=None):
     """`arguments(lanes, size)` are those after the path."""
 
     def build(devices, memory):
-        path, lanes = Problem(*LIMIT_STATE).score_path(None), 4096
+        path, lanes = Problem(*problem or LIMIT_STATE).score_path(None), 4096
         return Program(jax.jit(function), (path, *arguments(lanes, path.size)), "float64")
 
     return build
@@ -147,9 +147,18 @@ def moves(lanes, size):
     return KEY, np.float64(0), np.zeros((lanes, 2), np.uint32), np.zeros((lanes, size + 1)), np.zeros(lanes)
 
 
-def mixed(lanes, size):
-    mixture = ScoreMixture((size,), size, 0, np.ones(size), np.ones(size), np.ones(size), [0.0, 0.0])
+def mixed(lanes, size, contaminated=None):
+    mixture = ScoreMixture((size,), size, 0, np.ones(size), np.ones(size), np.ones(size), [0.0, 0.0], contaminated)
     return mixture.padded(), KEY, np.zeros((2, lanes), np.uint32)
+
+
+def with_outliers(lanes, size):
+    return mixed(lanes, size, {"chances": np.full((2, size), 0.5), "means": np.ones((2, size)), "scales": [1.0, 1.0]})
+
+
+def along_axes(lanes, size):
+    mixture = ScoreMixture((size,), size, 0, np.ones(size), [1.0], [0.5], [0.0, 0.0], axes=np.eye(size)[:1])
+    return mixture.padded(), *mixed(lanes, size)[1:]
 
 
 def particles(devices, memory):
@@ -203,6 +212,7 @@ DRIVES = jx.JumpProcess(0, [1, -1], lambda x: [(20 - x) * 0.004, x * 56.0]), jx.
 PRICE = jx.Diffusion(1.0, 0.0, lambda x, t: 0.2 * x, jumps=(1.0, jx.Normal(0.0, 0.01))), jx.Ruin(2, horizon=0.5)
 INPUTS = jx.Independent({"parts": jx.LogNormal(np.zeros(50), 0.2), "load": jx.Gamma(3.0, 1.0), "hits": jx.Poisson(2.0)})
 LIMIT_STATE = INPUTS, jx.LimitState(lambda x: x["parts"].sum() - x["load"] * x["hits"])
+ANY_THREE = jx.Normal(np.zeros(30), 1.0), jx.LimitState(lambda x: 2.5 - (x > 3).sum())
 direct = lambda model, event: jx.proposals.direct(model)
 slope = jax.grad(jx.rate, argnums=1)
 KERNELS = {
@@ -228,6 +238,8 @@ KERNELS = {
     "scores, a move": in_scores(score_walker._try, moves),
     "scores, a gradient": in_scores(score_walker._slope, lambda lanes, size: [np.zeros((lanes, size))]),
     "scores, a mixture": in_scores(score_runners.mixed_paths, mixed),
+    "scores, outliers": in_scores(score_runners.mixed_paths, with_outliers, ANY_THREE),
+    "scores, along axes": in_scores(score_runners.mixed_paths, along_axes, ANY_THREE),
     "training": training,
     "duality, float32": traced(slope, "float32", EXAMPLE_2[0], np.ones(3, np.float32)),
     "duality, float64": traced(slope, "float64", EXAMPLE_2[0], np.ones(3)),

@@ -1,6 +1,7 @@
 """Choosing a float width for one call, without touching global JAX settings."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,9 +11,11 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._numerics.arguments import is_traced
+from jaxis._numerics.loops import for_accelerator
 from jaxis._numerics.pytree import Array, Tree
 from jaxis._numerics.settings import chosen_devices, usual_settings
 
+_SMALL_MATRIX = 2048  # entries, whose products over a GPU's lanes are about the work of one launch
 _constant = jax.jit(lambda: np.int32(0))
 
 
@@ -76,5 +79,11 @@ def precisely(function: Callable[..., Tree], *args: Tree) -> Tree:
 
 
 def dot(a: Array, b: Array) -> Array:
-    """A matrix product at full precision; accelerators default to fewer digits."""
-    return jnp.dot(a, b, precision="highest")
+    """A matrix product at full precision; accelerators default to fewer digits.
+
+    On a GPU a small matrix is multiplied and summed, which XLA fuses with its neighbours, and a library's call not.
+    """
+    product = functools.partial(jnp.dot, precision="highest")
+    if not (for_accelerator() and jnp.ndim(b) == 2 and jnp.size(a) <= _SMALL_MATRIX):
+        return product(a, b)
+    return jax.lax.platform_dependent(a, b, tpu=product, default=lambda a, b: jnp.sum(a[..., None] * b, axis=-2))

@@ -7,7 +7,9 @@ JAX's own lose accuracy at large parameters and tie the generator to threefry. T
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxis._numerics import loops, quantiles
@@ -17,13 +19,29 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream
 
 _INVERT_BELOW = 10.0  # the least mean for which the transformed rejection constants hold
-_USUAL_ATTEMPTS = 8  # for the unluckiest of 100,000 lanes, where a fifth of all attempts fail
+_INVERTED_TURNS = 11  # of four values each, beyond which no mass of such a mean is above 1e-12
+# On an accelerator. At worst 5% of a gamma's attempts fail and 30% of a count's, so all do with a chance below 1e-16.
+_GAMMA_ATTEMPTS, _COUNT_ATTEMPTS = 13, 32
 _MOST_ATTEMPTS = 200  # only parameters that have no meaning fail so often
 
 
-def _reject(stream: Stream, wanted: Array, attempt: Callable[[Stream], tuple[Array, Array]]) -> Array:
-    """Repeats `attempt`, which gives (value, accepted), until every `wanted` lane has a value. Others get NaN."""
+def _first_accepted(candidates: Array, accepted: Array) -> Array:
+    """Down the first axis, in one reduction that stores no candidate. NaN if there is none."""
+    earlier = lambda a, b: (jnp.minimum(a[0], b[0]), jnp.where(a[0] < b[0], a[1], b[1]))
+    never, nothing = np.int32(len(accepted)), np.asarray(np.nan, candidates.dtype)
+    turns = jnp.where(accepted, lax.broadcasted_iota(np.int32, accepted.shape, 0), never)
+    return lax.reduce((turns, jnp.where(accepted, candidates, nothing)), (never, nothing), earlier, (0,))[1]
+
+
+def _reject(stream: Stream, wanted: Array, attempt: Callable[[Stream], tuple[Array, Array]], enough: int) -> Array:
+    """Repeats `attempt`, which gives (value, accepted), until every `wanted` lane has a value. Others get NaN.
+
+    An accelerator would wait for the host before each attempt, so it makes `enough` of them at once.
+    """
     turns = stream.branch()
+    if loops.for_accelerator():
+        candidates, accepted = jax.vmap(lambda turn: attempt(turns(turn)))(np.arange(enough, dtype=np.int32))
+        return _first_accepted(candidates, accepted & wanted)
 
     def again(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         turn, value = carry
@@ -31,8 +49,8 @@ def _reject(stream: Stream, wanted: Array, attempt: Callable[[Stream], tuple[Arr
         return turn + 1, jnp.where(jnp.isnan(value) & accepted & wanted, candidate, value)
 
     blank = jnp.full(wanted.shape, jnp.nan, ambient())
-    waiting = lambda carry: wanted & jnp.isnan(carry[1]) & (carry[0] < _MOST_ATTEMPTS)
-    return loops.while_any(waiting, again, (0, blank), usual=_USUAL_ATTEMPTS)[1]
+    waiting = lambda carry: jnp.any(wanted & jnp.isnan(carry[1]) & (carry[0] < _MOST_ATTEMPTS))
+    return lax.while_loop(waiting, again, (0, blank))[1]
 
 
 def _invert(u: Array, wanted: Array, first: Array, ratio: Callable[[Array], Array]) -> Array:
@@ -47,7 +65,9 @@ def _invert(u: Array, wanted: Array, first: Array, ratio: Callable[[Array], Arra
         return k, count, rest, mass
 
     start = (jnp.zeros((), u.dtype), jnp.zeros_like(u), jnp.where(wanted, u, 0), first + jnp.zeros_like(u))
-    return loops.while_any(lambda carry: carry[2] > 0, climb, start, usual=4)[1]
+    if loops.for_accelerator():
+        return lax.fori_loop(0, _INVERTED_TURNS, lambda _, carry: climb(carry), start, unroll=True)[1]
+    return lax.while_loop(lambda carry: jnp.any(carry[2] > 0), climb, start)[1]
 
 
 def gamma(stream: Stream, shape: Array) -> Array:
@@ -64,7 +84,7 @@ def gamma(stream: Stream, shape: Array) -> Array:
         accepted = (y > -1) & (-fresh.exponential(shape.shape[:-1]) < 3 * d * remainder)
         return d + d * y * (3 + y * (3 + y)), accepted
 
-    value = jnp.maximum(_reject(stream, jnp.isfinite(shape), attempt), 0)
+    value = jnp.maximum(_reject(stream, jnp.isfinite(shape), attempt, _GAMMA_ATTEMPTS), 0)
     boost = jnp.exp(-stream.exponential(shape.shape[:-1]) / shape)
     return jnp.where(small, value * boost, value)
 
@@ -98,7 +118,7 @@ def poisson(stream: Stream, mean: Array) -> Array:
         return k, (k >= 0) & (log(height * (1.1239 + 1.1328 / (b - 3.4)) * jnp.sqrt(width)) <= exponent)
 
     inverted = _invert(stream.uniform(mean.shape[:-1]), small, jnp.exp(-mean), lambda k: mean / (k + 1))
-    return jnp.where(small, inverted, _reject(stream, ~small & jnp.isfinite(mean), attempt))
+    return jnp.where(small, inverted, _reject(stream, ~small & jnp.isfinite(mean), attempt, _COUNT_ATTEMPTS))
 
 
 def binomial(stream: Stream, n: Array, odds: Array) -> Array:
@@ -130,5 +150,5 @@ def binomial(stream: Stream, n: Array, odds: Array) -> Array:
 
     none = jnp.exp(-n * jnp.log1p(odds))
     inverted = _invert(stream.uniform(n.shape[:-1]), small, none, lambda k: (n - k) / (k + 1) * odds)
-    count = jnp.where(small, inverted, _reject(stream, ~small & jnp.isfinite(spread), attempt))
+    count = jnp.where(small, inverted, _reject(stream, ~small & jnp.isfinite(spread), attempt, _COUNT_ATTEMPTS))
     return jnp.where(flipped, n - count, count)

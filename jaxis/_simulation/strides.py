@@ -23,6 +23,8 @@ from jaxis._proposals.base import StepDriver
 from jaxis._simulation.kernel import BEFORE_THE_FIRST_STEP, Batch, Position
 from jaxis._simulation.rule import BROKEN, EXPIRED, RUNNING, Rule
 
+_UNROLLED = 4  # turns of a run on a GPU, which saves the copies and the counting between them
+
 
 class Walkers(NamedTuple):
     """The paths in the lanes."""
@@ -118,8 +120,10 @@ def stride(
 
     with loops.shaped_for(accelerator):
         walkers = choose(fresh, begin(driver, observed, key, numbers), walkers)
-        turns = np.int32(len(tape.moved)) if accelerator else turns
-        walkers, tape = lax.fori_loop(np.int32(0), turns, onward, (walkers, tape))
+        if accelerator:
+            walkers, tape = loops.counted(len(tape.moved), onward, (walkers, tape), _UNROLLED if watched is None else 1)
+        else:
+            walkers, tape = lax.fori_loop(np.int32(0), turns, onward, (walkers, tape))
         return walkers, ends(driver, numbers, walkers), tape
 
 
