@@ -34,7 +34,7 @@ def read_pair(coordinates: Any, size: int) -> list[int]:
 
 def draw_mixture(mixture: ScoreMixture, ax: Any, coordinates: Any) -> Any:
     """The centres of its laws, by default in the two scores that they move furthest."""
-    centres = np.vstack([mixture.shifts, mixture.means])
+    centres = mixture.centres
     shares = np.exp(mixture.log_weights - log_sum_exp(mixture.log_weights))
     pair = (
         np.sort(np.argsort(-shares @ centres**2)[:2]) if coordinates is None else read_pair(coordinates, mixture.size)

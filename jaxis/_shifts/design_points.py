@@ -24,6 +24,7 @@ _SAME, _CROWD = 0.3, 1.0  # distances within which two points are one, and over 
 _NEGLIGIBLE = np.log(1e-6)  # of the weight
 _WIDE = 3.0  # the scale of every fourth start, which may then lie in a way in that no slope leads to
 _UNFOUND = 1e-3
+_FEW_SCORES = 24  # whose whole covariance a few hundred clans of hits can show
 
 
 def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -58,10 +59,15 @@ def _slide(walker: ScoreWalker, z: np.ndarray) -> np.ndarray | None:
 
 
 def active_subspace(walker: ScoreWalker, hits: np.ndarray) -> np.ndarray | None:
-    """Rows that span the gradients at the `hits`, if few do: the event then hardly depends on any other direction."""
+    """Rows that span the gradients at the `hits`, if few do: the event then hardly depends on any other direction.
+
+    Few scores are kept whole.
+    """
+    if 1 < walker.size <= _FEW_SCORES:
+        return np.eye(walker.size)
     if (found := walker.slopes(hits)) is None or not len(units := found[1][np.isfinite(found[1]).all(1)]):
         return None
-    _, sizes, rows = np.linalg.svd(normalised(units), full_matrices=False)
+    _, sizes, rows = np.linalg.svd(normalised(units.astype(float)), full_matrices=False)
     rank = int(np.sum(np.cumsum(sizes**2) < (1 - _UNFOUND) * np.sum(sizes**2))) + 1
     return rows[:rank] if sizes[0] > 0 and 2 * rank < min(units.shape) else None
 

@@ -14,22 +14,23 @@ from jaxis._numerics.blocks import log_sum_exp
 
 _ITERATIONS = 8
 _PRIOR_HITS = 3.0  # of unit spread, that each law is taken to have had, so that a lone hit gives a plain shift
-_CAUTION = 0.85  # the power on a scale below 1, since a law that is too narrow costs far more than one too wide
-_TWIN = 0.2  # the share of a law's weight that goes to a twin which narrows nothing, and so bounds the weights
+CAUTION = 0.85  # the power on a scale below 1, since a law that is too narrow costs far more than one too wide
+TWIN = 0.2  # the share of a law's weight that goes to a twin which narrows nothing, and so bounds the weights
 
 
 class Laws(NamedTuple):
     means: np.ndarray
     scales: np.ndarray
     log_weights: np.ndarray
+    axes: np.ndarray = np.zeros(0)  # rows along which the means and scales are; with none, along the scores
 
     def with_twins(self) -> "Laws":
-        shares = np.log([1 - _TWIN, _TWIN])[:, None]
+        shares = np.log([1 - TWIN, TWIN])[:, None]
         scales = np.vstack([self.scales, np.maximum(self.scales, 1)])
-        return Laws(np.vstack([self.means] * 2), scales, np.ravel(self.log_weights + shares))
+        return Laws(np.vstack([self.means] * 2), scales, np.ravel(self.log_weights + shares), self.axes)
 
 
-def _shrunk(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def shrunk(values: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Each row by itself."""
     size = values.shape[1]
     if size < 4:  # where no shrinkage gains
@@ -49,9 +50,9 @@ def _fitted(z: np.ndarray, squares: np.ndarray, credit: np.ndarray, independence
     hits = np.maximum(independence * mass**2 / np.sum(credit**2, axis=1, keepdims=True), 1)
     means = credit @ z / mass
     variances = np.maximum(credit @ squares / mass - means**2, 1e-12) * hits / np.maximum(hits - 1, 0.1)
-    logs = _shrunk(np.log(variances) / 2, np.broadcast_to(0.5 / hits, means.shape))
-    logs *= np.maximum(hits - _PRIOR_HITS, 0) / (hits + _PRIOR_HITS) * np.where(logs < 0, _CAUTION, 1)
-    return Laws(_shrunk(means, np.exp(2 * logs) / hits), np.exp(logs), np.log(mass[:, 0]))
+    logs = shrunk(np.log(variances) / 2, np.broadcast_to(0.5 / hits, means.shape))
+    logs *= np.maximum(hits - _PRIOR_HITS, 0) / (hits + _PRIOR_HITS) * np.where(logs < 0, CAUTION, 1)
+    return Laws(shrunk(means, np.exp(2 * logs) / hits), np.exp(logs), np.log(mass[:, 0]))
 
 
 def _log_densities(laws: Laws, z: np.ndarray, squares: np.ndarray) -> np.ndarray:
@@ -80,3 +81,10 @@ def fit_laws(z: np.ndarray, masses: np.ndarray, independence: float, count: int,
         credit = np.exp(logs - log_sum_exp(logs, axis=0)) * masses
     laws = _fitted(z, squares, credit, independence)
     return laws._replace(log_weights=np.log(np.exp(laws.log_weights) + 0.1 / len(laws.log_weights)) - math.log(1.1))
+
+
+def principal_axes(subspace: np.ndarray, z: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    """Rows that span the `subspace`, and along which the hits are uncorrelated."""
+    y = z @ subspace.T
+    y -= masses @ y
+    return np.linalg.eigh((masses * y.T) @ y)[1].T @ subspace

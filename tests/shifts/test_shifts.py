@@ -121,3 +121,13 @@ def test_a_path_with_no_derivative_is_traced_once(monkeypatch):
     walker, slope, traced = Problem(claims, jx.Ruin(100, horizon=1)).score_walker(None), ScorePath.slope, []
     monkeypatch.setattr(ScorePath, "slope", lambda *arguments: traced.append(1) or slope(*arguments))
     assert [walker.slopes(np.zeros((3, walker.size))) for _ in range(2)] == [None, None] and len(traced) == 1
+
+
+@pytest.mark.slow
+def test_one_lucky_hit_does_not_steer_every_fit():
+    """With few calls, a hit of the wide laws can claim several times the whole probability."""
+    inputs = jx.LogNormal(np.log(MEANS) - VARIANCES / 2, VARIANCES**0.5)
+    event = jx.LimitState(jx.external(lambda x: two_masses(x.T)))
+    for key in range(4):
+        result = jx.estimate(inputs, event, key, max_calls=100_000)
+        assert_close(result, 3.785e-7, rel_error=0.025)
