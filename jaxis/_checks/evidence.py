@@ -5,7 +5,8 @@ the proposal Q. Each has a mass m, such that the sum of m over any set H of path
 weighed under the proposal, w = dP/dQ. The sum of m / w over H then estimates Q(H).
 
 Take the hits in order of falling w, until their probability is half of the run's standard error. The run has measured
-the event only if it can expect a few paths in that set, which takes about 5 / Q(H) paths.
+the event only if it can expect a few paths in that set, which takes about 5 / Q(H) paths. A smaller set that the run
+cannot expect to meet is a bias, and counts in its error.
 
 That M independent hits show no such set says, by the rule of three, that it holds less than about 3 / M of the
 probability. Nor does a source resolve less than the share by which its own total falls short of the proposal's.
@@ -98,14 +99,24 @@ class Evidence(NamedTuple):
         log_visits = float(log_sum_exp((self.hits.log_masses - self.log_weights)[rows]))
         return _FEW_PATHS * math.exp(min(-log_visits, 600))
 
+    def _unseen(self, run: Run) -> np.ndarray:
+        """The heaviest hits, as far as `run` cannot expect a few paths among them."""
+        if self.log_weights is None:
+            return np.zeros(0, int)
+        order = np.argsort(-self.log_weights, kind="stable")
+        log_visits = np.logaddexp.accumulate((self.hits.log_masses - self.log_weights)[order])
+        return order[(log_visits < math.log(_FEW_PATHS / run.paths)) & (self.log_weights[order] > run.typical + HEAVY)]
+
+    def unseen_share(self, run: Run) -> float:
+        """Of the probability: about how far `run` falls short, unless it has the luck to meet such a path."""
+        return math.exp(min(log_sum_exp(self.hits.log_masses[self._unseen(run)]) - run.log_mean, 0))
+
     def objection(self, run: Run) -> str | None:
         """A warning that says how the event happens, if the run is too short to have seen it happen so."""
         if self.log_weights is None or run.paths >= (needed := self.paths_needed(run)):
             return None
-        order, masses = np.argsort(-self.log_weights, kind="stable"), self.hits.log_masses
-        unseen = np.logaddexp.accumulate((masses - self.log_weights)[order]) < math.log(_FEW_PATHS / run.paths)
-        rows = np.union1d(self._unmeasured(run, 1.0), order[unseen & (self.log_weights[order] > run.typical + HEAVY)])
-        worst, gap = self.hits.at(rows[np.argmax(masses[rows]), None]), self.hits.at(rows)
+        rows = np.union1d(self._unmeasured(run, 1.0), self._unseen(run))
+        worst, gap = self.hits.at(rows[np.argmax(self.hits.log_masses[rows]), None]), self.hits.at(rows)
         size = "roughly" if gap.effective >= _FEW_PATHS else "perhaps far more than"
         return (
             f"The proposal does not cover a way into the event that {self.source} found, with a probability of "
@@ -154,10 +165,14 @@ class Verdict(NamedTuple):
         return next(filter(None, sentences), _UNCHECKED if self.resolution(run.log_mean) > BLIND else None)
 
     def supported_error(self, run: Run, most: float) -> float:
-        """The least relative error that `run` can claim with no objection; its own, if that is above `most`."""
-        if not (run.rel_error < most and self.objection(run)):
+        """The least relative error up to `most` that `run` can claim with no objection; else its own.
+
+        It is a root mean square, in which the share that the run has not seen counts as a bias.
+        """
+        if not run.rel_error < most:
             return run.rel_error
-        errors = np.geomspace(run.rel_error, most, _ERRORS_TRIED)
+        bias = max((one.unseen_share(run) for one in self.evidence), default=0.0)
+        errors = np.geomspace(min(math.hypot(run.rel_error, bias), most), most, _ERRORS_TRIED)
         return next((float(error) for error in errors if not self.objection(with_error(run, error))), run.rel_error)
 
     def resolution(self, log_mean: float) -> float:

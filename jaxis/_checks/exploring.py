@@ -14,15 +14,17 @@ from jaxis._numerics.precision import using
 from jaxis._numerics.pytree import Array
 from jaxis._proposals.dynamic import DynamicTilting
 from jaxis._proposals.learned import LearnedTilts
-from jaxis._simulation.kernel import Position
+from jaxis._simulation.kernel import Batch, Position
 from jaxis._simulation.problem import WIDE, Plan, Problem
-from jaxis._simulation.running import show
+from jaxis._simulation.running import join, show
 from jaxis._simulation.stride_runner import StrideRunner
 from jaxis._simulation.strides import Turn
 from jaxis._splitting.hits import Hits
 from jaxis._splitting.lateness import log_late_in, log_stopped
 
 _NOTABLE = 4.0  # nats: a turn that is this much less likely under the model than it was made is worth naming
+_ENOUGH_HITS = 400  # effective ones, which resolve under half of a standard error of 2%
+_QUICK = 2e8  # nanoseconds, which are hardly felt beside compiling the kernel
 _step_log_ratio = jax.jit(lambda driver, *step: driver.step_log_ratio(*step))
 
 
@@ -73,22 +75,27 @@ class _Passenger:
             self.before = state, s
 
 
+def _more_paths(ends: Batch, cost: float) -> int:
+    """For enough effective hits, in whole batches like `ends`, where a path costs so little that they are quick."""
+    count, effective = len(ends.log_weight), Hits.among(ends).effective
+    return count * int(min(_ENOUGH_HITS / effective, _QUICK / (count * cost))) if effective else 0
+
+
 def from_exploring(
     problem: Problem, geometry: Geometry | None, plan: Plan, ladder: LearnedTilts, key: Array
 ) -> Evidence:
     """On `plan`, from paths that all follow the `ladder`, and carry the ratio of its policy along."""
-    runner, count = (
-        problem.stride_runner(Plan(ladder.exploring(1.0), plan.last)),
-        batch_size(problem, ladder, plan.last),
-    )
+    runner = problem.stride_runner(Plan(ladder.exploring(1.0), plan.last))
     runner.refuses_undefined = False  # that is for the run's own paths to say
-    passengers = []
+    count = batch_size(problem, ladder, plan.last)
     if isinstance(plan.proposal, DynamicTilting):
         passengers = [_Passenger(problem.stride_runner(Plan(plan.proposal, None)).driver, count // 2) for _ in range(2)]
-    hits = Hits.among(ends := runner.batch(key, 0, count, passengers))
-    if passengers:
-        weights = -np.concatenate([one.log_ratio for one in passengers])[hits.clans]
+        hits = Hits.among(ends := runner.batch(key, 0, count, passengers))
+        weights: np.ndarray | None = -np.concatenate([one.log_ratio for one in passengers])[hits.clans]
     else:
-        weights = log_weights(geometry, plan.proposal, hits, carried=True)
+        ends = runner.batch(key, 0, count)
+        if more := _more_paths(ends, problem.path_cost(ladder, float(ends.position.time.mean()))):
+            ends = join([ends, runner.batch(key, count, more)])
+        weights = log_weights(geometry, plan.proposal, hits := Hits.among(ends), carried=True)
     late = -np.inf if plan.last is None else log_late_in(problem, ends, plan.last)
     return Evidence("exploring paths", hits, weights, functools.partial(_story, runner, key), late, log_stopped(ends))

@@ -215,6 +215,7 @@ class _Trainer:
         self._fit(pooled(samples, shares), target.level == 0, power, updates)
 
     def _fit(self, sample: Sample, at_event: bool, power: float, updates: int | None) -> None:
+        check = self.problem.clock.watch("training")
         # Narrowing while the level still moves would stall the climb.
         narrows, settled = at_event and power > 0.1, at_event and power > 0.5
         tilts = self.tilts._replace(wide_share=np.float64(_WIDE_SHARE if narrows else 1))
@@ -232,7 +233,6 @@ class _Trainer:
         optimizer = prepared(self.given_optimizer)
         self.state = optimizer.init(tilts.network) if self.state is None else self.state
         rates = rates if self.given_optimizer is None else np.ones(updates)
-        check = self.problem.clock.watch("training")
         self.tilts, self.state = fit(tilts, optimizer, self.state, sample, rates, self.rng, check)
         self.compiled_at = self.compiled_at or self.problem.clock.elapsed
 

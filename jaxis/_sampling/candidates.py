@@ -31,6 +31,7 @@ from jaxis._splitting.horizon import may_put_back, put_back
 from jaxis._splitting.in_time import design_splitting
 
 _STRICTNESS = 4.0  # a design is held to a quarter of what a finished run may leave out
+_MOST_PENALTY = 1e10  # nanoseconds: about what a policy takes on a small problem, compilation included
 _UNPROVEN = 10.0  # the factor on a variance that rests on too few paths
 _USUAL_LOG_MEAN = math.log(1e-6)  # decides only what is compiled ahead, and never the answer
 _LESSONS = 2  # that a policy gets from fresh particles, if the evidence disputes it
@@ -47,14 +48,19 @@ class Candidate(NamedTuple):
     is_sound: bool = False  # whether its run would end with no warning
     is_disputed: bool = True  # whether the evidence shows a part of the event that the run would hardly visit
     is_cut_short: bool = False  # whether that part arrives after the last step, and paths could be run for longer
+    penalty: float = 0.0  # nanoseconds that it is worth to have a plan which is not disputed
 
-    @property
-    def rank(self) -> tuple[bool, float]:
+    def rank(self, budget: Budget) -> tuple[bool, float]:
         """The less, the better."""
-        return not self.is_sound, math.inf if self.expected is None else self.expected.work
+        work = math.inf if self.expected is None else self.expected.work
+        return not self.is_sound, work / (budget.rel_error or USUAL_ERROR) ** 2 + self.penalty
 
 
 def judged(witnesses: Witnesses, budget: Budget, plan: Plan, expected: Forecast | None) -> Candidate:
+    """A gap that is too small for a warning still lowers every estimate, by up to about a standard error.
+
+    So a plan is charged for the paths that would close it, and a method that leaves none may be worth its design.
+    """
     if expected is None:
         return Candidate(plan)
     verdict = witnesses.verdict(plan, expected)
@@ -63,13 +69,15 @@ def judged(witnesses: Witnesses, budget: Budget, plan: Plan, expected: Forecast 
         expected = expected if expected.falls_short_of(exact) else expected._replace(log_mean=exact.log_mean)
     run = budget.expected_run(expected)
     is_late = _is_cut_short(witnesses, plan, verdict, run.log_mean + math.log(run.rel_error / _STRICTNESS))
-    is_disputed = is_late or verdict.paths_needed(run, _STRICTNESS) > run.paths
+    lacking = max(verdict.paths_needed(run, _STRICTNESS) - run.paths, 0)
     variance = expected.relative_variance * (1 if expected.reliable else _UNPROVEN)
     needed = verdict.paths_needed(run)
     honest = expected._replace(relative_variance=max(variance, needed * run.rel_error**2))
     is_in_reach = bool(expected.reliable and not is_late and needed <= longest_run(run.paths))
     is_sound = is_in_reach and verdict.doubt(budget.expected_run(honest)) is None
-    return Candidate(plan, honest, is_sound, is_disputed, is_late)
+    return Candidate(
+        plan, honest, is_sound, is_late or lacking > 0, is_late, min(lacking * expected.cost, _MOST_PENALTY)
+    )
 
 
 def _is_cut_short(witnesses: Witnesses, plan: Plan, verdict: Verdict, log_allowed: float) -> bool:
@@ -148,7 +156,7 @@ def fixed_tilts(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate:
         return found
     if (wide := fan(geometry, found.expected.log_mean, np.random.default_rng(wider))) is None:
         return found
-    return min(audited(*widen(geometry, mixture, wide, wider, budget)), found, key=lambda one: one.rank)
+    return min(audited(*widen(geometry, mixture, wide, wider, budget)), found, key=lambda one: one.rank(budget))
 
 
 def shifts(witnesses: Witnesses, budget: Budget, key: Array) -> Candidate:
@@ -181,7 +189,7 @@ def learned_tilts(
         tilts = trained.tilts
         if found[-1].is_cut_short:
             tilts = tilts._replace(last=np.int32(put_back(event, trained.plan.last) or event.n1 or 0))
-    return min(found, key=lambda one: one.rank)
+    return min(found, key=lambda one: one.rank(budget))
 
 
 def _tried(witnesses: Witnesses, budget: Budget, key: Array, plan: Plan, expected: Forecast | None = None) -> Candidate:

@@ -5,6 +5,7 @@ that order, until the best so far would end sooner than the next could. Costs co
 so a key fixes the choice unless the call has a time limit.
 """
 
+import contextlib
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -30,7 +31,7 @@ def read_method(method: Any, proposal: Any) -> str:
     return method
 
 
-def _better(best: Candidate | None, found: Candidate) -> Candidate:
+def _better(best: Candidate | None, found: Candidate, budget: Budget) -> Candidate:
     """A candidate whose pilot misses probability that the other's found loses, whatever its checks said."""
     if best is None:
         return found
@@ -39,7 +40,7 @@ def _better(best: Candidate | None, found: Candidate) -> Candidate:
             return found
         if found.expected.falls_short_of(best.expected):
             return best
-    return min(best, found, key=lambda one: one.rank)
+    return min(best, found, key=lambda one: one.rank(budget))
 
 
 def _will_do(best: Candidate, guess: float, witnesses: Witnesses, budget: Budget) -> bool:
@@ -49,7 +50,7 @@ def _will_do(best: Candidate, guess: float, witnesses: Witnesses, budget: Budget
     if not best.is_sound or best.expected is None:
         return False
     is_kept = witnesses.has_geometry(best.plan.proposal) and best.expected.relative_variance < SHIFTED_VARIANCE
-    return budget.nanoseconds(best.expected) <= guess * (_WORTH_LEAVING if is_kept else 1)
+    return budget.nanoseconds(best.expected) / (_WORTH_LEAVING if is_kept else 1) + best.penalty <= guess
 
 
 def choose(witnesses: Witnesses, budget: Budget, method: str = "auto", progress: bool | None = False) -> Candidate:
@@ -63,8 +64,10 @@ def choose(witnesses: Witnesses, budget: Budget, method: str = "auto", progress:
         for one in sorted(methods, key=lambda one: one.guess):
             is_asked = method in ("auto", "splitting" if one.splits else "tilts")
             if is_asked and (best is None or not _will_do(best, one.guess, witnesses, budget)):
+                is_spare = best is not None and not best.is_disputed
                 try:
-                    best = _better(best, one.design(witnesses, budget, derive(witnesses.key, "design")))
+                    with witnesses.problem.clock.without_grace() if is_spare else contextlib.nullcontext():
+                        best = _better(best, one.design(witnesses, budget, derive(witnesses.key, "design")), budget)
                 except Overdue:
                     if best is None:
                         raise

@@ -90,6 +90,6 @@ def further_methods(witnesses: Witnesses, budget: Budget, progress: bool | None)
         scores = problem.score_path(last).size
         if not is_one_step(problem):
             run = _run(budget, SHIFTED_VARIANCE, _SCORE_COST * scores)
-            yield Method(2 * COMPILING + _SCORE_DESIGN * scores + run, candidates.shifts)
+            yield Method(COMPILING * (1 + (turns > FEW_TURNS)) + _SCORE_DESIGN * scores + run, candidates.shifts)
         run = _run(budget, _SUBSET_VARIANCE, _SCORE_COST * scores) * (1 if turns <= FEW_TURNS else _UNSUITED)
         yield Method(COMPILING + run, candidates.splitting_in_the_noise, splits=True)

@@ -12,7 +12,8 @@ _LARGEST_LOG = 300.0  # of a variance, so that products of it stay finite
 _SMALL_VARIANCE = 0.5  # below it, the second moment follows the noise in a pilot's mean density
 _SUPPORT = 25  # the fewest effective paths on which a forecast is reliable
 _LOG_FLUKE = math.log(1e3)  # the further factor by which one lucky path may overstate a probability
-_LONGEST_DETOUR = (2**19, 16)  # what a run adds for its checks: up to these paths, or this factor
+# What a run adds for its checks: up to these paths, a few seconds of a policy, or this factor, a quarter of the error.
+_LONGEST_DETOUR = (2**19, 16)
 SIGMAS = 5.0  # standard errors by which two estimates must differ to contradict each other
 USUAL_ERROR = 0.01
 FIRST_ROUND = 8160  # the paths of a run's first round

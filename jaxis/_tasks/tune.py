@@ -96,7 +96,7 @@ def _tune_by_rivalry(
 ) -> tuple[Proposal, np.ndarray]:
     before = _tried(witnesses, given)
     rival, history = _rival(witnesses, given, optimizer, steps, locations)
-    best = min(before, _tried(witnesses, rival), key=lambda one: one.rank)
+    best = min(before, _tried(witnesses, rival), key=lambda one: one.rank(Budget()))
     variances = [one.expected.relative_variance if one.expected else np.inf for one in (before, best)]
     return best.plan.proposal, np.array(variances) if history is None else history
 

@@ -1,5 +1,6 @@
 """Pilots are unbiased, so one that finds more probability than a later one shows that the later one missed a way in."""
 
+import functools
 import math
 from unittest import mock
 
@@ -86,7 +87,9 @@ def test_a_cheaper_candidate_that_misses_what_another_found_is_not_chosen():
     whole = candidates.Candidate(None, Forecast(5.0, 100.0, 0.0, 500.0, -15.0), is_sound=True)
     cheap = whole._replace(expected=whole.expected._replace(cost=1.0))
     part = cheap._replace(expected=cheap.expected._replace(log_mean=-16.0))
-    assert choice._better(whole, part) is choice._better(part, whole) is whole and choice._better(whole, cheap) is cheap
+    better = functools.partial(choice._better, budget=Budget(0.02))
+    assert better(whole, part) is better(part, whole) is whole and better(whole, cheap) is cheap
+    assert better(whole, cheap._replace(penalty=1e9)) is whole
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from scipy import integrate, stats
 from support import Careless, assert_close
 
 import jaxis as jx
+from jaxis._checks import exploring
 from jaxis._checks.evidence import HEAVY, Evidence, Verdict
 from jaxis._checks.fan import fan
 from jaxis._deviations.geometry import Geometry
@@ -266,7 +267,8 @@ def test_a_regime_that_is_left_in_the_last_steps(no_tables):
     _, model, event, truth = random_walks.generate(282)
     for key in range(3):
         assert_close(jx.estimate(model, event, key, rel_error=0.006), truth)
-        with pytest.warns(jx.JaxisWarning, match="splitting in time found"):
+        one_batch_of_exploring_paths = mock.patch.object(exploring, "_QUICK", 0)
+        with one_batch_of_exploring_paths, pytest.warns(jx.JaxisWarning, match="splitting in time found"):
             jx.estimate(model, event, key, proposal=jx.proposals.FiniteMixture([0.2147], [0.0]), rel_error=0.02)
 
 
@@ -274,3 +276,20 @@ def test_a_small_unmeasured_part_widens_the_error_if_that_was_allowed():
     verdict = Verdict((evidence_of(np.log(np.full(1000, 1e-3)), np.append(np.full(4, 20.0), np.zeros(996))),))
     run = ExpectedRun(1e5, 0.0, 0.002, 0.0)
     assert 0.006 < verdict.supported_error(run, 0.01) < 0.008 and verdict.supported_error(run, 0.004) == 0.002
+
+
+def test_a_part_too_small_to_object_to_counts_in_the_error_unless_the_run_would_meet_it():
+    masses, run = np.log(np.full(1000, 1e-3)), ExpectedRun(1e6, 0.0, 0.012, 0.0)
+    unseen, seen = (Verdict((evidence_of(masses, np.append(np.full(5, log), np.zeros(995))),)) for log in (20.0, 4.0))
+    assert unseen.objection(run) is None and unseen.supported_error(run, 0.02) == pytest.approx(0.013)
+    assert seen.supported_error(run, 0.02) == 0.012
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("charged", [True, False])
+def test_a_gap_too_small_for_a_warning_is_worth_another_method(charged, monkeypatch):
+    """Two fixed tilts leave out a bent way in with 2% of the probability, which at 2% is seldom objected to."""
+    monkeypatch.setattr(candidates, "_MOST_PENALTY", candidates._MOST_PENALTY * charged)
+    _, model, event, _ = random_walks.generate(4)
+    proposals = [jx.estimate(model, event, key, rel_error=0.02).proposal for key in range(10)]
+    assert (sum(isinstance(one, jx.proposals.FiniteMixture) for one in proposals) <= 1) == charged
