@@ -14,6 +14,7 @@ from jaxis._simulation.budget import FIRST_ROUND
 from jaxis._simulation.clock import Overdue
 from jaxis._simulation.running import Runner
 from jaxis._simulation.summary import Summary
+from jaxis._tracing.external import OutOfCalls
 
 _SLICE_SECONDS = (0.5, 3.0)  # between looks at the clock, the progress bar and the signals
 _AMORTISED = 5  # times the quickest slice, within those: lanes idle in every slice while its longest paths end
@@ -59,7 +60,9 @@ class Sampler:
         """Called after every slice."""
 
 
-def stop_reason_of(error: KeyboardInterrupt | Overdue) -> str:
+def stop_reason_of(error: KeyboardInterrupt | Overdue | OutOfCalls) -> str:
+    if isinstance(error, OutOfCalls):
+        return "max_calls"
     return "interrupted" if isinstance(error, KeyboardInterrupt) else "max_seconds"
 
 
@@ -121,8 +124,8 @@ def sample(
             if not tally.summary.paths:
                 raise
             stop = "interrupted"
-        except Overdue:
+        except (Overdue, OutOfCalls) as error:
             if not tally.summary.paths:
                 raise
-            stop = sampler.agree(0, "max_seconds")[1]
+            stop = sampler.agree(0, stop_reason_of(error))[1]
     return tally, str(stop)

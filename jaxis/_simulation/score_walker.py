@@ -77,11 +77,14 @@ def concatenated(parts: list[Tree]) -> Tree:
 
 
 class ScoreWalker(HostRunner):
-    """A path's functions for any number of points on the host, a block of lanes at a time."""
+    """A path's functions for any number of points on the host, a block of lanes at a time.
+
+    `walked` counts those points. Unlike the ledger's count, it is the same in a run that resumes.
+    """
 
     def __init__(self, event: Passage, clock: Clock, ledger: Ledger, path: ScorePath) -> None:
         super().__init__(event, path.rule, clock)
-        self.size, self._ledger = path.size, ledger
+        self.size, self._ledger, self.walked = path.size, ledger, 0
         lanes = int(np.clip((1 << (_CACHED_SCORES // path.size).bit_length()) - 8, *_LANES))
         self.lanes = fit_layout(self.devices, lanes, _BYTES_A_SCORE * path.size).lanes
         with using(self.dtype):
@@ -101,14 +104,16 @@ class ScoreWalker(HostRunner):
                 check()
             return results
 
-        first, *others = np.arange(0, count, self.lanes)
+        *others, last = np.arange(0, count, self.lanes)
         parts = [*enumerate(np.array_split(others, min(self.workers, len(others))))] if others else []
-        # Threads that met the kernel together would each compile it.
-        results = [*self.each(blocks, [(0, [first])]), *(self.each(blocks, parts) if parts else ())]
+        with self._ledger.padded(count - int(last), self.lanes):  # by itself, or threads would each compile the kernel
+            ending = self.each(blocks, [(0, [last])])
+        results = [*(self.each(blocks, parts) if parts else ()), *ending]
         return jax.tree.map(lambda leaf: leaf[:count], concatenated([block for part in results for block in part]))
 
     def _tried(self, key: Array, numbers: np.ndarray, scores: np.ndarray, steps: np.ndarray, widens: int) -> Points:
         fixed, floats = (key, self.dtype.type(_WIDENING * widens)), [np.asarray(x, self.dtype) for x in (scores, steps)]
+        self.walked += len(numbers)
         return Points(*self.in_blocks(_try, fixed, as_words(numbers).T, *floats))
 
     def fresh(self, key: Array, numbers: np.ndarray, widens: int) -> Points:

@@ -1,6 +1,7 @@
 """All that is found of an event in normal scores, without a proposal: by climbing, and by wide laws."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from jaxis._proposals.learned import layout
 from jaxis._proposals.scores import MOVES_A_CHILD, SplittingInScores
 from jaxis._simulation.problem import WIDE, Problem, leap_for
 from jaxis._splitting.hits import Hits
-from jaxis._splitting.subset import Ascent, subset_simulation
+from jaxis._splitting.subset import FEWEST_CHAINS, Ascent, subset_simulation
 from jaxis._splitting.wide import explore
 
 MOST_SCORES = 8192  # of a path. The particles of one level then take about 100 MB.
@@ -25,6 +26,8 @@ _FEW_SCORES = 10
 _WITHOUT_A_SLOPE = 16  # times as many wide points
 _USUAL_CALLS = 50_000  # of an external function that has no budget: about what 2% takes
 _CALLS_A_CHAIN = 140  # of the budget. Over the eight levels to 1e-7, the chains then take two fifths of it.
+_STAGE_SHARE = 1 / 3  # of the calls that are left, the most that the wide laws or a pilot may take
+LOG_NEGLIGIBLE = math.log(1e-4)  # of what one source found: another that finds less has nothing to add
 _KEPT = 4096  # of their hits
 
 
@@ -46,15 +49,15 @@ class Effort(NamedTuple):
     wide: int  # points of the wide laws
     without_a_slope: int  # and where they are all that can find a small region
     pilot: int  # paths of a pilot of a proposal
+    calls: float = math.inf  # that the design and its run have between them
 
     @classmethod
     def of(cls, problem: Problem, size: int) -> "Effort":
         """By the scores of a path; or, for an external function, as shares of its budget."""
         if problem.is_external:
             calls = min(problem.ledger.planned or _USUAL_CALLS, 4 * _USUAL_CALLS)
-            return cls(
-                max(calls // _CALLS_A_CHAIN // (1 + (size > _FEW_SCORES)), 10), 1, calls // 12, calls // 5, calls // 16
-            )
+            chains = max(calls // _CALLS_A_CHAIN // (1 + (size > _FEW_SCORES)), FEWEST_CHAINS)
+            return cls(chains, 1, calls // 12, calls // 5, calls // 16, problem.ledger.planned or math.inf)
         fitting = lambda scores, least, most: int(np.clip(scores // size, least, most))
         wide = fitting(*_WIDE)
         return cls(fitting(*_CHAINS), MOVES_A_CHILD, wide, _WITHOUT_A_SLOPE * wide, fitting(*_PILOT))
@@ -67,9 +70,17 @@ class Noise:
         self.walker, self._key, self._shape, self.last = problem.score_walker(last), key, problem.model.shape, last
         self.effort = Effort.of(problem, self.walker.size)
 
+    def affordable(self, count: int) -> int:
+        """So many points, or fewer if the calls run short."""
+        return int(max(min(count, _STAGE_SHARE * (self.effort.calls - self.walker.walked)), 1))
+
+    def _climbed(self, name: str, *, widens: bool, log_least: float = -math.inf) -> Ascent:
+        key, calls = derive(self._key, name), self.effort.calls
+        return subset_simulation(self.walker, key, *self.effort[:2], widens=widens, calls=calls, log_least=log_least)
+
     @functools.cached_property
     def by_margin(self) -> Ascent:
-        return subset_simulation(self.walker, derive(self._key, "margin"), *self.effort[:2], widens=False)
+        return self._climbed("margin", widens=False)
 
     @property
     def has_slope(self) -> bool:
@@ -77,7 +88,7 @@ class Noise:
 
     @functools.cached_property
     def by_width(self) -> Ascent:
-        return subset_simulation(self.walker, derive(self._key, "width"), *self.effort[:2], widens=True)
+        return self._climbed("width", widens=True, log_least=self.by_margin.hits.log_total + LOG_NEGLIGIBLE)
 
     @property
     def ascent(self) -> Ascent:
@@ -87,7 +98,7 @@ class Noise:
     @functools.cached_property
     def wide(self) -> Hits:
         count = self.effort.wide if self.has_slope else self.effort.without_a_slope
-        return explore(self.walker, derive(self._key, "wide"), count, _KEPT)
+        return explore(self.walker, derive(self._key, "wide"), self.affordable(count), _KEPT)
 
     def sources(self) -> dict[str, Hits]:
         """A margin leads only to the way in that looks nearest in its own units, so one source must not follow it.

@@ -20,6 +20,10 @@ _ACCEPTED = 0.35  # the share of the moves that should stay above the level
 _FIRST_STEP = 0.6
 _MOST_LEVELS = 400  # a probability of 1e-340
 _STALLED = 8  # levels in a row that close less than a hundredth of the way still to go: the margin has a ceiling
+FEWEST_CHAINS = 10
+_LEVEL_SHARE = 1 / 15  # of the calls that are left. After the twenty levels to 1e-17, a quarter still are.
+_TIME_SHARE = 0.5  # of a time limit, which the levels share in the same way
+_NO_TIME = 1e-9  # seconds, in place of 0 as a divisor
 _MOST_CHILDREN = 64  # in a run, after a level that few points passed
 
 
@@ -39,15 +43,31 @@ def _next_level(heights: np.ndarray) -> float | None:
     return min(level, 0.0)
 
 
-def subset_simulation(walker: ScoreWalker, key: Array, chains: int, moves: int, *, widens: bool) -> Ascent:
+def _affordable(walker: ScoreWalker, calls: float, moves: int, seconds_a_chain: float) -> float:
+    """The chains of a level that takes its share of the calls and of the time. Fewer than a block save no time."""
+    by_calls = _LEVEL_SHARE * (calls - walker.walked) / (CHILDREN * moves)
+    by_time = _LEVEL_SHARE * (_TIME_SHARE * walker.clock.seconds - walker.clock.elapsed) / seconds_a_chain
+    return max(min(by_calls, max(by_time, walker.lanes)), FEWEST_CHAINS)
+
+
+def subset_simulation(
+    walker: ScoreWalker, key: Array, chains: int, moves: int,
+    *, widens: bool, calls: float = math.inf, log_least: float = -math.inf,
+) -> Ascent:  # fmt: skip
+    """The count of levels is not known ahead, so they have ever fewer chains once time or `calls` run short.
+
+    Each level lowers the probability that can still be found, and the climb ends once that is below exp(`log_least`).
+    """
     rng, numbers = np.random.default_rng(key), np.arange(chains * CHILDREN, dtype=np.uint64)
     points, clans, step = walker.fresh(key, numbers, widens), np.arange(len(numbers)), _FIRST_STEP
     levels: list[float] = []
-    steps, shares = [], []
+    steps, shares, seconds_a_chain = [], list[float](), _NO_TIME
     while (level := _next_level(points.heights)) is not None and level < 0 and len(levels) < _MOST_LEVELS:
-        if len(levels) >= _STALLED and level < 0.99 * levels[-_STALLED]:
+        has_stalled = len(levels) >= _STALLED and level < 0.99 * levels[-_STALLED]
+        if has_stalled or np.log(shares).sum() - widens * LOG_UNWIDENED < log_least:
             break
         above = np.flatnonzero(points.heights >= level)
+        chains, began = int(min(chains, _affordable(walker, calls, moves, seconds_a_chain))), walker.clock.elapsed
         seeds = above[((np.arange(chains) + rng.random()) * len(above) / chains).astype(int)]
         state, states = points.at(seeds), []
         for child in range(CHILDREN):
@@ -56,6 +76,7 @@ def subset_simulation(walker: ScoreWalker, key: Array, chains: int, moves: int, 
                 state, moved = walker.moved(own, numbers[:chains], state, level, step, widens)
                 step = min(step * math.exp(moved.mean() - _ACCEPTED), 2.0)
             states.append(state)
+        seconds_a_chain = max((walker.clock.elapsed - began) / chains, _NO_TIME)
         levels.append(level)
         steps.append(step)
         shares.append(len(above) / len(clans))

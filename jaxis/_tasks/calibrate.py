@@ -28,9 +28,11 @@ from jaxis._sampling.result import Estimate, headline
 from jaxis._simulation.clock import Clock, Overdue
 from jaxis._simulation.problem import Problem
 from jaxis._tasks import thresholds
+from jaxis._tasks.estimate import read_ledger
 from jaxis._tasks.gauges import Kind, MeanTimeGauge, ProbabilityGauge, RunLengthGauge, rough_excess
 from jaxis._tasks.hazard import RunLength
 from jaxis._tasks.thresholds import Reading
+from jaxis._tracing.external import OutOfCalls
 
 _FINEST = 1e-9  # the first step from a threshold, as a share of it, where the bracket has closed on a jump
 _MOST_DESIGNS = 20
@@ -49,7 +51,7 @@ class Calibration(Tabular):
     Where `lattice` is true the probability moves in jumps: `threshold` is then the attainable value whose
     `probability` is the largest not above the one wanted, or whose `run_length` is the shortest not below it, and
     `std_error` is 0 unless the jumps are finer than the noise. `stop_reason` is "rel_error", "max_seconds",
-    "no_hits" or "interrupted".
+    "max_calls", "no_hits" or "interrupted".
     """
 
     threshold: float
@@ -155,7 +157,7 @@ class _Search:
         length = max(abs(self.step) / 4, _FINEST * abs(self.threshold))
         self.step = thresholds.slope_step(self, self.threshold, math.copysign(length, self.step))
         affordable = max((self.clock.seconds - self.clock.elapsed) / seconds / _RUNS, 2)
-        effort = math.ceil(min(wanted, affordable, 1e8))
+        effort = math.ceil(min(wanted, affordable, self.gauge.most_effort, 1e8))
         self.threshold = thresholds.newton(self, self.threshold, self.step, effort, 0.2 * precision)
         if thresholds.jumps(self, self.threshold, self.step):
             self.threshold, self.resolved = thresholds.conservative_side(self, self.threshold, self.step, effort)
@@ -167,14 +169,17 @@ class _Search:
         """Of the threshold, which is off by both the error and the excess of its `reading`."""
         if self.resolved:
             return 0.0
-        slope = thresholds.slope_at(self.gauge, self.threshold, self.step, max(self.effort // 4, 2))
+        try:
+            slope = thresholds.slope_at(self.gauge, self.threshold, self.step, max(self.effort // 4, 2))
+        except OutOfCalls:
+            return math.inf
         return float(np.nan_to_num(math.hypot(*reading) / abs(slope), nan=math.inf, posinf=math.inf)) or math.inf
 
 
 def calibrate(
     model: Model, event_at: Callable[[float], Passage], probability: float | None = None, key: Key | None = None,
     *, rel_error: float | None = None, start: float = 1.0, run_length: float | None = None,
-    max_seconds: float | None = None, progress: bool | None = None,
+    max_seconds: float | None = None, progress: bool | None = None, max_calls: int | None = None,
 ) -> Calibration:  # fmt: skip
     """The threshold at which `event_at(threshold)` has the given probability, which must be monotone in it.
 
@@ -183,6 +188,8 @@ def calibrate(
         rel_error: of the probability or the run length; 1% by default. The threshold's own error follows from it.
         start: a first guess, of the right order of magnitude if `event_at` accepts only some thresholds.
         max_seconds: cuts the search short, as an interrupt does. The result is then the best threshold so far.
+        max_calls: the most points at which an `external` function is called. Keep the threshold outside that
+            function, so that one call serves every threshold.
 
     >>> found = jx.calibrate(jx.Normal(0.0, 1.0), lambda b: jx.Tail(lambda mu: mu, b, n=1), 1e-6, key=0)
     >>> round(found.threshold, 1)
@@ -192,13 +199,14 @@ def calibrate(
     clock, progress = Clock(limits.max_seconds), read_progress(progress)
     check_family(event_at)
     (kind, target), precision = _read_target(model, probability, run_length), limits.rel_error or 0.01
-    problems: list[Problem] = []
+    problems, ledger = list[Problem](), read_ledger(max_calls)
+    ledger.planned = ledger.most and ledger.most // 2  # so that there are calls for a second design
 
     @functools.lru_cache(8)
     def problem_at(threshold: float) -> Problem:
         event = check_event(event_at(threshold))
         event = event if run_length is None else Decided(event)
-        problems[:] = [problems[0].with_event(event) if problems else Problem(model, event, clock=clock)]
+        problems[:] = [problems[0].with_event(event) if problems else Problem(model, event, clock=clock, ledger=ledger)]
         return problems[0]
 
     stop, doubts = "", []
@@ -210,13 +218,14 @@ def calibrate(
                 remedy = "Check that the quantity is monotone in the threshold, and give this one as start."
                 doubts.append(_UNSOLVED.format(f"was still moving after {_MOST_DESIGNS} designs", remedy))
             stop = "" if search.refine(precision) else "max_seconds"
-        except (KeyboardInterrupt, Overdue) as error:
+        except (KeyboardInterrupt, Overdue, OutOfCalls) as error:
             if search.gauge is None:
                 raise
             clock.run_out()
-            stop, doubts = stop_reason_of(error), [_UNSOLVED.format("was cut short", "Allow more time.")]
+            remedy = "Allow more calls." if isinstance(error, OutOfCalls) else "Allow more time."
+            stop, doubts = stop_reason_of(error), [_UNSOLVED.format("was cut short", remedy)]
     result, reading, ending = search.gauge.conclude(search.threshold, search.effort, False if bar.disable else None)
-    stop = ending if ending == "interrupted" else stop or ending
+    stop = ending if ending in ("interrupted", "max_calls") else stop or ending
     found = Calibration(search.threshold, search.std_error(reading), search.lattice, result, stop, tuple(doubts))
     warn(found.warnings)
     return found

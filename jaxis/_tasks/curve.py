@@ -34,7 +34,8 @@ from jaxis._simulation.rule import HIT
 from jaxis._simulation.runner import QueueRunner
 from jaxis._simulation.summary import Summary, summarise
 from jaxis._tasks.calibrate import check_family
-from jaxis._tasks.estimate import budget_of, complete
+from jaxis._tasks.estimate import budget_of, complete, read_ledger
+from jaxis._tracing.external import OutOfCalls
 
 _ANCHOR_GAP = 1.5  # standard deviations between two events whose tilts cover those in between
 _PATIENCE = 2**18  # paths without a hit
@@ -168,6 +169,7 @@ class _Curve:
         for done, k in enumerate(rest):
             if self.results and self.clock.spent():
                 return
+            self.points[k].problem.ledger.share_among(len(rest) - done)
             if k not in self.plans:
                 self.points[k] = Witnesses(self.points[k].problem, self.points[k].key, neighbour)
             plan = self._plan(k, budget_of(self.limits, self.clock, is_narrow=True))
@@ -180,14 +182,16 @@ class _Curve:
 
 
 def _not_run(problem: Problem, stop: str) -> Estimate:
-    findings = Findings(hint="The curve was stopped before it came to this threshold; allow more time.")
+    more = "calls" if stop == "max_calls" else "time"
+    hint = f"The curve was stopped before it came to this threshold; allow more {more}."
+    findings = Findings(hint=hint, calls=problem.ledger.count)
     return Estimate(Tally(), findings, direct(problem.model), stop, WIDE.name, 0.0)
 
 
 def curve(
     model: Model, event_at: Callable[[float], Passage], thresholds: ArrayLike, key: Key,
     *, paths: int | None = None, rel_error: float | None = None, max_seconds: float | None = None,
-    progress: bool | None = None,
+    progress: bool | None = None, max_calls: int | None = None,
 ) -> list[Estimate]:  # fmt: skip
     """An `Estimate` of `event_at(threshold)` for each threshold, each with checks of its own.
 
@@ -196,7 +200,8 @@ def curve(
     and learned tilts start from those of its neighbour. A point stops after `paths`, or at `rel_error`; with no limit,
     at 1%. The errors are correlated.
 
-    `max_seconds` is for the whole curve. A point that it or an interrupt leaves unrun has no paths, and a warning.
+    `max_seconds` and `max_calls` are for the whole curve, and a point's `calls` count those of the points before it.
+    A point that they or an interrupt leave unrun has no paths, and a warning.
 
     >>> ruin = jx.curve(jx.Exponential(5.0) - jx.Exponential(3.0), jx.Ruin, [1, 5, 10], key=0)
     >>> [f"{point.probability:.0e}" for point in ruin]
@@ -205,14 +210,15 @@ def curve(
     words, limits, progress = key_words(key), Limits.read(paths, rel_error, max_seconds), read_progress(progress)
     check_family(event_at)
     values, position = np.unique(real("thresholds", thresholds, (1,)), return_inverse=True)
-    first, stop = Problem(model, event_at(float(values[0])), clock=Clock(limits.max_seconds)), "max_seconds"
+    first = Problem(model, event_at(float(values[0])), clock=Clock(limits.max_seconds), ledger=read_ledger(max_calls))
+    stop = "max_seconds"
     points = [Witnesses(first.with_event(check_event(event_at(float(value)))), words) for value in values]
     with progress_bar(progress, total=len(points), unit=" points") as bar:
         found = _Curve(points, limits, bar)
         try:
             found.share_paths()
             found.run_the_rest()
-        except (KeyboardInterrupt, Overdue) as error:
+        except (KeyboardInterrupt, Overdue, OutOfCalls) as error:
             if not found.results:
                 raise
             stop = stop_reason_of(error)

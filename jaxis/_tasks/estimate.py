@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 from jaxis._checks.evidence import with_error
 from jaxis._checks.findings import examine
 from jaxis._checks.witnesses import Witnesses
-from jaxis._errors import JaxisError, warn
+from jaxis._errors import warn
 from jaxis._events import Passage
 from jaxis._io.progress import read_progress
 from jaxis._laws.base import Model
@@ -30,7 +30,7 @@ from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.summary import Summary
 from jaxis._simulation.width import choose_width
 from jaxis._tasks.step_check import Reading, with_step_checked
-from jaxis._tracing.external import Ledger
+from jaxis._tracing.external import Ledger, OutOfCalls
 
 _PATIENCE = 4e9  # nanoseconds without a hit, after which a run gives up
 _MOST_PATIENCE = 2**21  # paths
@@ -96,7 +96,7 @@ def _within_calls(witnesses: Witnesses, plan: Plan, limits: Limits, done: int) -
         return limits
     witnesses.noise(plan.last).sources()
     if (affordable := done + int(ledger.left) + ledger.prepaid) < 2:
-        raise JaxisError(f"max_calls={ledger.most:,} ran out before any path could be run; allow more.")
+        raise OutOfCalls.of(ledger.most)
     return limits._replace(paths=min(affordable, limits.paths or affordable))
 
 

@@ -37,6 +37,11 @@ _FEW = 2032  # paths that place a threshold roughly, or show a plateau
 _ROUGH_SHARE = 0.8  # of those paths explore. The rest are untilted, for an event that is not rare.
 _SPLITTING_ERROR = 0.03  # of a small sample of splitting, whose families share little noise between two thresholds
 _TIME_ERROR = 0.04  # of a rough mean time, whose noise is its own at each threshold, and must not hide the slope
+_PARTS, _KEPT_BACK = 16, 3  # of `max_calls`: one for a small sample, and a few for the checks of the last threshold
+
+
+def _affordable(problem: Problem, paths: int) -> int:
+    return paths if problem.ledger.most is None else min(paths, problem.ledger.most // _PARTS)
 
 
 def _outcomes(ends: Batch) -> np.ndarray:
@@ -45,6 +50,8 @@ def _outcomes(ends: Batch) -> np.ndarray:
 
 class _Gauge:
     """Designed at one threshold, whose problem is the `guide`. `problem_at` gives the problem at any."""
+
+    most_effort = math.inf
 
     def __init__(
         self, problem_at: Callable[[float], Problem], threshold: float, target: float, key: Array, limits: Limits
@@ -67,6 +74,9 @@ class ProbabilityGauge(_Gauge):
         if found.expected is not None and method_of(self.plan.proposal) == "splitting":
             error = max(_SPLITTING_ERROR, limits.rel_error or 0.0)
             self._paths = max(FIRST_ROUND, math.ceil(found.expected.relative_variance / error**2))
+        if (ledger := self.guide.ledger).most is not None:
+            self._paths = _affordable(self.guide, self._paths)
+            self.most_effort = max(ledger.left // self._paths - _KEPT_BACK, 2)
         self.neighbour: Neighbour = witnesses.as_neighbour(self.plan.proposal)
         self._summary, self.outcomes = functools.cache(self._simulate), functools.cache(self._outcomes)
 
@@ -82,7 +92,8 @@ class ProbabilityGauge(_Gauge):
 
     def _outcomes(self, threshold: float) -> np.ndarray:
         sampler = self._sampler(threshold)
-        return _outcomes(sampler.runner.batch(sampler.key, 0, FIRST_ROUND if weighs_ends(self.plan.proposal) else _FEW))
+        count = min(self._paths, FIRST_ROUND if weighs_ends(self.plan.proposal) else _FEW)
+        return _outcomes(sampler.runner.batch(sampler.key, 0, count))
 
     def read(self, threshold: float, effort: int = 1) -> Reading:
         summary = self._summary(threshold, effort)
@@ -203,7 +214,8 @@ def rough_excess(
     def excess(threshold: float) -> float:
         problem = problem_at(threshold)
         if kind is ProbabilityGauge and (problem.is_external or isinstance(problem.event, LimitState)):
-            return explore(problem.score_walker(None), key, 2 * _FEW, 2 * _FEW).log_total - target
+            count = _affordable(problem, 2 * _FEW)
+            return explore(problem.score_walker(None), key, count, count).log_total - target
         if (times := (problem.event.n0, problem.event.n1, problem.event.looks)) not in plans:
             plans[times] = _exploring(problem, key)
         return kind.rough(_explored(problem, plans[times], key), target)

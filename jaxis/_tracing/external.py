@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxis._errors import JaxisError
 from jaxis._numerics.arguments import is_traced
+from jaxis._numerics.blocks import pad
 from jaxis._numerics.precision import ambient
 from jaxis._numerics.pytree import Array, Tree
 
@@ -50,6 +51,17 @@ def _values(function: Callable[[Tree], Any], rows: np.ndarray, form: _Form) -> n
     return values.ravel().astype(float)
 
 
+class OutOfCalls(JaxisError):
+    """The budget of an external function was spent before there was an estimate."""
+
+    @classmethod
+    def of(cls, most: int | None) -> "OutOfCalls":
+        return cls(
+            f"max_calls={most:,} ran out before any estimate could be made. Allow more: finding an event of 1e-6 takes "
+            "about 3,000 calls, for each threshold."
+        )
+
+
 class Ledger:
     """Of one call of jaxis.
 
@@ -62,10 +74,11 @@ class Ledger:
 
     def __init__(self, most: int | None = None) -> None:
         self.most, self.known = most, list[dict[bytes, float]]()
-        self.planned, self.prepaid = most, 0
+        self.planned, self.prepaid, self._reserved = most, 0, 0
         self.listener: Callable[[int, np.ndarray, np.ndarray], None] = lambda *_: None
         self._callbacks: list[tuple[Any, _Form, Callable[[np.ndarray], np.ndarray]]] = []
         self._lock, self._failure = threading.Lock(), list[BaseException]()
+        self._block: tuple[int, int] | None = None
 
     @property
     def is_used(self) -> bool:
@@ -81,7 +94,13 @@ class Ledger:
 
     @property
     def left(self) -> float:
-        return math.inf if self.most is None else self.most - self.count
+        return math.inf if self.most is None else self.most - self._reserved - self.count
+
+    def share_among(self, tasks: int) -> None:
+        """Gives the next of so many tasks an even share of the calls that are left, and reserves the rest."""
+        if self.most is not None:
+            self.planned = max((self.most - self.count) // tasks, 1)
+            self._reserved = self.most - self.count - self.planned
 
     @contextlib.contextmanager
     def open(self) -> Iterator[None]:
@@ -91,6 +110,18 @@ class Ledger:
             yield
         finally:
             _open_ledger.reset(token)
+
+    @contextlib.contextmanager
+    def padded(self, used: int, lanes: int) -> Iterator[None]:
+        """While one block runs whose lanes after the `used` only repeat the last of those.
+
+        A matrix product rounds differently in different lanes, so they would not be known as repeats.
+        """
+        self._block = used, lanes
+        try:
+            yield
+        finally:
+            self._block = None
 
     def check(self) -> None:
         """Raises what a function raised inside a kernel, where XLA would have hidden it, with its own traceback."""
@@ -107,6 +138,8 @@ class Ledger:
         return self._callbacks[-1][2]
 
     def _look_up(self, place: int, points: np.ndarray) -> np.ndarray:
+        if self._block is not None and points.ndim > 1 and len(points) == self._block[1]:
+            points = pad(points[: self._block[0]], len(points))
         rows, known = np.asarray(points, float).reshape(-1, points.shape[-1]), self.known[place]
         names = [row.tobytes() for row in rows]
         with self._lock:  # a solver is seldom safe in two threads
@@ -119,10 +152,7 @@ class Ledger:
 
     def call(self, place: int, rows: np.ndarray) -> None:
         if len(rows) > self.left:
-            raise JaxisError(
-                f"max_calls={self.most:,} ran out before any estimate could be made. Allow more: finding an event of "
-                "1e-6 takes about 3,000 calls."
-            )
+            raise OutOfCalls.of(self.most)
         values = _values(self._callbacks[place][0], rows, self._callbacks[place][1])
         self.known[place].update(zip(map(np.ndarray.tobytes, rows), values.tolist(), strict=True))
         self.listener(place, rows, values)

@@ -9,9 +9,11 @@ from scipy import stats
 from support import SIGMAS, assert_close
 
 import jaxis as jx
+from jaxis._simulation.clock import Clock
 from jaxis._simulation.problem import Problem
 from jaxis._splitting.hits import effective_clans
-from jaxis._splitting.in_noise import Noise
+from jaxis._splitting.in_noise import LOG_NEGLIGIBLE, Noise
+from jaxis._splitting.subset import CHILDREN
 
 KEY = np.ones(2, np.uint32)
 
@@ -42,6 +44,29 @@ def test_a_path_that_must_not_give_up_has_a_slope_back_into_the_band():
         .walk(np.array([[0.5, 0, 9], [0.5, 0.75, 0], [0.5, 1, 0]]))
     )
     assert points.heights.tolist() == [0, -0.25, -0.5] and points.walked.position.time.tolist() == [3, 2, 2]
+
+
+@pytest.mark.slow
+def test_levels_have_fewer_chains_once_time_runs_short():
+    def climb(hours_spent):
+        clock = Clock(10 * 3600)
+        clock.began -= 3600 * hours_spent
+        noise = Noise(Problem(standard(200), jx.LimitState(lambda x: 4 - x.sum() / 200**0.5), clock=clock), KEY, None)
+        hits = noise.by_margin.hits
+        assert abs(hits.log_total - stats.norm.logsf(4)) < SIGMAS / hits.effective**0.5
+        return noise.walker.walked
+
+    assert climb(6) < climb(0) / 2
+
+
+@pytest.mark.slow
+def test_a_climb_ends_once_it_can_find_only_a_negligible_probability():
+    """Few moves stay inside a thin slab, so a narrowing law would creep for hundreds of levels."""
+    slab = jx.LimitState(lambda x: jnp.abs(x.sum() / 100**0.5 - 3.5) - 1e-3)
+    noise = Noise(Problem(standard(100), slab), KEY, None)
+    log_least = noise.by_margin.hits.log_total + LOG_NEGLIGIBLE
+    assert noise.has_slope and not len(noise.by_width.hits.clans)
+    assert len(noise.by_width.levels) < 2 * -log_least / math.log(CHILDREN)
 
 
 def test_wide_laws_are_unbiased_and_thinning_keeps_them_so():
