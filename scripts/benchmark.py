@@ -1,7 +1,7 @@
 """jaxis against its rivals, side by side on all cores. Needs the extra `benchmark`, and takes a quarter of an hour.
 
 Run: python scripts/benchmark.py [throughput] [efficiency] [sweep] [own_law] [splitting] [subset] [cold] [memory]
-[inputs] [jumps] [limit_states] [first_calls] [release]
+[inputs] [jumps] [limit_states] [specialist] [first_calls] [release]
 """
 
 import functools
@@ -15,7 +15,7 @@ import exact
 import jax
 import numpy as np
 import rivals
-from first_answers import first_calls, fresh_process, jumps, limit_states, release
+from first_answers import first_calls, fresh_process, jumps, limit_states, release, specialist
 from scipy import stats
 
 import jaxis as jx
@@ -247,7 +247,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jx.JaxisWarning)  # direct Monte Carlo has no hits
     print(f"{jax.local_device_count()} x {jax.devices()[0].device_kind}, {rivals.CORES} cores, JAX {jax.__version__}")
     every = throughput, efficiency, sweep, own_law, splitting, subset, cold, memory, inputs
-    every += jumps, limit_states, first_calls, release
+    every += jumps, limit_states, specialist, first_calls, release
     parts = {part.__name__: part for part in every}
     for chosen in sys.argv[1:] or parts:
         parts[chosen]()

@@ -1,6 +1,7 @@
 """The parts of the benchmark that time a whole call, design and checks included, against what else a user could run."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -8,6 +9,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import rivals
 from jump_races import RACES
@@ -71,6 +73,23 @@ def limit_states(runs=60):
         rival = lambda seed: rivals.subset_sampling(size, lambda z: -g(z.T), seed)[0]  # noqa: B023
         ratios += _race(name, (jx.Normal(np.zeros(size), 1.0), jx.LimitState(g)), (0.01,), rival, runs, 1)
     print(f"  geometric mean {stats.gmean(ratios):.0f}x")
+
+
+def specialist(repeats=200):
+    """R's package spc solves the CUSUM's integral equation, which 60 nodes do to five digits."""
+    print("\nThe run length of a CUSUM, once compiled: seconds to 1%, and those of spc in R")
+    if not shutil.which("Rscript"):
+        print("  skipped: install R and its package spc")
+        return
+    loop = f"for (i in 1:{repeats}) mean <- xcusum.arl(0.5, 20, 0, r = 60)"
+    code = f"library(spc); took <- system.time({loop}); cat(mean, took[[3]] / {repeats})"
+    mean, theirs = map(float, subprocess.check_output(["Rscript", "-e", code]).split())
+    cusum = jx.Process(0.0, jx.Normal(-0.5, 1.0), lambda x, e, n: jnp.maximum(x + e, 0))
+    jx.run_length(cusum, jx.Ruin(20), 0)
+    began, ours = time.perf_counter(), jx.run_length(cusum, jx.Ruin(20), 1)
+    seconds = time.perf_counter() - began
+    assert abs(ours.mean - mean) < 5 * ours.std_error and not ours.warnings
+    print(f"  {seconds:.2f} against {theirs:.2g}, {theirs / seconds:.1g}x")
 
 
 def first_calls(rounds=3):
