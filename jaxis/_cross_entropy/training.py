@@ -98,7 +98,7 @@ class _Trainer:
         self.pilot_seconds = 0.0
         self.compiled_at: float | None = None
         self.samples: list[Sample] = []
-        self.history: list[float] = []
+        self.history: list[Forecast] = []
         self.levels: list[float] = []
         self.fits_since_scaling = 0 if start is None else math.inf
 
@@ -197,10 +197,8 @@ class _Trainer:
         """Once a round would cost more than it saves, or rounds no longer help."""
         if rounds < (_ROUNDS[0] if self.is_new and self.taught is None else 1):
             return False
-        recent, earlier = self.history[-_PATIENCE:], self.history[-rounds:-_PATIENCE]
-        stalled = rounds > 2 * _PATIENCE and min(recent) > _PROGRESS * min(earlier) and recent[-1] < 2 * min(recent)
-        cheap = self.budget.nanoseconds(expected) < 2 * (pilot_cost + _FIT_COST)
-        return rounds >= _ROUNDS[1] or (expected.reliable and (cheap or stalled))
+        is_cheap = expected.reliable and self.budget.nanoseconds(expected) < 2 * (pilot_cost + _FIT_COST)
+        return rounds >= _ROUNDS[1] or is_cheap or has_stalled(self.history[-rounds:])
 
     def learn(self, pilot: Recording, target: Target, weights: np.ndarray, power: float, updates: int | None) -> None:
         sample, settled = sample_of(pilot, target, weights), target.level == 0 and power > 0.5
@@ -237,6 +235,23 @@ class _Trainer:
         self.compiled_at = self.compiled_at or self.problem.clock.elapsed
 
 
+def has_stalled(pilots: list[Forecast]) -> bool:
+    """Whether the last few rounds have gained nothing on those before them.
+
+    Pilots that are too small to measure the variance still measure the divergence, which is what a fit lowers.
+    """
+    if len(pilots) <= 2 * _PATIENCE:
+        return False
+    if pilots[-1].reliable:
+        losses = [one.relative_variance for one in pilots]
+    elif any(one.reliable for one in pilots[-_PATIENCE:]):
+        return False
+    else:
+        losses = [math.exp(one.divergence) for one in pilots]
+    least = min(losses[-_PATIENCE:])
+    return least > _PROGRESS * min(losses[:-_PATIENCE]) and losses[-1] < 2 * least
+
+
 def _has_worsened(best: tuple[LearnedTilts, Forecast], last: tuple[LearnedTilts, Forecast]) -> bool:
     """Whether the last fit made things far worse, without its pilot finding probability that the best had missed."""
     (tilts, good), (final, bad) = best, last
@@ -270,7 +285,7 @@ def train(
                 trainer.levels.append(target.level if weights.any() else -math.inf)
             elif expected is not None:
                 learned += 1
-                trainer.history.append(expected.relative_variance)
+                trainer.history.append(expected)
                 bar.set_postfix_str(f"relative variance {expected.relative_variance:.3g}", refresh=False)
                 if expected.reliable and (best is None or best[0].last != judged.last or expected.work < best[1].work):
                     best = judged, expected
@@ -289,6 +304,5 @@ def train(
         judged, expected = best
     if trainer.rehearses and judged.last:  # the time ran out
         judged, expected = explorer.refitted(judged, None, key), None
-    return Trained(
-        judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, trainer.history
-    )
+    history = [one.relative_variance for one in trainer.history]
+    return Trained(judged.exploring(RUN_SHARE if trainer.state is not None or start else 1.0), expected, history)

@@ -65,6 +65,11 @@ class Forecast(NamedTuple):
     def reliable(self) -> bool:
         return self.support >= _SUPPORT
 
+    @property
+    def divergence(self) -> float:
+        """Kullback and Leibler's, of the proposal from the model given the event."""
+        return min(self.typical - self.log_mean, _LARGEST_LOG)
+
     def falls_short_of(self, other: "Forecast") -> bool:
         """Whether the pilot missed probability that the other has shown to be there."""
         return self.log_mean + _log_leeway(self.support) < log_lower_bound(other.log_mean, other.support)
