@@ -16,7 +16,7 @@ from jaxis._sampling.candidates import Candidate
 from jaxis._simulation.budget import USUAL_ERROR, Budget
 from jaxis._simulation.problem import Problem
 from jaxis._splitting.ensemble import FEW_TURNS
-from jaxis._splitting.in_noise import fits_in_scores
+from jaxis._splitting.in_noise import fits_in_scores, makes_choices
 from jaxis._splitting.in_time import step_cost
 
 COMPILING = 3e9  # nanoseconds, for the kernels of any method but the fixed tilts of a walk
@@ -90,6 +90,7 @@ def further_methods(witnesses: Witnesses, budget: Budget, progress: bool | None)
         scores = problem.score_path(last).size
         if not is_one_step(problem):
             run = _run(budget, SHIFTED_VARIANCE, _SCORE_COST * scores)
-            yield Method(COMPILING * (1 + (turns > FEW_TURNS)) + _SCORE_DESIGN * scores + run, candidates.shifts)
+            is_awkward = turns > FEW_TURNS or makes_choices(problem)  # for design points, and natural to a policy
+            yield Method(COMPILING * (1 + is_awkward) + _SCORE_DESIGN * scores + run, candidates.shifts)
         run = _run(budget, _SUBSET_VARIANCE, _SCORE_COST * scores) * (1 if turns <= FEW_TURNS else _UNSUITED)
         yield Method(COMPILING + run, candidates.splitting_in_the_noise, splits=True)

@@ -31,15 +31,20 @@ LOG_NEGLIGIBLE = math.log(1e-4)  # of what one source found: another that finds 
 _KEPT = 4096  # of their hits
 
 
+def makes_choices(problem: Problem) -> bool:
+    """Whether a step picks among outcomes, through which no gradient leads."""
+    leap = leap_for(problem.event, problem.recipe())
+    with using(WIDE):
+        return LOGIT in layout(problem.recipe(), observed_form(problem.model), leap)[0]
+
+
 def fits_in_scores(problem: Problem, last: int | None) -> bool:
     """Whether paths that stop at `last` have few enough scores, and change little when those do.
 
     One changed choice changes all that follows it, so a long path of choices does not.
     """
-    leap = leap_for(problem.event, problem.recipe())
-    with using(WIDE):
-        chooses = LOGIT in layout(problem.recipe(), observed_form(problem.model), leap)[0]
-    is_short = problem.turns(leap, last) <= (_MOST_CHOICES if chooses else MOST_SCORES)
+    turns = problem.turns(leap_for(problem.event, problem.recipe()), last)
+    is_short = turns <= (_MOST_CHOICES if makes_choices(problem) else MOST_SCORES)
     return is_short and problem.score_path(last).size <= MOST_SCORES
 
 

@@ -22,7 +22,7 @@ _MOST_LEVELS = 400  # a probability of 1e-340
 _STALLED = 8  # levels in a row that close less than a hundredth of the way still to go: the margin has a ceiling
 FEWEST_CHAINS = 10
 _LEVEL_SHARE = 1 / 15  # of the calls that are left. After the twenty levels to 1e-17, a quarter still are.
-_TIME_SHARE = 0.5  # of a time limit, which the levels share in the same way
+_TIME_SHARE = 0.5  # of a time limit, which the levels share in the same way; the fit and the run need the rest
 _NO_TIME = 1e-9  # seconds, in place of 0 as a divisor
 _MOST_CHILDREN = 64  # in a run, after a level that few points passed
 
