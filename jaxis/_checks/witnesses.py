@@ -89,8 +89,13 @@ class Witnesses:
             return own_last(proposal)
         return min(event.n0 - 1 + DEFAULT_MAX_STEPS, LARGEST_TIME) if event.n1 is None else None
 
-    def verdict(self, plan: Plan, seen: Summary | Forecast, *, by_paths: bool = False) -> Verdict:
-        """On a plan whose own paths have given `seen`. A bound on the weights will not do if it must be `by_paths`."""
+    def verdict(
+        self, plan: Plan, seen: Summary | Forecast, *, by_paths: bool = False, briefly: bool = False
+    ) -> Verdict:
+        """On a plan whose own paths have given `seen`; `briefly`, from the first source that has any evidence.
+
+        A bound on the weights will not do if it must be `by_paths`.
+        """
         if isinstance(plan.proposal, DoobTilts) and (solved := self.solution) is not None:
             proof = _SOLVED.format(solved.tilts.states, from_log(solved.log_probability, 5))
             return Verdict(proof=proof, log_exact=solved.log_probability)
@@ -98,19 +103,22 @@ class Witnesses:
         may_be_bounded = self._is_fixed(plan) and self.problem.asked_last is None and not by_paths
         if may_be_bounded and log_ruin_bound(self.geometry, plan) < typical + HEAVY:
             return Verdict(proof=_RUIN_BOUND)
-        if (name := (identity(plan.proposal), plan.last)) not in self._verdicts:
-            self._verdicts[name] = self._ask(plan, seen.log_mean, typical)
-        return self._verdicts[name]
+        if (name := (identity(plan.proposal), plan.last)) in self._verdicts:
+            return self._verdicts[name]
+        verdict = self._ask(plan, seen.log_mean, typical, briefly)
+        if not briefly or verdict.resolution(seen.log_mean) <= _SHARP:  # else it is asked again in full, if it runs
+            self._verdicts[name] = verdict
+        return verdict
 
     def _is_fixed(self, plan: Plan) -> bool:
         return self.has_geometry(plan.proposal) and weighs_ends(plan.proposal)
 
-    def _ask(self, plan: Plan, log_mean: float, typical: float) -> Verdict:
+    def _ask(self, plan: Plan, log_mean: float, typical: float, briefly: bool) -> Verdict:
         # Where the first sources are by far the best, the others are worth their cost only as a last hope.
         verdict, enough = Verdict(), BLIND if isinstance(plan.proposal, InScores | SplittingInTime) else _SHARP
         for source in self._sources(plan, log_mean):
             verdict = Verdict((*verdict.evidence, *source()))
-            if log_mean == -math.inf or self.problem.clock.spent(_TIME_SHARE):
+            if briefly or log_mean == -math.inf or self.problem.clock.spent(_TIME_SHARE):
                 enough = 1.0
             if verdict.evidence and verdict.resolution(log_mean) <= enough:
                 break

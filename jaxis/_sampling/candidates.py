@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxis._checks.audit import caveat, uncovered
-from jaxis._checks.evidence import Verdict
+from jaxis._checks.evidence import BLIND, Verdict
 from jaxis._checks.fan import fan, fan_tilts
 from jaxis._checks.witnesses import Witnesses
 from jaxis._cross_entropy.training import train
@@ -46,7 +46,7 @@ class Candidate(NamedTuple):
     plan: Plan
     expected: Forecast | None = None
     is_sound: bool = False  # whether its run would end with no warning
-    is_disputed: bool = True  # whether the evidence shows a part of the event that the run would hardly visit
+    is_disputed: bool = True  # whether its run would hardly visit a part of the event, or nothing can yet tell
     is_cut_short: bool = False  # whether that part arrives after the last step, and paths could be run for longer
     penalty: float = 0.0  # nanoseconds that it is worth to have a plan which is not disputed
 
@@ -60,10 +60,11 @@ def judged(witnesses: Witnesses, budget: Budget, plan: Plan, expected: Forecast 
     """A gap that is too small for a warning still lowers every estimate, by up to about a standard error.
 
     So a plan is charged for the paths that would close it, and a method that leaves none may be worth its design.
+    No witness can make a plan sound whose pilot is unreliable, so the time for a full inquiry goes to the next method.
     """
     if expected is None:
         return Candidate(plan)
-    verdict = witnesses.verdict(plan, expected)
+    verdict = witnesses.verdict(plan, expected, briefly=not expected.reliable)
     if verdict.log_exact is not None:
         exact = expected._replace(log_mean=verdict.log_exact, support=math.inf)
         expected = expected if expected.falls_short_of(exact) else expected._replace(log_mean=exact.log_mean)
@@ -75,9 +76,9 @@ def judged(witnesses: Witnesses, budget: Budget, plan: Plan, expected: Forecast 
     honest = expected._replace(relative_variance=max(variance, needed * run.rel_error**2))
     is_in_reach = bool(expected.reliable and not is_late and needed <= longest_run(run.paths))
     is_sound = is_in_reach and verdict.doubt(budget.expected_run(honest)) is None
-    return Candidate(
-        plan, honest, is_sound, is_late or lacking > 0, is_late, min(lacking * expected.cost, _MOST_PENALTY)
-    )
+    is_unheard = not expected.reliable and verdict.resolution(run.log_mean) > BLIND
+    is_disputed = is_late or lacking > 0 or is_unheard
+    return Candidate(plan, honest, is_sound, is_disputed, is_late, min(lacking * expected.cost, _MOST_PENALTY))
 
 
 def _is_cut_short(witnesses: Witnesses, plan: Plan, verdict: Verdict, log_allowed: float) -> bool:

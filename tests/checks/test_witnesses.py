@@ -11,8 +11,12 @@ from support import assert_close, score
 
 import jaxis as jx
 from jaxis._checks import particles, witnesses
-from jaxis._checks.evidence import Verdict
+from jaxis._checks.evidence import Evidence, Verdict
+from jaxis._sampling.candidates import judged
+from jaxis._simulation.budget import Budget, Forecast
+from jaxis._simulation.kernel import Batch
 from jaxis._simulation.problem import Plan, Problem
+from jaxis._splitting.hits import Hits
 
 CENTRE = np.array([-4, 4, -4]) / 3**0.5
 REGIONS = {
@@ -91,3 +95,19 @@ def test_a_witness_with_hardly_any_clans_goes_on_after_training_has_had_to_stop(
     monkeypatch.setattr(particles, "HARDLY_ANY", 1.5 * at_first)
     monkeypatch.setattr(problem.clock, "spent", lambda share=1.0: spent >= share)
     assert (clans() >= 1.5 * at_first) == grows
+
+
+def test_a_plan_with_an_unreliable_pilot_is_heard_in_full_only_if_it_runs(monkeypatch):
+    asked = []
+
+    def source(name, clans):
+        masses = np.full(clans, -10 - np.log(clans))
+        hits = Hits(Batch((), (), (), (), masses), np.arange(clans))
+        return lambda: asked.append(name) or [Evidence(name, hits, np.full(clans, -10.0), None)]
+
+    heard = witnesses.Witnesses(Problem(*jx.examples.cusum(10, horizon=40)), np.zeros(2, np.uint32))
+    monkeypatch.setattr(heard, "_sources", lambda *_: [source("weak", 2), source("sharp", 400)])
+    plan, pilot = Plan(jx.proposals.direct(heard.problem.model), None), Forecast(5.0, 100.0, -10.0, 3.0, -10.0)
+    rejected = judged(heard, Budget(0.01), plan, pilot)
+    assert asked == ["weak"] and rejected.is_disputed and not rejected.is_sound
+    assert judged(heard, Budget(0.01), plan, pilot._replace(support=500.0)).is_sound and asked[-1] == "sharp"
