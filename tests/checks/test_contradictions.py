@@ -114,7 +114,7 @@ def test_a_count_of_paths_does_not_favour_the_method_with_the_cheapest_path():
 @pytest.mark.parametrize("needed", np.array([1e5, 4e5, 1e7, 1e9]))
 def test_a_plan_is_sound_only_if_its_run_would_take_the_paths_that_the_evidence_asks_for(needed):
     verdict = mock.Mock(log_exact=None, log_late=-math.inf, paths_needed=lambda *_: needed, doubt=lambda _: None)
-    witnesses, plan = mock.Mock(verdict=lambda *_: verdict), Plan(None, None)
+    witnesses, plan = mock.Mock(verdict=lambda *_, **__: verdict), Plan(None, None)
     found = candidates.judged(witnesses, Budget(0.01), plan, Forecast(2.0, 30.0, 0.0, 500.0, -12.0))
     (seen,) = summarise_blocks(np.zeros(24_000), np.tile([EXPIRED, EXPIRED, HIT], 8000), np.ones(24_000, int), 24_000)
     goes_on = Limits(rel_error=0.01).met(seen, 0, 0, needed) is None
