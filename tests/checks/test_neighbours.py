@@ -132,7 +132,8 @@ def test_a_sweep_refines_its_mixture_once_that_pays_and_resumes_with_it(tmp_path
         assert a.estimate.log_probability == pytest.approx(b.estimate.log_probability, abs=1e-8)
     assert_close(unbroken[-1].estimate, exact.table_2(70, 10, 100))
     monkeypatch.setattr(Neighbour, "mixture_for", lambda *_: None)
-    assert unbroken[-1].estimate.paths < sweep(levels)[-1].estimate.paths / 2
+    later_paths = lambda points: sum(point.estimate.paths for point in points[10:])
+    assert later_paths(unbroken) < later_paths(sweep(levels)) / 2
 
 
 def test_atoms_are_stretched_with_the_event_in_any_units():
