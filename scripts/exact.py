@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 CHAIN = np.array([[0.5, 0.3, 0.2], [0.2, 0.5, 0.3], [0.3, 0.2, 0.5]])  # of the paper's two examples
+NEGLIGIBLE = 1e-100  # products of smaller masses can be subnormal, which slows Intel's processors a hundredfold
 
 
 def stationary(transition):
@@ -62,18 +63,21 @@ def table_2(c, n0, n1, step=0.125):
     proportion, which leaves an error of order step²; two grids and Richardson's rule remove it.
     """
 
+    def flushed(masses):
+        return np.where(masses < NEGLIGIBLE, 0.0, masses)
+
     def on_grid(h):
         edge = np.sqrt(c * n1) + 8
         x, radius = np.arange(-np.ceil(edge / h), np.ceil(edge / h) + 1) * h, np.arange(h / 2, edge, h)
-        moves = [h * stats.norm.pdf(x[:, None] - x - drift) for drift in (-1, 0, 1)]
+        moves = [flushed(h * stats.norm.pdf(x[:, None] - x - drift)) for drift in (-1, 0, 1)]
         spreads = radius * np.exp(-((radius[:, None] - radius) ** 2) / 2) * special.i0e(radius[:, None] * radius)
-        spreads /= np.where(radius < edge - 7, spreads.sum(1), 1 / h)[:, None]
+        spreads = flushed(spreads / np.where(radius < edge - 7, spreads.sum(1), 1 / h)[:, None])
         first = radius * np.exp(-(radius**2) / 2)
         law = [np.outer(h * stats.norm.pdf(x - drift), first / first.sum()) / 3 for drift in (-1, 0, 1)]
         distance, absorbed = np.hypot(x[:, None], radius), 0.0
         for n in range(1, n1 + 1):
             if n > 1:
-                law = [moves[y] @ np.tensordot(CHAIN[:, y], law, 1) @ spreads for y in range(3)]
+                law = [moves[y] @ flushed(np.tensordot(CHAIN[:, y], law, 1)) @ spreads for y in range(3)]
             if n >= n0:
                 outside = np.clip((distance - np.sqrt(c * n)) / (2 * h) + 0.5, 0, 1)
                 absorbed += sum((part * outside).sum() for part in law)

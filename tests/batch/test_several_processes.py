@@ -18,23 +18,24 @@ pytestmark = pytest.mark.slow
 
 JOB = ["run", "ruin", "--set", "capital=20", "--key", "7", "--json"]
 SHORT, LONG = ["--paths", "300_001"], ["--paths", "6e6"]
-IN_SMALL_SLICES = """import sys, time
+# So that no machine ends a long run before it is stopped. Asking for more paths would buy a minute of design.
+CRAWL = """import sys, time
 from jaxis._batch import cli, running
-draw = running._Worker.draw
-running._Worker.draw = lambda *args: time.sleep(0.02) or draw(*args)  # so that no machine is too fast to be killed
-running._Worker.agree = lambda self, count, stop: (min(count, 8000), stop)
-sys.exit(cli.main())
+draw, agree = running._Worker.draw, running._Worker.agree
+running._Worker.draw = lambda *args: time.sleep({pause}) or draw(*args)
+running._Worker.agree = lambda self, count, stop: agree(self, min(count, 8000), stop)
 """
+IN_SMALL_SLICES = CRAWL.format(pause=0.02) + "sys.exit(cli.main())"
 WITHOUT_FLOCK = """import errno, fcntl, socket, sys
 def refuse(*args):
     raise OSError(errno.ENOSYS, "Function not implemented")
 fcntl.flock = refuse
 host = sys.argv.pop(1)
 socket.gethostname = lambda: host
-from jaxis._batch import cli, locking
+from jaxis._batch import locking
 locking._RENEWAL_SECONDS, locking._EXPIRY_SECONDS = 0.1, 5
-sys.exit(cli.main())
 """
+SLOWLY_WITHOUT_FLOCK = WITHOUT_FLOCK + CRAWL.format(pause=0.5) + "sys.exit(cli.main())"
 FRAGILE_JOB = """import pathlib, jax, jaxis as jx
 from jaxis._simulation.runner import QueueRunner as Runner
 summaries = Runner.summaries
@@ -150,7 +151,7 @@ def test_a_team_that_loses_a_process_resumes(start, unbroken, tmp_path):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_saves_and_stops(start, number, tmp_path):
-    process = start(*JOB, "--paths", "1e11", "--checkpoint", tmp_path)
+    process = start(*JOB, *LONG, "--checkpoint", tmp_path, program=("-c", IN_SMALL_SLICES))
     wait_for_progress(process, tmp_path)
     process.send_signal(number)
     out, err = process.communicate(timeout=60)
@@ -220,11 +221,11 @@ def test_sigterm_still_works_after_connect(start):
 
 def test_without_flock_a_live_run_is_respected_and_a_dead_one_is_not(start, tmp_path):
     on = lambda host, paths: start(
-        host, *JOB, "--paths", paths, "--checkpoint", tmp_path, program=("-c", WITHOUT_FLOCK)
+        host, *JOB, "--paths", paths, "--checkpoint", tmp_path, program=("-c", SLOWLY_WITHOUT_FLOCK)
     )
-    first = on("node1", "1e11")
+    first = on("node1", "6e6")
     wait_for_progress(first, tmp_path)
-    assert "Another run is writing" in on("node2", "1e11").communicate(timeout=100)[1]
+    assert "Another run is writing" in on("node2", "6e6").communicate(timeout=100)[1]
     first.kill()
     first.communicate()
     assert (tmp_path / ".lease").read_text().startswith("node1")

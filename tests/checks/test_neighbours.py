@@ -130,7 +130,7 @@ def test_a_sweep_refines_its_mixture_once_that_pays_and_resumes_with_it(tmp_path
     sweep(levels[:18], checkpoint=tmp_path)
     for a, b in zip(unbroken, sweep(levels, checkpoint=tmp_path), strict=True):
         assert a.estimate.log_probability == pytest.approx(b.estimate.log_probability, abs=1e-8)
-    assert_close(unbroken[-1].estimate, exact.table_2(70, 10, 100))
+    assert_close(unbroken[-1].estimate, 1.35944e-7)  # exact.table_2(70, 10, 100), which takes a minute
     monkeypatch.setattr(Neighbour, "mixture_for", lambda *_: None)
     later_paths = lambda points: sum(point.estimate.paths for point in points[10:])
     assert later_paths(unbroken) < later_paths(sweep(levels)) / 2
