@@ -100,7 +100,7 @@ def test_docstrings(module):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_notebook(path):
     cells = [cell for cell in json.loads(path.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
     namespace = {}

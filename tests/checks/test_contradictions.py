@@ -76,7 +76,7 @@ def test_a_walk_that_fixed_tilts_fail_gets_a_table():
     assert "table" in repr(result.proposal)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_hits_that_hold_no_probability_do_not_mislead_the_design(no_tables):
     model, event, truth = two_rare_outcomes_or_a_long_run()
     for key in range(4):

@@ -56,7 +56,7 @@ def test_claims_without_noise_are_the_classical_risk_process():
     assert score(~paths.hit, stats.poisson.pmf(counts, 4.8) @ (1 - counts / 6.4)) < SIGMAS
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_claims_with_noise():
     """Ruin has the chance Σ C exp(-r u) over the two roots r of ψ (Dufresne and Gerber, 1991).
 

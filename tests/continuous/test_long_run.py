@@ -62,6 +62,7 @@ def test_a_mean_time(start, level):
     assert_near(found.mean, found, exact.mean_time(rates, start), 0.007)
 
 
+@pytest.mark.slowest
 def test_the_level_for_a_mean_time():
     times = [exact.mean_time(exact.birth_and_death(lambda x: 0.05, lambda x: 1, level), 0) for level in (4, 5)]
     found = jx.calibrate(queue(0.05), jx.Ruin, run_length=math.sqrt(np.prod(times)), key=0, rel_error=0.01, start=4.5)

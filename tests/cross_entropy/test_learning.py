@@ -194,7 +194,7 @@ def test_a_wide_policy_frees_its_weights_as_paths_allow():
     assert free(10).gains[:, -1].all() and tilt_weights(free(10, heading=0.0)) == counts[-1]
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_long_horizon_is_rehearsed_and_then_run_to_its_end():
     result = jx.estimate(*jx.examples.cusum(18, horizon=1500), 0)
     assert_close(result, exact.first_passage(*exact.cusum(18), 1500), rel_error=0.01)

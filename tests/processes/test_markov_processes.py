@@ -61,10 +61,19 @@ def test_whole_numbers_stay_whole_only_while_update_keeps_them_so():
 
 
 LONG = ["cusum_for_ten_thousand_steps", "largest_of_thirty_sensors"]  # minutes each: run scripts/processes.py
+SLOWEST = [
+    "any_of_two_dozen_charts", "energy_of_thirty_sensors", "branching_population", "reed_frost_outbreak", "table_2",
+    "mean_of_thirty_sensors", "record_flood", "claims_at_a_random_rate", "stock_runs_out",
+    "fixation_of_a_harmful_allele", "wealth_over_thirty_decades", "oscillator_in_resonance",
+]  # fmt: skip
+EXACT = [
+    pytest.param(name, marks=pytest.mark.slowest if name in SLOWEST else pytest.mark.slow)
+    for name in processes.PROCESSES
+    if name not in LONG
+]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in processes.PROCESSES if name not in LONG])
+@pytest.mark.parametrize("name", EXACT)
 def test_process_with_an_exact_answer(name):
     model, event, truth = processes.PROCESSES[name]()
     assert_close(jx.estimate(model, event, 0, rel_error=0.01), truth, rel_error=0.01)
@@ -118,7 +127,7 @@ def test_a_mean_that_the_hazard_cannot_give_is_not_given_as_a_number(update, mon
     assert found.mean == np.inf
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_limit_for_a_run_length():
     found = jx.calibrate(CUSUM, jx.Ruin, run_length=exact.mean_passage(*exact.cusum(10)), key=0)
     assert found.std_error < 0.015 and abs(found.threshold - 10) < SIGMAS * found.std_error and not found.lattice

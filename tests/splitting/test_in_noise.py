@@ -28,7 +28,7 @@ def test_a_run_is_unbiased():
     assert result.method == "splitting"
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_boolean_event_is_reached_by_narrowing_a_wide_law():
     event = jx.Passage(lambda x, n: x.sum() > 8, n1=1)
     result = jx.estimate(standard(3), event, 0, method="splitting", rel_error=0.02)

@@ -123,8 +123,9 @@ def test_a_family_does_not_depend_on_the_others_in_its_batch(result):
     )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", "splitting"])
+@pytest.mark.parametrize(
+    "method", [pytest.param("auto", marks=pytest.mark.slowest), pytest.param("splitting", marks=pytest.mark.slow)]
+)
 def test_a_flat_margin_with_rare_outcomes(method, no_tables):
     _, model, event, truth = random_processes.generate(530801909)
     for key in range(2):

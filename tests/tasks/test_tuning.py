@@ -23,7 +23,7 @@ def test_weights_alone_reach_the_least_variance():
     assert history[-1] < history[0] / 10
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_tuned_mixture_beats_the_papers_grid_on_table_2():
     model, event = examples.regime_switching()
     automatic = proposals.auto(model, event, 0)
