@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 CHAIN = np.array([[0.5, 0.3, 0.2], [0.2, 0.5, 0.3], [0.3, 0.2, 0.5]])  # of the paper's two examples
-NEGLIGIBLE = 1e-100  # products of smaller masses can be subnormal, which slows Intel's processors a hundredfold
+NEGLIGIBLE = 1e-100  # products of smaller masses can be subnormal, which is slow on Intel's processors
 
 
 def stationary(transition):
