@@ -11,8 +11,10 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.sizes import DIMENSIONS, INPUTS
 from jaxis._processes.interface import is_gaussian
 from jaxis._proposals.interface import turn_cost
+from jaxis._proposals.learned import MARGIN_INPUTS
 from jaxis._sampling import candidates
 from jaxis._sampling.candidates import Candidate
+from jaxis._shifts.design_points import is_polyhedral
 from jaxis._simulation.budget import USUAL_ERROR, Budget
 from jaxis._simulation.problem import Problem
 from jaxis._splitting.ensemble import FEW_TURNS
@@ -21,6 +23,7 @@ from jaxis._splitting.in_time import step_cost
 
 COMPILING = 3e9  # nanoseconds, for the kernels of any method but the fixed tilts of a walk
 _FEW_COORDINATES = 12  # up to which the search of straight paths is quicker than one in normal scores
+_LONG_MEMORY = 12  # inputs of a policy for each score of a turn: twice those of a state of two or three coordinates
 _PILOTS = 10  # that training and its checks come to, and one more for every four slots to fit
 # The usual relative variance of a path under a policy and under shifts, and of splitting for a path's worth of work.
 _LEARNED_VARIANCE, SHIFTED_VARIANCE, _SPLITTING_VARIANCE, _SUBSET_VARIANCE = 2.0, 30.0, 300.0, 3000.0
@@ -48,6 +51,16 @@ def starts_with_straight_paths(problem: Problem) -> bool:
 def _run(budget: Budget, variance: float, cost: float) -> float:
     """By a count of paths alone, the cheapest path would win however poor it is, so there is always a precision."""
     return variance * cost / (budget.rel_error or USUAL_ERROR) ** 2
+
+
+def _is_linear_filter(witnesses: Witnesses, last: int | None) -> bool:
+    """Whether the state holds many past draws, as a moving sum does, and the event is a union of half-spaces in them.
+
+    A policy would have to read every coordinate for each tilt, and takes many pilots to learn how.
+    """
+    problem = witnesses.problem
+    inputs = len(witnesses.explorer.blank.scaling.centre) - MARGIN_INPUTS
+    return inputs > _LONG_MEMORY * problem.score_path(last).width and is_polyhedral(witnesses.noise(last).walker)
 
 
 def first_methods(witnesses: Witnesses, budget: Budget) -> Iterator[Method]:
@@ -90,7 +103,8 @@ def further_methods(witnesses: Witnesses, budget: Budget, progress: bool | None)
         scores = problem.score_path(last).size
         if not is_one_step(problem):
             run = _run(budget, SHIFTED_VARIANCE, _SCORE_COST * scores)
-            is_awkward = turns > FEW_TURNS or makes_choices(problem)  # for design points, and natural to a policy
+            # Long paths and choices are awkward for design points, and natural to a policy.
+            is_awkward = makes_choices(problem) or (turns > FEW_TURNS and not _is_linear_filter(witnesses, last))
             yield Method(COMPILING * (1 + is_awkward) + _SCORE_DESIGN * scores + run, candidates.shifts)
         run = _run(budget, _SUBSET_VARIANCE, _SCORE_COST * scores) * (1 if turns <= FEW_TURNS else _UNSUITED)
         yield Method(COMPILING + run, candidates.splitting_in_the_noise, splits=True)

@@ -25,6 +25,8 @@ _NEGLIGIBLE = np.log(1e-6)  # of the weight
 _WIDE = 3.0  # the scale of every fourth start, which may then lie in a way in that no slope leads to
 _UNFOUND = 1e-3
 _FEW_SCORES = 24  # whose whole covariance a few hundred clans of hits can show
+_PROBES, _NUDGE = 60, 0.01  # random points, and how far each score is moved to see whether the gradient turns
+_STRAIGHT = 1e-4  # the angle by which it may: far above rounding, and far below the nudge
 
 
 def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -70,6 +72,19 @@ def active_subspace(walker: ScoreWalker, hits: np.ndarray) -> np.ndarray | None:
     _, sizes, rows = np.linalg.svd(normalised(units.astype(float)), full_matrices=False)
     rank = int(np.sum(np.cumsum(sizes**2) < (1 - _UNFOUND) * np.sum(sizes**2))) + 1
     return rows[:rank] if sizes[0] > 0 and 2 * rank < min(units.shape) else None
+
+
+def is_polyhedral(walker: ScoreWalker) -> bool:
+    """Whether the margin's level sets are made of planes, each of which one shift serves as well as any law could.
+
+    A nudge then leaves the direction of the gradient as it is, at all points but the few that cross to another plane.
+    """
+    z, nudges = np.random.default_rng(0).standard_normal((2, _PROBES, walker.size))
+    if (found := walker.slopes(np.vstack([z, z + _NUDGE * nudges]))) is None:
+        return False
+    with np.errstate(all="ignore"):  # where there is no slope there is no direction
+        here, near = np.split(found[1] / np.linalg.norm(found[1], axis=1, keepdims=True), 2)
+    return bool(np.mean(np.linalg.norm(here - near, axis=1) < _STRAIGHT) > 0.5)
 
 
 def _squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:
