@@ -43,3 +43,12 @@ def free_weights(tilts: LearnedTilts, turns: Turns, paths: float, length: float)
     if tier < 1:
         free.direct[is_tilt] = 0
     return free
+
+
+def paths_after_misses(paths: float, misses: int) -> float:
+    """What a sample counts for, once so many pilots of a taught policy have missed the event.
+
+    Such a policy cannot see what its teacher used, and its pilots will never bring more paths than these. Noise in
+    more weights then costs less than the lack of them.
+    """
+    return paths * (1 + misses)

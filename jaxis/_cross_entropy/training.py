@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxis._cross_entropy.capacity import free_weights
+from jaxis._cross_entropy.capacity import free_weights, paths_after_misses
 from jaxis._cross_entropy.exploring import Explorer, batch_size
 from jaxis._cross_entropy.fitting import (
     UPDATES,
@@ -210,7 +210,10 @@ class _Trainer:
             own = sum(sample.paths for sample in samples) * power * (target.level == 0)
             share = float(np.clip(self.taught.paths / (self.taught.paths + own), _TAUGHT_SHARE, 0.5))
             samples, shares = [*samples, self.taught], np.append((1 - share) * shares, share)
-        self._fit(pooled(samples, shares), target.level == 0, power, updates)
+        sample = pooled(samples, shares)
+        if self.taught is not None and target.level < 0:
+            sample = sample._replace(paths=paths_after_misses(sample.paths, len(self.levels)))
+        self._fit(sample, target.level == 0, power, updates)
 
     def _fit(self, sample: Sample, at_event: bool, power: float, updates: int | None) -> None:
         check = self.problem.clock.watch("training")

@@ -195,6 +195,22 @@ def test_a_wide_policy_frees_its_weights_as_paths_allow():
 
 
 @pytest.mark.slowest
+@pytest.mark.parametrize("key", range(3))
+def test_a_policy_that_misses_what_it_was_taught_gets_more_weights(key):
+    """Which items to take shows only in their scores, and a climb has too few paths to free the weights on them."""
+    scores, size, level = np.rint(np.random.default_rng(3).exponential(10, 200)).astype(int), 30, 620
+    ways = np.zeros((size + 1, scores.sum() + 1))
+    ways[0, 0] = 1
+    for score in scores:
+        ways[1:] += np.roll(ways[:-1], score, 1)
+    noise = lambda x, n: jx.Bernoulli((size - x["taken"]) / (len(scores) - n + 1))
+    update = lambda x, e, n: {"taken": x["taken"] + e, "sum": x["sum"] + e * jnp.asarray(scores)[n - 1]}
+    model = jx.Process({"taken": 0.0, "sum": 0.0}, noise, update)
+    result = jx.estimate(model, jx.Passage(lambda x, n: x["sum"] - level, looks=[len(scores)]), key)
+    assert_close(result, ways[size, level:].sum() / ways[size].sum(), rel_error=0.01)
+
+
+@pytest.mark.slowest
 def test_a_long_horizon_is_rehearsed_and_then_run_to_its_end():
     result = jx.estimate(*jx.examples.cusum(18, horizon=1500), 0)
     assert_close(result, exact.first_passage(*exact.cusum(18), 1500), rel_error=0.01)
