@@ -86,27 +86,36 @@ class ScoreWalker(HostRunner):
         super().__init__(event, path.rule, clock)
         self.size, self._ledger, self.walked = path.size, ledger, 0
         lanes = int(np.clip((1 << (_CACHED_SCORES // path.size).bit_length()) - 8, *_LANES))
-        self.lanes = fit_layout(self.devices, lanes, _BYTES_A_SCORE * path.size).lanes
+        self.lanes = self.fewest_lanes = fit_layout(self.devices, lanes, _BYTES_A_SCORE * path.size).lanes
         with using(self.dtype):
             self._paths = [jax.device_put(path, device) for device in self.devices]
+
+    def narrow(self) -> None:
+        """From now on, points too few to fill a block run in narrow ones, which compile apart.
+
+        An external function has no need of them, since it is not called for the lanes that pad a block.
+        """
+        if not self._ledger.is_used:
+            self.fewest_lanes = min(self.lanes, _LANES[0])
 
     def in_blocks(self, function: Callable[..., Tree], fixed: tuple[Tree, ...], *rows: np.ndarray) -> Tree:
         """function(path, *fixed, *block) for blocks of the `rows`, whose results have rows too."""
         kernel, count = compiled(function, self.devices[0].platform), len(rows[0])
+        lanes = self.fewest_lanes if count < self.lanes else self.lanes
 
         def blocks(part: tuple[int, np.ndarray], check: Callable[[], None]) -> list[Tree]:
             path, results = self._paths[part[0] % len(self._paths)], []
             for first in part[1]:
                 with using(self.dtype):
-                    block = pad([column[first : first + self.lanes] for column in rows], self.lanes)
+                    block = pad([column[first : first + lanes] for column in rows], lanes)
                     results.append(jax.tree.map(np.asarray, kernel(path, *fixed, *block)))
                 self._ledger.check()
                 check()
             return results
 
-        *others, last = np.arange(0, count, self.lanes)
+        *others, last = np.arange(0, count, lanes)
         parts = [*enumerate(np.array_split(others, min(self.workers, len(others))))] if others else []
-        with self._ledger.padded(count - int(last), self.lanes):  # by itself, or threads would each compile the kernel
+        with self._ledger.padded(count - int(last), lanes):  # by itself, or threads would each compile the kernel
             ending = self.each(blocks, [(0, [last])])
         results = [*(self.each(blocks, parts) if parts else ()), *ending]
         return jax.tree.map(lambda leaf: leaf[:count], concatenated([block for part in results for block in part]))

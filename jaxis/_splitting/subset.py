@@ -23,6 +23,7 @@ _STALLED = 8  # levels in a row that close less than a hundredth of the way stil
 FEWEST_CHAINS = 10
 _LEVEL_SHARE = 1 / 15  # of the calls that are left. After the twenty levels to 1e-17, a quarter still are.
 _TIME_SHARE = 0.5  # of a time limit, which the levels share in the same way; the fit and the run need the rest
+_COMPILE_SECONDS = 0.5  # about what the kernel of a narrower block takes
 _NO_TIME = 1e-9  # seconds, in place of 0 as a divisor
 _MOST_CHILDREN = 64  # in a run, after a level that few points passed
 
@@ -44,10 +45,15 @@ def _next_level(heights: np.ndarray) -> float | None:
 
 
 def _affordable(walker: ScoreWalker, calls: float, moves: int, seconds_a_chain: float) -> float:
-    """The chains of a level that takes its share of the calls and of the time. Fewer than a block save no time."""
+    """The chains of a level that takes its share of the calls and of the time.
+
+    Fewer than a block save no time, so blocks are narrowed where the margin is dear enough to repay that.
+    """
     by_calls = _LEVEL_SHARE * (calls - walker.walked) / (CHILDREN * moves)
     by_time = _LEVEL_SHARE * (_TIME_SHARE * walker.clock.seconds - walker.clock.elapsed) / seconds_a_chain
-    return max(min(by_calls, max(by_time, walker.lanes)), FEWEST_CHAINS)
+    if by_time < walker.lanes and seconds_a_chain * walker.lanes > _COMPILE_SECONDS:
+        walker.narrow()
+    return max(min(by_calls, max(by_time, walker.fewest_lanes)), FEWEST_CHAINS)
 
 
 def subset_simulation(

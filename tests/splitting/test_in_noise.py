@@ -11,6 +11,7 @@ from support import SIGMAS, assert_close
 import jaxis as jx
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.problem import Problem
+from jaxis._splitting import subset
 from jaxis._splitting.hits import effective_clans
 from jaxis._splitting.in_noise import LOG_NEGLIGIBLE, Noise
 from jaxis._splitting.subset import CHILDREN
@@ -57,6 +58,27 @@ def test_levels_have_fewer_chains_once_time_runs_short():
         return noise.walker.walked
 
     assert climb(6) < climb(0) / 2
+
+
+def test_a_dear_margin_has_fewer_chains_than_a_block_once_time_runs_short(monkeypatch):
+    def points_a_level(compile_seconds):
+        monkeypatch.setattr(subset, "_COMPILE_SECONDS", compile_seconds)
+        clock = Clock(10 * 3600)
+        clock.began -= 6 * 3600
+        noise = Noise(Problem(standard(3), jx.LimitState(lambda x: 8 - x.sum()), clock=clock), KEY, None)
+        hits = noise.by_margin.hits
+        assert abs(hits.log_total - stats.norm.logsf(8 / 3**0.5)) < SIGMAS / hits.effective**0.5
+        return noise.walker.walked / len(noise.by_margin.levels)
+
+    assert points_a_level(0.0) < points_a_level(math.inf) / 4
+
+
+def test_narrow_blocks_give_the_same_points():
+    walker = Problem(standard(3), jx.LimitState(lambda x: 5 - x.sum())).score_walker(None)
+    wide = walker.fresh(KEY, np.arange(500, dtype=np.uint64), False)
+    walker.narrow()
+    assert walker.fewest_lanes < 500 < walker.lanes
+    np.testing.assert_allclose(walker.fresh(KEY, np.arange(500, dtype=np.uint64), False).heights, wide.heights)
 
 
 @pytest.mark.slow
