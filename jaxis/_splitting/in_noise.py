@@ -21,9 +21,9 @@ from jaxis._splitting.wide import explore
 MOST_SCORES = 8192  # of a path. The particles of one level then take about 100 MB.
 _MOST_CHOICES = 32  # turns of a path that has them
 # As many chains, wide points and pilot paths as hold the first number of scores, within the other two.
-_CHAINS, _WIDE, _PILOT = (2**18, 320, 4088), (2**20, 2**12, 2**17), (2**22, 2032, 16320)
+_CHAINS, _WIDE, _PILOT = (2**18, 320, 4088), (2**20, 2**12, 2**19), (2**22, 2032, 16320)
+_WITHOUT_A_SLOPE = (2**24, 2**16, 2**21)  # and wide points, where the margin leads nowhere
 _FEW_SCORES = 10
-_WITHOUT_A_SLOPE = 16  # times as many wide points
 _USUAL_CALLS = 50_000  # of an external function that has no budget: about what 2% takes
 _CALLS_A_CHAIN = 140  # of the budget. Over the eight levels to 1e-7, the chains then take two fifths of it.
 _STAGE_SHARE = 1 / 3  # of the calls that are left, the most that the wide laws or a pilot may take
@@ -64,8 +64,7 @@ class Effort(NamedTuple):
             chains = max(calls // _CALLS_A_CHAIN // (1 + (size > _FEW_SCORES)), FEWEST_CHAINS)
             return cls(chains, 1, calls // 12, calls // 5, calls // 16, problem.ledger.planned or math.inf)
         fitting = lambda scores, least, most: int(np.clip(scores // size, least, most))
-        wide = fitting(*_WIDE)
-        return cls(fitting(*_CHAINS), MOVES_A_CHILD, wide, _WITHOUT_A_SLOPE * wide, fitting(*_PILOT))
+        return cls(fitting(*_CHAINS), MOVES_A_CHILD, fitting(*_WIDE), fitting(*_WITHOUT_A_SLOPE), fitting(*_PILOT))
 
 
 class Noise:
@@ -89,7 +88,8 @@ class Noise:
 
     @property
     def has_slope(self) -> bool:
-        return bool(len(self.by_margin.hits.clans))
+        """Whether the margin leads to the event. A flat one does not, though a few points may hit by chance."""
+        return self.by_margin.is_steady
 
     @functools.cached_property
     def by_width(self) -> Ascent:
@@ -97,8 +97,10 @@ class Noise:
 
     @property
     def ascent(self) -> Ascent:
-        """By the margin if that leads to the event, and else by narrowing a wide law."""
-        return self.by_margin if self.has_slope else self.by_width
+        """By the margin if that leads to the event, and else whichever climb brought more clans there."""
+        if self.has_slope:
+            return self.by_margin
+        return max(self.by_width, self.by_margin, key=lambda ascent: ascent.hits.effective)
 
     @functools.cached_property
     def wide(self) -> Hits:
@@ -110,12 +112,15 @@ class Noise:
 
         Among few scores the wide laws are that. Among many their weights fail, and only narrowing them keeps it so.
         """
-        sources = {"the particles of subset simulation": self.ascent.hits, "exploring paths of wide laws": self.wide}
-        if self.has_slope and self.walker.size > _FEW_SCORES:
+        has_arrived = bool(len(self.by_margin.hits.clans))
+        climbed = self.by_margin if has_arrived else self.by_width
+        sources = {"the particles of subset simulation": climbed.hits, "exploring paths of wide laws": self.wide}
+        if has_arrived and (self.walker.size > _FEW_SCORES or not self.has_slope):
             sources["the particles of a narrowing law"] = self.by_width.hits
         return sources
 
     def splitting(self) -> SplittingInScores:
         """The run that follows the levels of the ascent."""
         form = self._shape, self.walker.size, self.last or 0
-        return SplittingInScores(*form, not self.has_slope, *self.ascent[1:])
+        ascent = self.ascent
+        return SplittingInScores(*form, ascent is not self.by_margin, ascent.levels, ascent.steps, ascent.children)

@@ -25,11 +25,13 @@ _LEVEL_SHARE = 1 / 15  # of the calls that are left. After the twenty levels to 
 _TIME_SHARE = 0.5  # of a time limit, which the levels share in the same way; the fit and the run need the rest
 _COMPILE_SECONDS = 0.5  # about what the kernel of a narrower block takes
 _NO_TIME = 1e-9  # seconds, in place of 0 as a divisor
+_FLUKE = 30  # points. Fewer that leave a plateau may all have missed a way off it with a tenth of the probability.
 _MOST_CHILDREN = 64  # in a run, after a level that few points passed
 
 
 class Ascent(NamedTuple):
     hits: Hits  # each in the clan of its first ancestor
+    is_steady: bool  # whether it reached the event, and never by the luck of a few points on a plateau
     levels: list[float]
     steps: list[float]
     children: list[int]  # with which a family would keep its size from each level to the next
@@ -42,6 +44,11 @@ def _next_level(heights: np.ndarray) -> float | None:
         higher = heights[heights > level]
         return min(float(higher.min()), 0.0) if len(higher) else None
     return min(level, 0.0)
+
+
+def _is_fluke(passed: np.ndarray, points: int) -> bool:
+    """On a slope, a seventh of the points pass each level."""
+    return len(passed) < min(_FLUKE, points // CHILDREN)
 
 
 def _affordable(walker: ScoreWalker, calls: float, moves: int, seconds_a_chain: float) -> float:
@@ -67,12 +74,13 @@ def subset_simulation(
     rng, numbers = np.random.default_rng(key), np.arange(chains * CHILDREN, dtype=np.uint64)
     points, clans, step = walker.fresh(key, numbers, widens), np.arange(len(numbers)), _FIRST_STEP
     levels: list[float] = []
-    steps, shares, seconds_a_chain = [], list[float](), _NO_TIME
+    steps, shares, seconds_a_chain, had_luck = [], list[float](), _NO_TIME, False
     while (level := _next_level(points.heights)) is not None and level < 0 and len(levels) < _MOST_LEVELS:
         has_stalled = len(levels) >= _STALLED and level < 0.99 * levels[-_STALLED]
         if has_stalled or np.log(shares).sum() - widens * LOG_UNWIDENED < log_least:
             break
         above = np.flatnonzero(points.heights >= level)
+        had_luck |= _is_fluke(above, len(clans))
         chains, began = int(min(chains, _affordable(walker, calls, moves, seconds_a_chain))), walker.clock.elapsed
         seeds = above[((np.arange(chains) + rng.random()) * len(above) / chains).astype(int)]
         state, states = points.at(seeds), []
@@ -96,4 +104,4 @@ def subset_simulation(
     children: list[int] = []
     for total in totals:
         children.append(int(np.clip(round(math.exp(min(total - np.log(children).sum(), 10))), 1, _MOST_CHILDREN)))
-    return Ascent(hits, levels, steps, children)
+    return Ascent(hits, not (had_luck or _is_fluke(hit, len(clans))), levels, steps, children)

@@ -91,6 +91,23 @@ def test_a_climb_ends_once_it_can_find_only_a_negligible_probability():
     assert len(noise.by_width.levels) < 2 * -log_least / math.log(CHILDREN)
 
 
+@pytest.mark.parametrize(
+    ("margin", "has_slope"),
+    [
+        (lambda x: x[0] - 3.6, True),
+        (lambda x: x[0] > 1, True),  # so likely that plain points show every way in
+        (lambda x: x[0] > 3.6, False),
+        (lambda x: jnp.where(x[0] > 3.6, x[1] - 2, -100.0), False),  # the luck comes first, and a slope after it
+    ],
+)
+def test_a_few_lucky_points_on_a_plateau_are_no_slope(margin, has_slope):
+    problem = Problem(standard(3), jx.Passage(lambda x, n: margin(x), n1=1))
+    searches = [Noise(problem, KEY + k, None) for k in range(3)]
+    arrived = [noise for noise in searches if len(noise.by_margin.hits.clans)]
+    assert arrived and all(noise.has_slope == has_slope for noise in arrived)
+    assert ("the particles of a narrowing law" in arrived[0].sources()) != has_slope
+
+
 def test_wide_laws_are_unbiased_and_thinning_keeps_them_so():
     problem = Problem(standard(3), jx.LimitState(lambda x: 5 - x.sum()))
     totals = [math.exp(Noise(problem, KEY + k, None).wide.log_total) / stats.norm.sf(5 / 3**0.5) for k in range(12)]
