@@ -56,7 +56,7 @@ class Evidence(NamedTuple):
     hits: Hits
     log_weights: np.ndarray | None  # None if the proposal has no ratio for them: only the totals are then compared
     story: Callable[[Position, int], str]  # how the path goes that ends there, in that clan
-    log_late: float = -math.inf  # the estimated chance of a hit after the last step
+    log_late: float | None = None  # the estimated chance of a hit after the last step, if it timed any arrivals
     log_stopped: float = -math.inf  # and of being undecided then
 
     def times(self, log_factors: np.ndarray) -> "Evidence":
@@ -180,7 +180,8 @@ class Verdict(NamedTuple):
 
     @property
     def log_late(self) -> float:
-        return max((one.log_late for one in self.evidence), default=-math.inf)
+        """From the sources that timed arrivals. If none did, every path that was stopped may yet arrive."""
+        return max((one.log_late for one in self.evidence if one.log_late is not None), default=self.log_stopped)
 
     @property
     def log_stopped(self) -> float:

@@ -152,7 +152,8 @@ def examine(witnesses: Witnesses, plan: Plan, summary: Summary, stop: str = "", 
 def _log_late(witnesses: Witnesses, plan: Plan, summary: Summary, verdict: Verdict) -> tuple[float, bool]:
     """The log chance of a hit after the last step, and whether all the run's stopped paths must count towards it."""
     if not witnesses.has_geometry(plan.proposal):
-        return verdict.log_late, False
+        returns = plan.last is not None and not verdict.proof and witnesses.problem.approach.returns_after(plan.last)
+        return (max(verdict.log_late, verdict.log_stopped), True) if returns else (verdict.log_late, False)
     if (
         witnesses.problem.max_steps is not None and verdict.log_late > -math.inf
     ):  # far sharper than the geometry's bound

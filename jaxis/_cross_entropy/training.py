@@ -40,7 +40,7 @@ from jaxis._simulation.budget import USUAL_ERROR, Budget, Forecast
 from jaxis._simulation.problem import Plan
 from jaxis._simulation.rule import EXPIRED, HIT
 from jaxis._splitting.ensemble import FEW_TURNS, Ensemble
-from jaxis._splitting.horizon import is_too_early, may_put_back, put_back, rehearsal_last
+from jaxis._splitting.horizon import is_too_early, may_put_back, past_returns, put_back, rehearsal_last
 
 _PILOT_SHARE = 0.3
 _WIDE_SHARE = 0.1  # of a component's weight that goes to its twin
@@ -86,7 +86,7 @@ class _Trainer:
     ) -> None:
         self.explorer, self.problem, self.key, self.budget, self.after = explorer, explorer.problem, key, budget, after
         self.rng, self.given_optimizer, self.state = np.random.default_rng(key), optimizer, None
-        self.is_new, self.last = start is None, explorer.first_last()
+        self.is_new, self.last = start is None, past_returns(self.problem, explorer.first_last())
         if start is not None and may_put_back(self.problem, self.last):
             self.last = max(int(start.last), self.last or 0)
         self.error = min(budget.rel_error or _TIMED_ERROR, USUAL_ERROR)

@@ -1,5 +1,6 @@
 """A model and an event, with all that a run needs of them. Nothing here searches the event."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,6 +27,7 @@ from jaxis._proposals.interface import check_suits, end_driver, ratio_cost, step
 from jaxis._proposals.learned import LearnedTilts
 from jaxis._proposals.scores import InScores, ScoreMixture, SplittingInScores
 from jaxis._simulation import layout
+from jaxis._simulation.approach import Approach, follow
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.family_runner import FamilyRunner
 from jaxis._simulation.rule import Rule
@@ -284,6 +286,16 @@ class Problem:
             observed = observed_form(self.model)
         rule, turns = self._stopping(last, dtype), self.turns(driver.leap, last)
         return StrideRunner(self.event, rule, self.clock, driver, observed, turns, cost, lanes=lanes).naming(self.model)
+
+    @functools.cached_property
+    def approach(self) -> Approach:
+        """Of plain paths; none are run where paths leap, or are already known to reach the horizon."""
+        if self.rule.leaps or 0 < self.timing.usual_steps < DEFAULT_MAX_STEPS:
+            return Approach()
+        driver = Tries(np.zeros((1, 0)), np.ones(1)).driver(self.recipe())
+        steps, check = self.event.n0 - 1 + DEFAULT_MAX_STEPS, self.clock.watch("a plain run")
+        with using(WIDE):
+            return follow(driver, self._stopping(None, WIDE), observed_form(self.model), steps, check)
 
     def _longest_leap(self, last: int) -> int:
         """A sum that is drawn term by term is cut into calls that each end soon."""

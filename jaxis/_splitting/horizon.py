@@ -8,7 +8,7 @@ from jaxis._events import Passage
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.problem import Problem
 from jaxis._splitting.hits import Hits
-from jaxis._splitting.lateness import log_late_in
+from jaxis._splitting.lateness import log_late_in, log_stopped
 
 FIRST_HORIZON = 256
 _FAR = 64  # times the first guess: a horizon that is nearer is simply run to its end
@@ -24,6 +24,13 @@ def first_last(problem: Problem, leap: int) -> int | None:
         return problem.asked_last
     last = 2 * (event.n0 - 1) + max(FIRST_HORIZON, min(problem.timing.usual_steps, _LATEST))
     return last if event.n1 is None or event.n1 > _FAR * last else None
+
+
+def past_returns(problem: Problem, last: int | None) -> int | None:
+    """`last`, put back until plain paths do not return towards the event after it."""
+    while last is not None and may_put_back(problem, last) and problem.approach.returns_after(last):
+        last = put_back(problem.event, last)
+    return last
 
 
 def rehearsal_last(problem: Problem, leap: int) -> int | None:
@@ -46,4 +53,6 @@ def is_too_early(problem: Problem, last: int | None, paths: Batch, rel_error: fl
     """Whether `last` may be put back, and `paths` show that arrivals after it would matter at that precision."""
     if last is None or not may_put_back(problem, last) or not len(paths.log_weight):
         return False
-    return log_late_in(problem, paths, last) > Hits.among(paths).log_total + math.log(_NEGLIGIBLE * rel_error)
+    if (log_late := log_late_in(problem, paths, last)) is None:
+        return log_stopped(paths) > -math.inf
+    return log_late > Hits.among(paths).log_total + math.log(_NEGLIGIBLE * rel_error)

@@ -16,7 +16,7 @@ from jaxis._proposals.learned import layout
 from jaxis._simulation.family_runner import FamilyRunner
 from jaxis._simulation.problem import WIDE, Plan, Problem
 from jaxis._splitting.ensemble import Ensemble
-from jaxis._splitting.horizon import first_last, is_too_early, put_back
+from jaxis._splitting.horizon import first_last, is_too_early, past_returns, put_back
 from jaxis._splitting.importance import HOST_COST, with_importance, within_cost
 
 _EVEN_LIFT, _WIDE_SPREAD = 2.0, 1.1  # all outcomes about as likely, and a normal draw three times as wide
@@ -52,7 +52,7 @@ def step_cost(problem: Problem) -> float:
 
 def design_splitting(problem: Problem, key: Array, rel_error: float) -> Plan:
     """For a run of that precision. If no particle finds the event, the plan copies nothing."""
-    last = first_last(problem, 1)
+    last = past_returns(problem, first_last(problem, 1))
     while True:
         ensemble = plain_ensemble(problem, last, key)
         is_hopeless = not len(ensemble.hits.clans) and (last or 0) >= _LONGEST_SEARCH

@@ -31,7 +31,7 @@ def _mass(ends: Batch, after: float, until: float) -> tuple[float, float]:
 
 
 def log_late(ends: Batch, first: int, last: int) -> float:
-    """The log chance of a hit after `last`, from paths that were first looked at in step `first`.
+    """The log chance of a hit after `last`, from paths that were first looked at in step `first`, and have hits.
 
     The masses of the last two quarters of the time give the exponent α of a power tail, which is summed to infinity.
     A lighter tail is overestimated. The loss can never exceed the chance of being stopped, which bounds the result.
@@ -39,7 +39,7 @@ def log_late(ends: Batch, first: int, last: int) -> float:
     times = first - 1 + (last - first + 1) * np.array([0.5, 0.75, 1])
     (earlier, earlier_noise), (later, later_noise) = _mass(ends, *times[:2]), _mass(ends, *times[1:])
     if later == -math.inf:
-        return -math.inf if (ends.position.status == HIT).any() else log_stopped(ends)
+        return -math.inf
     seen = later - earlier + _SAFETY * math.sqrt(earlier_noise + later_noise)
     beyond = -np.log(np.expm1(_EXPONENTS * math.log(4 / 3)))  # the tail, over the last quarter's mass
     ratios = -beyond - np.log(2**_EXPONENTS - (4 / 3) ** _EXPONENTS)  # the last quarter's mass, over the one before
@@ -47,6 +47,11 @@ def log_late(ends: Batch, first: int, last: int) -> float:
     return min(later + float(factor), log_stopped(ends))
 
 
-def log_late_in(problem: Problem, ends: Batch, last: int) -> float:
-    """`log_late`, unless paths arrive at set real times: a lull among the steps then says nothing of what follows."""
-    return log_stopped(ends) if problem.timing.has_set_times else log_late(ends, problem.event.n0, last)
+def log_late_in(problem: Problem, ends: Batch, last: int) -> float | None:
+    """`log_late`, or None with no arrivals to go by.
+
+    Where paths arrive at set real times, a lull among the steps says nothing of what follows: all stopped ones count.
+    """
+    if problem.timing.has_set_times:
+        return log_stopped(ends)
+    return log_late(ends, problem.event.n0, last) if (ends.position.status == HIT).any() else None

@@ -51,6 +51,13 @@ def test_paths_needed_to_measure_a_heavy_part(log_weight, needed):
     assert opinion.paths_needed(ExpectedRun(1e4, 0.0, 0.01, 0.0)) == pytest.approx(needed)
 
 
+def test_a_source_with_no_arrivals_bounds_late_ones_only_if_no_other_timed_any():
+    blind = evidence_of([], [])._replace(log_stopped=-1.0)
+    seeing = evidence_of([-20.0], [0.0])._replace(log_late=-40.0, log_stopped=-2.0)
+    assert Verdict((blind, seeing)).log_late == -40
+    assert Verdict((blind, evidence_of([-20.0], [0.0]))).log_late == -1
+
+
 def test_a_run_does_not_stop_while_its_variance_is_unknown():
     logs, limits = np.zeros(50_000), Limits(rel_error=0.01)
     summary = lambda logs: summarise(logs, np.full(len(logs), HIT), np.ones(len(logs)))
