@@ -51,6 +51,16 @@ def growth(scales=(1, 2, 4, 8, 16)):
         print(f"  {claim:14}{build.__name__:11}{cells}   {slope:+.2f} (claimed {expected})", flush=True)
 
 
+def work_of(model, event, proposal, paths=10_000):
+    """Variance times cost, and any warnings. The cost is the slope between two runs, which leaves out the checks."""
+    run = lambda paths: jx.estimate(model, event, 1, proposal=proposal, paths=paths, dtype="float64")
+    run(paths)  # compiles
+    short = long = run(paths)
+    while long.seconds < short.seconds + 1:
+        long = run(3 * long.paths)
+    return long.relative_variance * (long.seconds - short.seconds) / (long.paths - short.paths), long.warnings
+
+
 def comparison():
     print(
         f"\nVariance times cost, over the best in the row; - is refused, and * warned\n{'':20}",
@@ -63,9 +73,8 @@ def comparison():
                 proposal = getattr(proposals, kind)(model, event, *[0] * (kind == "auto"))
             except jx.JaxisError:
                 continue
-            jx.estimate(model, event, 0, proposal=proposal, paths=100)
-            result = jx.estimate(model, event, 1, proposal=proposal, max_seconds=2)
-            works[k], marks[k] = result.rel_error**2 * result.seconds, " *"[bool(result.warnings)]
+            works[k], warned = work_of(model, event, proposal)
+            marks[k] = " *"[bool(warned)]
         cells = [
             "- " if np.isnan(work) else f"{work / np.nanmin(works):.3g}{mark}"
             for work, mark in zip(works, marks, strict=True)

@@ -1,9 +1,11 @@
 """The 21-factor portfolio of Glasserman and Li (2005, Table 1). Run: python scripts/glasserman_li.py
 
 It prints the factor by which the variance of plain simulation, p (1 - p), is reduced, beside the one that they give.
+Learned tilts must beat theirs. The default call is shown too: it takes the method that ends soonest, design included.
 """
 
 import sys
+import time
 
 import numpy as np
 from jax.scipy.special import ndtr
@@ -26,14 +28,21 @@ def portfolio():
     )
 
 
+def reduction(loss, is_learned):
+    began, event = time.perf_counter(), jx.Passage(lambda x, n: x["loss"] - loss, n1=1)
+    proposal = jx.proposals.learned(portfolio(), event, 0, rel_error=0.02) if is_learned else None
+    result = jx.estimate(portfolio(), event, 0, proposal=proposal, rel_error=0.02, paths=20_000)
+    factor, seconds = (1 / result.probability - 1) / result.relative_variance, time.perf_counter() - began
+    print(f"  {result!r} in {seconds:.0f} s, variance reduced {factor:.0f} times, by {result.proposal!r}", flush=True)
+    return factor
+
+
 def main():
     short = 0
     for loss, printed in PRINTED.items():
-        event = jx.Passage(lambda x, n, loss=loss: x["loss"] - loss, n1=1)
-        result = jx.estimate(portfolio(), event, 0, rel_error=0.02, paths=20_000)
-        reduction = (1 / result.probability - 1) / result.relative_variance
-        short += reduction < printed
-        print(f"loss {loss:,}: {result!r}, variance reduced {reduction:.0f} times, against {printed}", flush=True)
+        print(f"loss {loss:,}, where they reduce the variance {printed} times")
+        short += reduction(loss, is_learned=True) < printed
+        reduction(loss, is_learned=False)
     return int(short > 0)
 
 
