@@ -28,7 +28,7 @@ from jaxis._numerics.stream import Stream
 from jaxis._proposals.base import ForDraws
 from jaxis._proposals.contaminated import Contaminated
 
-MOVES_A_CHILD = 2  # the states of a chain are alike, and a second move costs less than the copies that it replaces
+FEWEST_MOVES = 2  # the states of a chain are alike, and a second move costs less than the copies that it replaces
 _NEVER = -1e4  # the log weight of a row that only fills a table
 _OUTLYING = 0.8  # the share of a contaminated law; the rest keep the ways in that it does not describe
 
@@ -143,24 +143,26 @@ class ScoreMixture(InScores):
 class SplittingInScores(InScores):
     """Generalised splitting (Botev and Kroese, 2012), with levels that a pilot has fixed.
 
-    A path whose height passes level k starts a chain of `children[k]` states, by moves of about the size `steps[k]`.
-    Where `widens`, the height is that for a margin with no slope; `_simulation/score_walker.py` defines both.
+    A path whose height passes level k starts a chain of `children[k]` states, with `moves` of about the size
+    `steps[k]` between them. Where `widens`, the height is that for a margin with no slope;
+    `_simulation/score_walker.py` defines both.
     """
 
-    static_fields = (*InScores.static_fields, "widens")
+    static_fields = (*InScores.static_fields, "widens", "moves")
 
     def __init__(
-        self, increment_shape: Any, size: int, last: int, widens: Any, levels: Any, steps: Any, children: Any
-    ) -> None:
+        self, increment_shape: Any, size: int, last: int,
+        widens: Any, levels: Any, steps: Any, children: Any, moves: int = FEWEST_MOVES,
+    ) -> None:  # fmt: skip
         super().__init__(increment_shape, size, last)
-        self.widens, self.children = int(widens), np.asarray(children, int)
+        self.widens, self.moves, self.children = int(widens), int(moves), np.asarray(children, int)
         self.levels, self.steps = np.asarray(levels, float), np.asarray(steps, float)
-        if not self.levels.shape == self.steps.shape == self.children.shape or np.any(self.children < 1):
-            raise JaxisError("its levels, steps and children are inconsistent")
+        if not self.levels.shape == self.steps.shape == self.children.shape or np.any(self.children < 1) or moves < 1:
+            raise JaxisError("its levels, steps, children and moves are inconsistent")
 
     def path_cost(self) -> float:
         """Roughly the nanoseconds of a family, which has about one state to move on from each state of its root."""
-        return (1 + MOVES_A_CHILD * len(self.levels)) * (150 + 20 * self.size)
+        return (1 + self.moves * len(self.levels)) * (150 + 20 * self.size)
 
     def _method(self) -> str:
         return "splitting"

@@ -9,7 +9,7 @@ from jaxis._numerics.compiling import unfused
 from jaxis._numerics.precision import cast, using
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import Stream, as_words, derive, scrambled
-from jaxis._proposals.scores import MOVES_A_CHILD, ScoreMixture, SplittingInScores
+from jaxis._proposals.scores import ScoreMixture, SplittingInScores
 from jaxis._simulation.clock import Clock
 from jaxis._simulation.families import as_paths
 from jaxis._simulation.kernel import Batch
@@ -66,7 +66,7 @@ class ChainRunner(ScoreWalker):
                 break
             floor, states = [*plan.levels, 0.0][k + 1], []
             for child in range(children):
-                for move in range(MOVES_A_CHILD):
+                for move in range(plan.moves):
                     points = self.moved(derive(key, k, child, move), numbers, points, level, step, plan.widens)[0]
                 passes = np.flatnonzero(points.heights >= floor)
                 states.append((points.at(passes), scrambled(numbers[passes], np.uint64(child)), families[passes]))

@@ -12,7 +12,7 @@ from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
 from jaxis._processes.interface import observed_form
 from jaxis._proposals.learned import layout
-from jaxis._proposals.scores import MOVES_A_CHILD, SplittingInScores
+from jaxis._proposals.scores import FEWEST_MOVES, SplittingInScores
 from jaxis._simulation.problem import WIDE, Problem, leap_for
 from jaxis._splitting.hits import Hits
 from jaxis._splitting.subset import FEWEST_CHAINS, Ascent, subset_simulation
@@ -64,7 +64,7 @@ class Effort(NamedTuple):
             chains = max(calls // _CALLS_A_CHAIN // (1 + (size > _FEW_SCORES)), FEWEST_CHAINS)
             return cls(chains, 1, calls // 12, calls // 5, calls // 16, problem.ledger.planned or math.inf)
         fitting = lambda scores, least, most: int(np.clip(scores // size, least, most))
-        return cls(fitting(*_CHAINS), MOVES_A_CHILD, fitting(*_WIDE), fitting(*_WITHOUT_A_SLOPE), fitting(*_PILOT))
+        return cls(fitting(*_CHAINS), FEWEST_MOVES, fitting(*_WIDE), fitting(*_WITHOUT_A_SLOPE), fitting(*_PILOT))
 
 
 class Noise:
@@ -121,6 +121,6 @@ class Noise:
 
     def splitting(self) -> SplittingInScores:
         """The run that follows the levels of the ascent."""
-        form = self._shape, self.walker.size, self.last or 0
         ascent = self.ascent
-        return SplittingInScores(*form, ascent is not self.by_margin, ascent.levels, ascent.steps, ascent.children)
+        form = self._shape, self.walker.size, self.last or 0, ascent is not self.by_margin
+        return SplittingInScores(*form, ascent.levels, ascent.steps, ascent.children, ascent.moves)

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxis._numerics.pytree import Array
 from jaxis._numerics.stream import derive
+from jaxis._proposals.scores import FEWEST_MOVES
 from jaxis._simulation.score_walker import LOG_UNWIDENED, ScoreWalker, concatenated
 from jaxis._splitting.hits import Hits
 
@@ -27,6 +28,8 @@ _COMPILE_SECONDS = 0.5  # about what the kernel of a narrower block takes
 _NO_TIME = 1e-9  # seconds, in place of 0 as a divisor
 _FLUKE = 30  # points. Fewer that leave a plateau may all have missed a way off it with a tenth of the probability.
 _MOST_CHILDREN = 64  # in a run, after a level that few points passed
+_MOST_MOVES = 16  # between two states of a run's chain; more seldom repay their cost
+_MEMORY = 0.05  # the correlation of a chain's ends at which a run's variance for the work is about least
 
 
 class Ascent(NamedTuple):
@@ -35,6 +38,7 @@ class Ascent(NamedTuple):
     levels: list[float]
     steps: list[float]
     children: list[int]  # with which a family would keep its size from each level to the next
+    moves: int  # between two states, with which its chains would forget their starts
 
 
 def _next_level(heights: np.ndarray) -> float | None:
@@ -49,6 +53,22 @@ def _next_level(heights: np.ndarray) -> float | None:
 def _is_fluke(passed: np.ndarray, points: int) -> bool:
     """On a slope, a seventh of the points pass each level."""
     return len(passed) < min(_FLUKE, points // CHILDREN)
+
+
+def _memory(heights: np.ndarray) -> float:
+    """The correlation between the first and the last state of a chain, in whether they pass the next level."""
+    passes = heights.reshape(CHILDREN, -1) >= (_next_level(heights) or 0.0)
+    centred = passes - passes.mean()
+    return float(np.mean(centred[0] * centred[-1]) / (passes.var() or 1.0))
+
+
+def _moves_to_forget(memories: list[float], moves: int) -> int:
+    """From the memory of chains with those `moves`, which falls about as 1 / moves.
+
+    A narrow ridge or a widened law keeps the steps small beside the gap between levels. A state far above its level
+    then stays there through several more, and those rare vast families give the run a heavy tail.
+    """
+    return int(np.clip(round(moves * np.mean(memories or 0.0) / _MEMORY), FEWEST_MOVES, _MOST_MOVES))
 
 
 def _affordable(walker: ScoreWalker, calls: float, moves: int, seconds_a_chain: float) -> float:
@@ -74,7 +94,7 @@ def subset_simulation(
     rng, numbers = np.random.default_rng(key), np.arange(chains * CHILDREN, dtype=np.uint64)
     points, clans, step = walker.fresh(key, numbers, widens), np.arange(len(numbers)), _FIRST_STEP
     levels: list[float] = []
-    steps, shares, seconds_a_chain, had_luck = [], list[float](), _NO_TIME, False
+    steps, shares, memories, seconds_a_chain, had_luck = [], list[float](), [], _NO_TIME, False
     while (level := _next_level(points.heights)) is not None and level < 0 and len(levels) < _MOST_LEVELS:
         has_stalled = len(levels) >= _STALLED and level < 0.99 * levels[-_STALLED]
         if has_stalled or np.log(shares).sum() - widens * LOG_UNWIDENED < log_least:
@@ -95,6 +115,7 @@ def subset_simulation(
         steps.append(step)
         shares.append(len(above) / len(clans))
         points, clans = concatenated(states), np.tile(clans[seeds], CHILDREN)
+        memories.append(_memory(points.heights))
     hit = np.flatnonzero(points.heights >= 0)
     log_mass = np.log(shares).sum() - math.log(len(clans)) - widens * LOG_UNWIDENED
     found = points.at(hit)
@@ -104,4 +125,5 @@ def subset_simulation(
     children: list[int] = []
     for total in totals:
         children.append(int(np.clip(round(math.exp(min(total - np.log(children).sum(), 10))), 1, _MOST_CHILDREN)))
-    return Ascent(hits, not (had_luck or _is_fluke(hit, len(clans))), levels, steps, children)
+    is_steady = not (had_luck or _is_fluke(hit, len(clans)))
+    return Ascent(hits, is_steady, levels, steps, children, _moves_to_forget(memories, moves))

@@ -1,16 +1,18 @@
 """Splitting in the noise, and the wide laws that explore beside it."""
 
+import functools
 import math
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from support import SIGMAS, assert_close
+from support import SIGMAS, assert_close, score
 
 import jaxis as jx
 from jaxis._simulation.clock import Clock
-from jaxis._simulation.problem import Problem
+from jaxis._simulation.problem import Plan, Problem
+from jaxis._simulation.summary import Summary
 from jaxis._splitting import subset
 from jaxis._splitting.hits import effective_clans
 from jaxis._splitting.in_noise import LOG_NEGLIGIBLE, Noise
@@ -35,6 +37,25 @@ def test_a_boolean_event_is_reached_by_narrowing_a_wide_law():
     result = jx.estimate(standard(3), event, 0, method="splitting", rel_error=0.02)
     assert_close(result, stats.norm.sf(8 / 3**0.5), rel_error=0.02)
     assert result.proposal.widens
+
+
+@pytest.mark.parametrize(("ridge", "fewest", "most"), [(0, 2, 2), (10, 6, 16)])
+def test_chains_make_more_moves_where_they_mix_slowly(ridge, fewest, most):
+    problem = Problem(standard(3), jx.LimitState(lambda x: 4 + ridge * jnp.abs(x[1]) - x[0]))
+    assert all(fewest <= Noise(problem, KEY + k, None).splitting().moves <= most for k in range(3))
+
+
+@pytest.mark.slow
+def test_those_moves_keep_the_families_of_a_narrow_ridge_small(tmp_path):
+    model, event = standard(3), jx.LimitState(lambda x: 4 + 10 * jnp.abs(x[1]) - x[0])
+    truth = stats.halfnorm.expect(lambda t: stats.norm.sf(4 + 10 * t), ub=1, epsabs=1e-14)
+    result = jx.estimate(model, event, 0, method="splitting", rel_error=0.015)
+    assert_close(result, truth, rel_error=0.015)
+    jx.proposals.save(result.proposal, tmp_path / "plan.json")
+    assert jx.proposals.load(tmp_path / "plan.json").moves == result.proposal.moves
+    hasty = Problem(model, event).runner(Plan(result.proposal._replace(moves=2), None))
+    summary = functools.reduce(Summary.merge, hasty.summaries(KEY, 0, 500_000))
+    assert summary.relative_variance > 4 * result.relative_variance
 
 
 def test_a_path_that_must_not_give_up_has_a_slope_back_into_the_band():
@@ -106,6 +127,16 @@ def test_a_few_lucky_points_on_a_plateau_are_no_slope(margin, has_slope):
     arrived = [noise for noise in searches if len(noise.by_margin.hits.clans)]
     assert arrived and all(noise.has_slope == has_slope for noise in arrived)
     assert ("the particles of a narrowing law" in arrived[0].sources()) != has_slope
+
+
+@pytest.mark.slowest
+def test_a_run_is_unbiased_on_keys_with_a_lucky_hit():
+    """About one plain point of the first level hits, so some keys plan from a fluke and others from none."""
+    event, truth = jx.Passage(lambda x, n: x[0] > 4, n1=1), stats.norm.sf(4)
+    results = [jx.estimate(standard(3), event, key, method="splitting", rel_error=0.04) for key in range(30)]
+    errors = [score(result, truth) for result in results]
+    assert not any(result.warnings for result in results)
+    assert np.max(np.abs(errors)) < SIGMAS and abs(np.mean(errors)) < SIGMAS / len(errors) ** 0.5
 
 
 def test_wide_laws_are_unbiased_and_thinning_keeps_them_so():
