@@ -21,9 +21,10 @@ LARGEST_MEAN, COVERAGE = 0.25, (0.92, 0.98)
 
 
 def errors(model, event, truth, keys, **options):
-    """Of the runs that did not warn."""
-    results = [jx.estimate(model, event, secrets.randbits(31), max_seconds=60, **options) for _ in range(keys)]
-    return [(result.probability - truth) / result.std_error for result in results if not result.warnings]
+    """Of the runs that did not warn, by their keys."""
+    fresh = [secrets.randbits(31) for _ in range(keys)]
+    results = {key: jx.estimate(model, event, key, max_seconds=60, **options) for key in fresh}
+    return {key: (one.probability - truth) / one.std_error for key, one in results.items() if not one.warnings}
 
 
 @without_tables()
@@ -33,8 +34,9 @@ def main(keys=10, splitting=False):
     options = {"method": "splitting", "rel_error": 0.05} if splitting else {"rel_error": 0.02}
     pooled = []
     for name, *problem in problems[:: 4 if splitting else 1]:
-        pooled += (own := errors(*problem, keys, **options))
-        print(f"{name:36} {keys - len(own)} warned", np.round(own, 1), flush=True)
+        own = errors(*problem, keys, **options)
+        pooled += own.values()
+        print(f"{name:36} {keys - len(own)} warned", *(f"{key}: {z:+.1f}" for key, z in own.items()), flush=True)
     mean, covered = np.mean(pooled), np.mean(np.abs(pooled) < 1.96)
     print(f"{len(pooled)} runs: mean error {mean:+.2f} s.e., and {covered:.1%} of the 95% intervals hold the truth")
     return int(abs(mean) > LARGEST_MEAN or not COVERAGE[0] <= covered <= COVERAGE[1])

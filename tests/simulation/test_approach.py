@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import SIGMAS
+from scipy import stats
+from support import SIGMAS, assert_close
 
 import jaxis as jx
 from jaxis._simulation.approach import Approach
@@ -48,6 +49,24 @@ def test_peaks_of_one_law_are_no_return_but_a_slow_rise_is(law):
 def test_a_late_way_in_is_counted(method):
     result = jx.estimate(WORN, jx.Ruin(20), 0, rel_error=0.02, method=method)
     assert abs(result.probability - 1) <= SIGMAS * result.std_error < 0.1 and not result.warnings
+
+
+def chance_of_reaching(level, drifts, width=0.05):
+    """The density of the undecided walks is carried on a grid, whose top edge is the level."""
+    grid, offsets = np.arange(level - width / 2, -500, -width)[::-1], width * np.arange(-200, 201)
+    masses, total = width * stats.norm.pdf(grid - drifts[0]), 0.0
+    for drift in drifts[1:]:
+        total += masses[-200:] @ stats.norm.sf(level - grid[-200:] - drift)
+        masses = np.convolve(masses, width * stats.norm.pdf(offsets - drift), "same")
+    return total
+
+
+@pytest.mark.slowest
+def test_a_rare_second_wave_is_counted():
+    drift = lambda n: jnp.where((n > 600) & (n <= 900), 0.5, -0.5)
+    truth = chance_of_reaching(20, np.asarray(drift(np.arange(1, 1500))))
+    assert truth > 5 * chance_of_reaching(20, np.full(600, -0.5))
+    assert_close(jx.estimate(walk(drift), jx.Ruin(20), 0, rel_error=0.03), truth, rel_error=0.03)
 
 
 @pytest.mark.slow
