@@ -14,7 +14,7 @@ from jaxis._numerics.stream import uniform_of
 from jaxis._simulation.kernel import Batch
 from jaxis._simulation.rule import EXPIRED, HIT
 
-MOST_MEMBERS = 1024  # of a family at one time; beyond them its members keep their weight and are not copied
+MOST_MEMBERS = 1024  # of a family at one time; beyond them it is thinned, or its members are not copied
 WINDOW = 2.0  # the factor within which a wanted number of copies counts as 1
 _LOTTERY = 1  # the purpose of the uniform numbers that choose a family's member
 

@@ -1,7 +1,9 @@
 """Splitting in the noise, and the wide laws that explore beside it."""
 
 import functools
+import itertools
 import math
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,10 @@ from scipy import stats
 from support import SIGMAS, assert_close, score
 
 import jaxis as jx
-from jaxis._simulation.clock import Clock
+from jaxis._proposals.scores import SplittingInScores
+from jaxis._simulation import clock as clock_module
+from jaxis._simulation import score_runners
+from jaxis._simulation.clock import Clock, Overdue
 from jaxis._simulation.problem import Plan, Problem
 from jaxis._simulation.summary import Summary
 from jaxis._splitting import subset
@@ -56,6 +61,28 @@ def test_those_moves_keep_the_families_of_a_narrow_ridge_small(tmp_path):
     hasty = Problem(model, event).runner(Plan(result.proposal._replace(moves=2), None))
     summary = functools.reduce(Summary.merge, hasty.summaries(KEY, 0, 500_000))
     assert summary.relative_variance > 4 * result.relative_variance
+
+
+def crowded(levels):
+    """Levels so close that nearly every state passes the next, though each has seven children."""
+    return SplittingInScores((3,), 3, 0, False, np.linspace(-1.5, -0.1, levels), [0.5] * levels, [7] * levels)
+
+
+def test_families_that_outgrow_their_plan_are_thinned_without_bias(monkeypatch):
+    monkeypatch.setattr(score_runners, "MOST_MEMBERS", 8)
+    runner = Problem(standard(3), jx.LimitState(lambda x: 1 - x[0])).runner(Plan(crowded(8), None))
+    summary = functools.reduce(Summary.merge, runner.summaries(KEY, 0, 20_000))
+    assert summary.rel_error < 0.01
+    assert abs(math.expm1(summary.log_mean - stats.norm.logsf(1))) < SIGMAS * summary.rel_error
+    assert runner.walked < 2 * 8 * 7 * 8 * summary.paths  # unthinned, a family would make a million moves
+
+
+def test_a_batch_of_many_short_calls_is_abandoned_once_time_is_up(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(clock_module, "time", SimpleNamespace(monotonic=lambda: next(ticks) / 10))
+    problem = Problem(standard(3), jx.LimitState(lambda x: 1 - x[0]), clock=Clock(1.0))
+    with pytest.raises(Overdue, match="a batch of splitting"):
+        problem.runner(Plan(crowded(8), None)).batch(KEY, 0, 4)
 
 
 def test_a_path_that_must_not_give_up_has_a_slope_back_into_the_band():
