@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxis._checks.evidence import Verdict, with_error
 from jaxis._checks.witnesses import Witnesses
 from jaxis._cross_entropy.exploring import Explorer
 from jaxis._cross_entropy.training import train
@@ -47,6 +48,7 @@ _FEWEST_ALARMS = 150  # effective, in a round of untilted paths, to do without l
 _LONGEST_STAY = 1e6  # times 3m: how long undecided paths are taken to last, where their hazard is unknown
 _EARLY_SLACK = 4.0  # times the wanted error, by which the early hazard may differ: its gap falls geometrically
 _LARGEST_SLICE = 16 * ROUND
+_MOST_ASKED = 2**19  # tilted paths, of hundreds of steps, that the evidence may ask for; beyond them it warns
 
 
 @dataclass(frozen=True, repr=False)
@@ -205,6 +207,12 @@ class Run:
         """The effective number of late alarms behind their mean, for `power` 1, or their variance, for 2."""
         return self.alarm_powers[power - 1] ** 2 / self.alarm_powers[power] if self.alarm_powers[power] else 0.0
 
+    def late_alarms(self) -> ExpectedRun:
+        """The tilted sample, as a run for their probability."""
+        moments, late = self.samples[1], np.eye(len(_Means._fields))[-1]
+        log_mean, error = self.log_scale + math.log(moments.mean[-1]), math.sqrt(moments.variance(late))
+        return ExpectedRun(moments.count, log_mean, error / moments.mean[-1], log_mean)
+
     def refine(self, rel_error: float | None, clock: Clock, least: float = 0.0) -> None:
         """Grows the sample that adds more variance, until the error is met and the variance is known."""
         with contextlib.suppress(Overdue):
@@ -296,22 +304,38 @@ def _doubt(problem: Problem, run: Run, limits: Limits, progress: _Progress) -> s
     return None if has_settled() else "its hazard is still changing"
 
 
+def satisfy(verdict: Verdict, run: Run, rel_error: float | None, clock: Clock) -> tuple[float, str | None]:
+    """Runs the tilted paths that the evidence asks for. Returns a factor for their variance, and any objection.
+
+    More paths lower the error, at which the evidence would ask for more again. So it is held to the error that the
+    wanted precision leaves to these paths, and what it shows to be unmeasured widens theirs up to that.
+    """
+
+    def allowed_error() -> float:
+        mean, (plain, rare) = run.mean()
+        room = ((rel_error or 0) * mean) ** 2 - plain
+        return run.late_alarms().rel_error * (math.sqrt(room / rare) if 0 < rare < room < math.inf else 1)
+
+    tilted = run.samples[1]
+    while tilted.count < (needed := verdict.paths_needed(with_error(run.late_alarms(), allowed_error()))) < _MOST_ASKED:
+        run.refine(rel_error, clock, needed)
+        if tilted.count < needed:  # the time has run out
+            break
+    alarms = run.late_alarms()
+    error = verdict.supported_error(alarms, allowed_error())
+    return (error / alarms.rel_error) ** 2, verdict.objection(with_error(alarms, error))
+
+
 def conclude(problem: Problem, run: Run, design: Design, limits: Limits) -> RunLength:
     """The result of a run, after the checks of its rare part."""
-    sentences, steps = [], design.times[2]
+    widening, objection, steps = 1.0, None, design.times[2]
     if design.rare is not None and design.doubt is None:
-        opinion = Witnesses(problem, run.key).verdict(design.rare, Summary())
-        opinion = opinion.times(lambda at: np.where(at.time > design.times[1], 0, -np.inf))
-
-        def expected_run() -> ExpectedRun:
-            moments, late = run.samples[1], np.eye(len(_Means._fields))[-1]
-            log_mean, error = run.log_scale + math.log(moments.mean[-1]), math.sqrt(moments.variance(late))
-            return ExpectedRun(moments.count, log_mean, error / moments.mean[-1], log_mean)
-
-        if (needed := opinion.paths_needed(expected_run())) < 2**19:
-            run.refine(limits.rel_error, problem.clock, needed)
-        sentences.append(opinion.objection(expected_run()))
+        verdict = Witnesses(problem, run.key).verdict(design.rare, Summary())
+        verdict = verdict.times(lambda at: np.where(at.time > design.times[1], 0, -np.inf))
+        widening, objection = satisfy(verdict, run, limits.rel_error, problem.clock)
     (mean, variances), paths = run.mean(), sum(moments.count for moments in run.samples)
+    variances[-1] *= widening
+    sentences = [objection]
     if design.doubt is not None or not math.isfinite(mean):
         guess = (
             f" Were the hazard to stay as it is, the mean would be {mean:.3g}."

@@ -1,5 +1,7 @@
 """`Process`, and the answers that are not one probability."""
 
+from types import SimpleNamespace
+
 import exact
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from scipy import stats
 from support import SIGMAS, assert_close
 
 import jaxis as jx
+from jaxis._checks.evidence import Verdict
 from jaxis._tasks import hazard
 
 NORMAL, RUIN = jx.Normal(0.0, 1.0), jx.Ruin(5.0, horizon=10)
@@ -102,6 +105,26 @@ def assert_mean(found, truth, rel_error=0.0101):
 def test_run_length_of_a_cusum(limit, drift, start):
     found = jx.run_length(jx.Process(float(start), jx.Normal(drift, 1.0), reflect), jx.Ruin(limit), 0)
     assert_mean(found, exact.mean_passage(*exact.cusum(limit, drift, start)))
+
+
+@pytest.mark.slow
+def test_evidence_is_held_to_the_wanted_error_of_a_run_length(monkeypatch):
+    def with_evidence_of(variance):
+        class Insatiable(Verdict):
+            """At a run's own error it always asks for more paths than the run has."""
+
+            times = lambda self, _: self
+            paths_needed = lambda self, run: variance / run.rel_error**2
+            objection = lambda self, run: "Too few paths." if run.paths < self.paths_needed(run) else None
+
+        monkeypatch.setattr(hazard, "Witnesses", lambda *_: SimpleNamespace(verdict=lambda *_: Insatiable()))
+        return jx.run_length(CUSUM, jx.Ruin(12), 0, rel_error=0.02)
+
+    found = with_evidence_of(10)
+    assert_mean(found, exact.mean_passage(*exact.cusum(12)), rel_error=0.022)
+    assert found.std_error > (10 / found.paths) ** 0.5 * found.mean
+    with pytest.warns(jx.JaxisWarning, match="Too few paths"):
+        with_evidence_of(1e4)
 
 
 @pytest.mark.slow
