@@ -1,4 +1,4 @@
-"""jaxis against its rivals, side by side on all cores. Needs the extra `benchmark`, and takes a quarter of an hour.
+"""jaxis against its rivals, side by side on all cores. Needs the extra `benchmark`, and takes 25 minutes.
 
 Run: python scripts/benchmark.py [throughput] [efficiency] [sweep] [own_law] [splitting] [subset] [cold] [memory]
 [inputs] [jumps] [limit_states] [specialist] [first_calls] [release]
