@@ -107,6 +107,13 @@ def test_run_length_of_a_cusum(limit, drift, start):
     assert_mean(found, exact.mean_passage(*exact.cusum(limit, drift, start)))
 
 
+@pytest.mark.slowest
+def test_run_length_of_a_runs_rule():
+    """Two in a row above 4. The state is a count, so the margin has no slope in the noise."""
+    rule, p = jx.Process(0.0, NORMAL, lambda x, e, n: (x + 1) * (e > 4)), stats.norm.sf(4)
+    assert_mean(jx.run_length(rule, jx.Ruin(2), 0, rel_error=0.005), (1 + p) / p**2, rel_error=0.005)
+
+
 @pytest.mark.slow
 def test_evidence_is_held_to_the_wanted_error_of_a_run_length(monkeypatch):
     def with_evidence_of(variance):
